@@ -1,0 +1,213 @@
+//! Redis, alone or as a cluster, and the names of freshet's keys in it. Every command touches one key.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use futures::future::join_all;
+use redis::aio::MultiplexedConnection;
+use redis::cluster::ClusterClient;
+use redis::cluster_async::ClusterConnection;
+use redis::cluster_routing::{RoutingInfo, SingleNodeRoutingInfo};
+use redis::{
+    AsyncConnectionConfig, Client, ConnectionAddr, ConnectionInfo, FromRedisValue, RedisResult, TlsCertificates,
+};
+pub use redis::{Cmd, Value, cmd};
+use tokio::sync::Mutex;
+
+use crate::runtime::Services;
+use crate::{tls, usage};
+
+/// Every marker is set with this expiry, so what is left of it tells its age without a shared clock.
+pub const MARKER_LIFETIME: Duration = Duration::from_secs(300);
+
+const TIMEOUT: Duration = Duration::from_secs(2);
+
+pub struct Cache {
+    pub keys: Keys,
+    address: ConnectionInfo,
+    certificates: Option<TlsCertificates>,
+    connection: Mutex<Option<Connection>>,
+}
+
+#[derive(Clone)]
+enum Connection {
+    Single(MultiplexedConnection),
+    Cluster(ClusterConnection),
+}
+
+pub struct Keys {
+    prefix: String,
+}
+
+impl Keys {
+    /// What every work's set of response keys starts with.
+    pub fn sets(&self) -> String {
+        format!("{}rescachekeys:", self.prefix)
+    }
+
+    pub fn set_of(&self, identifier: &str) -> String {
+        format!("{}{}", self.sets(), identifier.replace('-', ""))
+    }
+
+    /// What a collection's response keys start with.
+    pub fn responses(&self, collection: &str) -> String {
+        format!("{}rescache:{collection}:", self.prefix)
+    }
+
+    pub fn work_marker(&self, identifier: &str) -> String {
+        format!("{}rescachemark:work:{}", self.prefix, identifier.replace('-', ""))
+    }
+
+    pub fn collection_marker(&self, collection: &str) -> String {
+        format!("{}rescachemark:collection:{collection}", self.prefix)
+    }
+}
+
+impl Services {
+    /// `None` where `REDIS_URL` is unset.
+    pub fn cache(&self) -> Result<Option<Arc<Cache>>> {
+        let Some(url) = self.variables.get("REDIS_URL") else { return Ok(None) };
+        let make = || {
+            let address = url
+                .parse()
+                .map_err(|_| usage!("REDIS_URL is not a URL; write it like rediss://:password@host:6379/0"))?;
+            let authority =
+                self.variables.get("REDIS_CA_CERT").map(|value| tls::read_pem("REDIS_CA_CERT", value)).transpose()?;
+            let certificates = authority.map(|pem| TlsCertificates { client_tls: None, root_cert: Some(pem) });
+            Ok(Cache {
+                keys: Keys { prefix: self.settings.prefix.clone() },
+                address,
+                certificates,
+                connection: Mutex::default(),
+            })
+        };
+        self.keep(make).map(Some)
+    }
+}
+
+impl Cache {
+    /// Pipelines commands that are safe to repeat and need no order. A command's own error comes back as its value.
+    pub async fn try_all(&self, commands: &[Cmd]) -> Result<Vec<Value>> {
+        if commands.is_empty() {
+            return Ok(Vec::new());
+        }
+        self.with_connection(|connection| async move {
+            let mut single = match connection {
+                Connection::Single(single) => single,
+                Connection::Cluster(cluster) => {
+                    let cluster = &cluster;
+                    let send = |command| async move {
+                        let mut cluster = cluster.clone();
+                        match redis::aio::ConnectionLike::req_packed_command(&mut cluster, command).await {
+                            Err(error) if error.code() == Some("WRONGTYPE") => {
+                                redis::ServerError::try_from(error).map(Value::ServerError)
+                            }
+                            other => other,
+                        }
+                    };
+                    return join_all(commands.iter().map(send)).await.into_iter().collect();
+                }
+            };
+            let mut pipeline = redis::Pipeline::with_capacity(commands.len());
+            for command in commands {
+                pipeline.add_command(command.clone());
+            }
+            redis::aio::ConnectionLike::req_packed_commands(&mut single, &pipeline, 0, commands.len()).await
+        })
+        .await
+    }
+
+    /// As `try_all`, where any command's error is an error.
+    pub async fn all<T: FromRedisValue>(&self, commands: &[Cmd]) -> Result<Vec<T>> {
+        self.try_all(commands).await?.into_iter().map(read).collect()
+    }
+
+    /// The primaries, in a stable order. A single server has one, with no name.
+    pub async fn nodes(&self) -> Result<Vec<Option<String>>> {
+        let listing = self.with_connection(|connection| async move {
+            let Connection::Cluster(mut cluster) = connection else { return Ok(None) };
+            cmd("CLUSTER").arg("NODES").query_async::<String>(&mut cluster).await.map(Some)
+        });
+        let Some(listing) = listing.await? else { return Ok(vec![None]) };
+        let primary = |line: &str| match line.split(' ').collect::<Vec<_>>().as_slice() {
+            [_, address, flags, _, _, _, _, _, _slots, ..] if flags.contains("master") => {
+                address.split('@').next().map(String::from)
+            }
+            _ => None,
+        };
+        let mut nodes: Vec<_> = listing.lines().filter_map(primary).map(Some).collect();
+        nodes.sort();
+        Ok(nodes)
+    }
+
+    /// One step of `SCAN` on one node, for the keys that start with `prefix`.
+    pub async fn scan(&self, node: Option<&str>, position: u64, prefix: &str) -> Result<(u64, Vec<Vec<u8>>)> {
+        let escape = |character| if "*?[]\\".contains(character) { vec!['\\', character] } else { vec![character] };
+        let pattern: String = prefix.chars().flat_map(escape).chain(['*']).collect();
+        let command = &cmd("SCAN").arg(position).arg("MATCH").arg(pattern).arg("COUNT").arg(2000).clone();
+        let address =
+            node.and_then(|node| node.rsplit_once(':')).and_then(|(host, port)| Some((host, port.parse().ok()?)));
+        let page = self.with_connection(|connection| async move {
+            match connection {
+                Connection::Single(mut single) => single.send_packed_command(command).await,
+                Connection::Cluster(mut cluster) => {
+                    let by_address =
+                        |(host, port): (&str, u16)| SingleNodeRoutingInfo::ByAddress { host: host.into(), port };
+                    let route = address.map_or(SingleNodeRoutingInfo::Random, by_address);
+                    cluster.route_command(command.clone(), RoutingInfo::SingleNode(route)).await
+                }
+            }
+        });
+        read(page.await?)
+    }
+
+    /// A kept connection may have died while the function was frozen, so a failure on one gets a fresh one.
+    async fn with_connection<T, F>(&self, operation: impl Fn(Connection) -> F) -> Result<T>
+    where
+        F: Future<Output = RedisResult<T>>,
+    {
+        let kept = self.connection.lock().await.clone();
+        if let Some(connection) = kept {
+            match operation(connection).await {
+                Ok(value) => return Ok(value),
+                Err(_) => *self.connection.lock().await = None,
+            }
+        }
+        let connection = self.connect().await.context("cannot connect to Redis; check REDIS_URL")?;
+        *self.connection.lock().await = Some(connection.clone());
+        operation(connection).await.context("Redis")
+    }
+
+    async fn connect(&self) -> RedisResult<Connection> {
+        let certificates =
+            self.certificates.clone().filter(|_| matches!(self.address.addr(), ConnectionAddr::TcpTls { .. }));
+        let client = match certificates.clone() {
+            Some(certificates) => Client::build_with_tls(self.address.clone(), certificates)?,
+            None => Client::open(self.address.clone())?,
+        };
+        let config =
+            AsyncConnectionConfig::new().set_connection_timeout(Some(TIMEOUT)).set_response_timeout(Some(TIMEOUT));
+        let mut single = client.get_multiplexed_async_connection_with_config(&config).await?;
+        if let Value::ServerError(_) = single.send_packed_command(cmd("CLUSTER").arg("INFO")).await? {
+            return Ok(Connection::Single(single));
+        }
+        let builder = ClusterClient::builder([self.address.clone()])
+            .connection_timeout(TIMEOUT)
+            .response_timeout(TIMEOUT)
+            .retries(3);
+        let builder = certificates.into_iter().fold(builder, |builder, certificates| builder.certs(certificates));
+        Ok(Connection::Cluster(builder.build()?.get_async_connection().await?))
+    }
+}
+
+pub fn read<T: FromRedisValue>(value: Value) -> Result<T> {
+    if let Value::ServerError(error) = value {
+        return Err(anyhow!("Redis: {error}"));
+    }
+    Ok(T::from_redis_value(value)?)
+}
+
+pub fn is_wrong_type(value: &Value) -> bool {
+    matches!(value, Value::ServerError(error) if error.code() == "WRONGTYPE")
+}

@@ -1,0 +1,216 @@
+//! The Openverse preset: its collections, its documents and its index definition.
+
+mod definition;
+mod tags;
+
+use std::borrow::Cow;
+use std::io::Write;
+
+use chrono::{DateTime, Datelike, SecondsFormat, Utc};
+use serde::{Deserialize, Serialize};
+
+pub(super) use self::definition::definition;
+use super::{Findings, Object, Subject, Text, is_rank_feature, json};
+
+pub(crate) const PRESET: &str = include_str!("preset.toml");
+pub const TEXT_FIELDS: [&str; 5] = ["title", "description", "tags", "creator", "url"];
+
+const DESCRIPTION_LENGTH: usize = 2000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Medium {
+    Image,
+    Audio,
+}
+
+impl Medium {
+    /// The keyword fields that a search may filter on.
+    pub fn filters(self) -> &'static [&'static str] {
+        match self {
+            Self::Image => &["extension", "category", "source", "license", "aspect_ratio", "size"],
+            Self::Audio => &["extension", "category", "source", "license", "length"],
+        }
+    }
+}
+
+/// The columns that a document is made of. Those from `description` to `tags` are JSON text.
+#[derive(Default)]
+pub struct Row<'a> {
+    pub created_on: Option<DateTime<Utc>>,
+    pub license: Option<&'a str>,
+    pub provider: Option<&'a str>,
+    pub source: Option<&'a str>,
+    pub category: Option<&'a str>,
+    pub title: Option<&'a str>,
+    pub creator: Option<&'a str>,
+    pub url: Option<&'a str>,
+    pub popularity: Option<f64>,
+    pub description: Option<&'a str>,
+    pub mature: Option<&'a str>,
+    pub authority_boost: Option<&'a str>,
+    pub alt_files: Option<&'a str>,
+    pub tags: Option<&'a str>,
+    pub width: Option<i64>,
+    pub height: Option<i64>,
+    pub duration: Option<i64>,
+    pub filetype: Option<&'a str>,
+}
+
+pub fn write<'a>(
+    document: &mut Object<'_>,
+    medium: Medium,
+    legacy_fields: bool,
+    subject: &Subject<'_>,
+    row: &Row<'a>,
+) -> Findings<'a> {
+    let mut findings = Findings {
+        texts: Vec::with_capacity(32),
+        provider: row.provider.map(Cow::Borrowed),
+        source: row.source.map(Cow::Borrowed),
+        // The engine reads the string as true, so `mature` and `sensitivity` would otherwise disagree.
+        provider_flag: matches!(row.mature, Some("true" | "\"true\"")),
+        values_left_out: 0,
+    };
+    document.put_raw("id", subject.key);
+    document.put("identifier", subject.identifier);
+    match row.created_on.filter(|instant| (1..=9999).contains(&instant.year())) {
+        Some(instant) => {
+            let whole = instant.timestamp_subsec_micros() == 0;
+            let digits = if whole { SecondsFormat::Secs } else { SecondsFormat::Micros };
+            document.put("created_on", &instant.to_rfc3339_opts(digits, false));
+        }
+        None => findings.values_left_out += 1,
+    }
+    document.put_some("license", row.license.map(str::to_lowercase));
+    document.put_some("provider", row.provider);
+    document.put_some("source", row.source);
+    document.put_some("category", row.category);
+    for (field, value) in [("title", row.title), ("creator", row.creator), ("url", row.url)] {
+        document.put_some(field, value);
+        findings.texts.extend(value.map(|value| Text { field, value: value.into() }));
+    }
+    match row.mature {
+        _ if !legacy_fields => {}
+        _ if subject.user_reported => document.put("mature", &true),
+        None => document.put("mature", &false),
+        Some("null") => {}
+        Some(stored @ ("true" | "false" | "\"true\"" | "\"false\"" | "\"\"")) => document.put_raw("mature", stored),
+        Some(_) => findings.values_left_out += 1,
+    }
+    if let Some(description) = row.description {
+        write_description(document, description, &mut findings);
+    }
+    write_boosts(document, row, &mut findings);
+    if let Some(tags) = row.tags {
+        tags::write(document, tags, &mut findings);
+    }
+    match medium {
+        Medium::Image => write_image(document, row),
+        Medium::Audio => write_audio(document, row, &mut findings),
+    }
+    findings
+}
+
+fn write_description<'a>(document: &mut Object<'_>, stored: &'a str, findings: &mut Findings<'a>) {
+    let field = "description";
+    if let Some(mut value) = json::string(stored) {
+        match (value.len() > DESCRIPTION_LENGTH).then(|| value.char_indices().nth(DESCRIPTION_LENGTH)).flatten() {
+            Some((cut, _)) => {
+                value.to_mut().truncate(cut);
+                document.put(field, &value);
+            }
+            None => document.put_raw(field, stored),
+        }
+        findings.texts.push(Text { field, value });
+    } else if let Some(mut elements) = json::elements(stored).filter(|elements| !elements.is_empty()) {
+        elements.truncate(DESCRIPTION_LENGTH);
+        let leaves: Vec<_> = elements.iter().flat_map(|element| json::leaves(element)).collect();
+        if leaves.iter().any(|leaf| leaf.starts_with('{')) {
+            findings.values_left_out += 1;
+            return;
+        }
+        write!(document.field(field), "[{}]", elements.join(",")).expect("memory takes every write");
+        findings.texts.extend(leaves.into_iter().filter_map(json::scalar).map(|value| Text { field, value }));
+    }
+}
+
+fn write_boosts(document: &mut Object<'_>, row: &Row<'_>, findings: &mut Findings<'_>) {
+    let authority = match row.authority_boost {
+        Some("true") => Some(1.0),
+        Some("false" | "null") => None,
+        Some(stored) => Some(json::scalar(stored).and_then(|text| text.trim().parse().ok()).unwrap_or(f64::NAN)),
+        None => row.provider.and_then(authority_of),
+    };
+    let mut boost = |field, value: Option<f64>| match value.map(|value| value.clamp(f64::MIN, 100.0)) {
+        Some(value) if is_rank_feature(value) => {
+            document.put(field, &value);
+            value
+        }
+        other => {
+            findings.values_left_out += usize::from(other.is_some_and(|value| value != 0.0));
+            1.0
+        }
+    };
+    let popularity = boost("standardized_popularity", row.popularity.map(|score| score * 100.0));
+    let authority = boost("authority_boost", authority);
+    document.put("max_boost", &popularity.max(authority));
+    document.put("min_boost", &popularity.min(authority));
+}
+
+fn authority_of(provider: &str) -> Option<f64> {
+    match provider {
+        "brooklynmuseum" | "clevelandmuseum" | "digitaltmuseum" | "mccordsmuseum" | "met" | "museumsvictoria"
+        | "rijksmuseum" | "smithsonian" | "svgsilh" | "thorvaldsensmuseum" => Some(90.0),
+        "rawpixel" | "stocksnap" => Some(85.0),
+        "behance" | "deviantart" | "flickr" | "sketchfab" | "thingiverse" => Some(75.0),
+        _ => None,
+    }
+}
+
+fn write_image(document: &mut Object<'_>, row: &Row<'_>) {
+    let extension = row.url.and_then(|url| url.rsplit('.').next());
+    document
+        .put_some("extension", extension.filter(|tail| !tail.is_empty() && !tail.contains('/')).map(str::to_lowercase));
+    let Some((width, height)) = row.width.zip(row.height) else { return };
+    let aspect_ratio = match height.cmp(&width) {
+        std::cmp::Ordering::Greater => "tall",
+        std::cmp::Ordering::Less => "wide",
+        std::cmp::Ordering::Equal => "square",
+    };
+    document.put("aspect_ratio", aspect_ratio);
+    let size = match width.saturating_mul(height) {
+        ..307_200 => "small",
+        307_200..1_440_000 => "medium",
+        _ => "large",
+    };
+    document.put("size", size);
+}
+
+fn write_audio(document: &mut Object<'_>, row: &Row<'_>, findings: &mut Findings<'_>) {
+    #[derive(Deserialize)]
+    struct AltFile {
+        filetype: String,
+    }
+
+    document.put_some("filetype", row.filetype);
+    match row.alt_files.and_then(json::elements).filter(|files| !files.is_empty()) {
+        None => document.put_some("extension", row.filetype),
+        Some(files) => {
+            let readable = files.iter().filter_map(|file| serde_json::from_str::<AltFile>(file).ok());
+            let filetypes: Vec<_> = readable.map(|file| file.filetype).collect();
+            findings.values_left_out += files.len() - filetypes.len();
+            document.put_some("extension", Some(filetypes).filter(|filetypes| !filetypes.is_empty()));
+        }
+    }
+    let length = row.duration.filter(|duration| *duration != 0).map(|duration| match duration {
+        ..30_000 => "shortest",
+        30_000..120_000 => "short",
+        120_000..600_000 => "medium",
+        _ => "long",
+    });
+    document.put_some("length", length);
+}
+
+#[cfg(test)]
+mod tests;

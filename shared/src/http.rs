@@ -1,0 +1,38 @@
+//! HTTP clients with timeouts, and errors that never hold a URL, since one may be a secret.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use reqwest::{Client, ClientBuilder, Response};
+use rustls::RootCertStore;
+
+use crate::tls::{self, Verification};
+
+pub(crate) fn builder(roots: RootCertStore) -> Result<ClientBuilder> {
+    Ok(Client::builder()
+        .use_preconfigured_tls(tls::client_config(Verification::Full(roots))?)
+        .user_agent(concat!("freshet/", env!("CARGO_PKG_VERSION")))
+        .connect_timeout(Duration::from_secs(5))
+        .pool_idle_timeout(Duration::from_secs(30))
+        .timeout(Duration::from_secs(20)))
+}
+
+pub fn failure(error: reqwest::Error) -> anyhow::Error {
+    error.without_url().into()
+}
+
+/// The body, cut off once it is longer than `limit`.
+pub async fn read_at_most(mut response: Response, limit: usize) -> Result<Vec<u8>> {
+    let mut body = Vec::new();
+    while body.len() <= limit
+        && let Some(chunk) = response.chunk().await.map_err(failure)?
+    {
+        body.extend_from_slice(&chunk);
+    }
+    Ok(body)
+}
+
+pub fn retry_after(response: &Response) -> Option<Duration> {
+    let seconds = response.headers().get("retry-after")?.to_str().ok()?.trim().parse::<u32>().ok()?;
+    Some(Duration::from_secs(seconds.into()))
+}

@@ -1,0 +1,91 @@
+//! Keys and public identifiers travel as text, in the spelling that Postgres prints.
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum KeyType {
+    Integer,
+    Uuid,
+    Text,
+}
+
+impl KeyType {
+    pub fn sql(self) -> &'static str {
+        match self {
+            Self::Integer => "int8",
+            Self::Uuid => "uuid",
+            Self::Text => "text",
+        }
+    }
+
+    pub fn noun(self) -> &'static str {
+        match self {
+            Self::Integer => "an integer",
+            Self::Uuid => "a UUID",
+            Self::Text => "text that is not empty",
+        }
+    }
+
+    /// The spelling that Postgres prints, or `None` if no row could have this value.
+    pub fn canonical(self, text: &str) -> Option<String> {
+        match self {
+            Self::Integer => text.trim().parse::<i64>().ok().map(|number| number.to_string()),
+            Self::Uuid => Uuid::parse_str(text.trim()).ok().map(|uuid| uuid.to_string()),
+            Self::Text => (!text.is_empty() && !text.contains('\0')).then(|| text.to_owned()),
+        }
+    }
+
+    /// Those of `texts` that are spelled as Postgres would print them, and so are safe to cast.
+    pub fn well_formed(self, texts: &[String]) -> Vec<String> {
+        texts.iter().filter(|text| self.canonical(text).as_ref() == Some(text)).cloned().collect()
+    }
+}
+
+/// The keys above `after`, up to and including `through`. A missing end is open.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct KeyRange {
+    pub after: Option<String>,
+    pub through: Option<String>,
+}
+
+impl KeyRange {
+    /// Cuts the range at ascending `boundaries`, which lie inside it.
+    pub fn cut(&self, boundaries: Vec<String>) -> Vec<KeyRange> {
+        let mut after = self.after.clone();
+        let ends = boundaries.into_iter().map(Some).chain([self.through.clone()]);
+        ends.map(|through| KeyRange { after: std::mem::replace(&mut after, through.clone()), through }).collect()
+    }
+
+    pub fn up_to(&self, key: Option<&str>) -> KeyRange {
+        KeyRange { after: self.after.clone(), through: key.map(str::to_owned).or_else(|| self.through.clone()) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded(200))]
+
+        #[test]
+        fn every_key_lies_in_exactly_one_piece(cuts in prop::collection::btree_set(-20i64..20, 0..8), key in -25i64..25) {
+            let pieces = KeyRange::default().cut(cuts.iter().map(i64::to_string).collect());
+            let number = |end: &Option<String>| end.as_ref().map(|text| text.parse::<i64>().unwrap());
+            let holders = pieces.iter().filter(|piece| {
+                number(&piece.after).is_none_or(|after| key > after) && number(&piece.through).is_none_or(|end| key <= end)
+            });
+            prop_assert_eq!(holders.count(), 1);
+        }
+    }
+
+    #[test]
+    fn identifiers_take_the_spelling_of_postgres() {
+        let canonical = KeyType::Uuid.canonical(" 4F70F6BC605A40439385D84B249DD3AD ");
+        assert_eq!(canonical.as_deref(), Some("4f70f6bc-605a-4043-9385-d84b249dd3ad"));
+        assert_eq!(KeyType::Integer.well_formed(&["7".into(), "07".into(), "x".into()]), ["7"]);
+    }
+}

@@ -1,0 +1,62 @@
+//! Basic authentication, an API key, or SigV4 for Amazon OpenSearch Service.
+
+use anyhow::Result;
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use percent_encoding::percent_decode_str;
+use reqwest::Request;
+use reqwest::header::{AUTHORIZATION, HeaderValue};
+use url::Url;
+
+use crate::usage;
+use crate::variables::Variables;
+
+pub(super) enum Auth {
+    None,
+    Header(HeaderValue),
+    #[cfg(feature = "aws")]
+    SigV4 {
+        region: String,
+    },
+}
+
+impl Auth {
+    /// Takes any credentials out of the URL, so that it is safe to print.
+    pub fn take_from(url: &mut Url, variables: &Variables) -> Result<Auth> {
+        let pair = format!("{}:{}", url.username(), url.password().unwrap_or_default());
+        let basic = (pair != ":").then(|| BASE64_STANDARD.encode(percent_decode_str(&pair).collect::<Vec<_>>()));
+        let _ = (url.set_username(""), url.set_password(None));
+        let header = match (basic, variables.get("ELASTICSEARCH_API_KEY"), variables.get("ELASTICSEARCH_AWS_REGION")) {
+            (None, None, None) => return Ok(Auth::None),
+            (Some(basic), None, None) => format!("Basic {basic}"),
+            (None, Some(key), None) => format!("ApiKey {key}"),
+            #[cfg(feature = "aws")]
+            (None, None, Some(region)) => return Ok(Auth::SigV4 { region: region.to_owned() }),
+            _ => {
+                return Err(usage!(
+                    "keep only one of a password in ELASTICSEARCH_URL, ELASTICSEARCH_API_KEY and ELASTICSEARCH_AWS_REGION"
+                ));
+            }
+        };
+        let mut header =
+            HeaderValue::try_from(header).map_err(|_| usage!("ELASTICSEARCH_API_KEY must be the encoded key"))?;
+        header.set_sensitive(true);
+        Ok(Auth::Header(header))
+    }
+
+    pub async fn apply(&self, mut request: Request) -> Result<Request> {
+        match self {
+            Auth::None => {}
+            Auth::Header(header) => drop(request.headers_mut().insert(AUTHORIZATION, header.clone())),
+            #[cfg(feature = "aws")]
+            Auth::SigV4 { region } => {
+                let body = request.body().and_then(reqwest::Body::as_bytes).unwrap_or_default();
+                let signed = crate::aws::sign(region, request.method().as_str(), request.url().as_str(), body).await?;
+                for (name, value) in signed {
+                    request.headers_mut().insert(name, value.try_into()?);
+                }
+            }
+        }
+        Ok(request)
+    }
+}

@@ -1,0 +1,214 @@
+//! Bulk writes with external versions, read item by item.
+
+use std::io::Write;
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow, bail, ensure};
+use bytes::Bytes;
+use serde::Deserialize;
+
+use super::{Engine, Method, SHORT_PATIENCE, segment};
+use crate::document::version::Version;
+use crate::runtime::pauses;
+
+const MAX_ID_BYTES: usize = 512;
+
+/// A request of deletes alone ignores `require_alias` and creates the index. One `index` item stops that,
+/// and this one can never write: no document has this primary term.
+const GUARD: &[u8] =
+    b"{\"index\":{\"_id\":\"freshet-guard\",\"if_seq_no\":0,\"if_primary_term\":4503599627370496}}\n{}\n";
+
+pub struct Batch {
+    version: Version,
+    body: Vec<u8>,
+    items: Vec<Item>,
+    refused: Vec<(String, String)>,
+}
+
+struct Item {
+    key: String,
+    is_delete: bool,
+    span: Range<usize>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Pace {
+    /// Shares the adaptive window with the process's other loads, and waits out a busy engine.
+    Load,
+    /// Goes at once and gives up early, since its changes stay queued.
+    Change,
+}
+
+#[derive(Debug, Default)]
+pub struct Written {
+    pub indexed: usize,
+    pub deleted: usize,
+    /// Keys, with the engine's reason. A reason may quote the document, so it is never logged.
+    pub refused: Vec<(String, String)>,
+    pub index_is_gone: bool,
+}
+
+impl Batch {
+    pub fn new(version: Version) -> Self {
+        Self { version, body: Vec::new(), items: Vec::new(), refused: Vec::new() }
+    }
+
+    pub fn reserve(&mut self, documents: usize, bytes: usize) {
+        self.items.reserve(documents);
+        self.body.reserve(bytes + documents * 96);
+    }
+
+    pub fn index(&mut self, key: &str, document: &[u8]) {
+        self.push(key, Some(document));
+    }
+
+    pub fn delete(&mut self, key: &str) {
+        self.push(key, None);
+    }
+
+    fn push(&mut self, key: &str, document: Option<&[u8]>) {
+        // The engine would fail the whole request for this one id.
+        if !(1..=MAX_ID_BYTES).contains(&key.len()) {
+            self.refused.extend(document.map(|_| (key.to_owned(), "a key must have 1 to 512 bytes".to_owned())));
+            return;
+        }
+        let start = self.body.len();
+        self.body.extend_from_slice(if document.is_some() {
+            b"{\"index\":{\"_id\":"
+        } else {
+            b"{\"delete\":{\"_id\":"
+        });
+        serde_json::to_writer(&mut self.body, key).expect("memory takes every write");
+        writeln!(self.body, ",\"version\":{},\"version_type\":\"external\"}}}}", self.version.number)
+            .expect("as above");
+        if let Some(document) = document {
+            self.body.extend_from_slice(document);
+            self.body.push(b'\n');
+        }
+        self.items.push(Item { key: key.to_owned(), is_delete: document.is_none(), span: start..self.body.len() });
+    }
+}
+
+#[derive(Deserialize)]
+struct BulkReply {
+    items: Vec<ItemReply>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum ItemReply {
+    Index(Outcome),
+    Delete(Outcome),
+}
+
+#[derive(Deserialize)]
+struct Outcome {
+    status: u16,
+    error: Option<Box<Cause>>,
+}
+
+#[derive(Deserialize)]
+struct Cause {
+    #[serde(rename = "type")]
+    kind: String,
+    reason: Option<String>,
+}
+
+impl Engine {
+    /// Returns once every item is written, superseded or refused. `alias` must be an alias.
+    pub async fn write(&self, alias: &str, batch: Batch, pace: Pace, time_left: Duration) -> Result<Written> {
+        let filter = "items.*.status,items.*.error.type,items.*.error.reason";
+        let path = format!("{}/_bulk?require_alias=true&filter_path={filter}", segment(alias));
+        let patience = if pace == Pace::Load { time_left } else { time_left.min(2 * SHORT_PATIENCE) };
+        let (mut when_busy, mut when_down) = (pauses(patience), pauses(patience.min(2 * SHORT_PATIENCE)));
+        let body = Bytes::from(batch.body);
+        let mut written = Written { refused: batch.refused, ..Written::default() };
+        let mut pending = vec![batch.items];
+
+        while let Some(mut items) = pending.pop().filter(|items| !items.is_empty()) {
+            let request = assemble(&body, &items);
+            let slot = if pace == Pace::Load { Some(self.throttle.slot().await) } else { None };
+            ensure!(batch.version.may_be_sent(), "the search engine took too long; the rows will be read again");
+            let (sent_at, bytes) = (Instant::now(), request.len());
+            let reply = self.send(Method::POST, &path, request).await;
+            let (pause, cause) = match reply {
+                Err(error) => (when_down.next(), error),
+                Ok(reply) if reply.status == 413 => {
+                    match items.as_slice() {
+                        [only] => written
+                            .refused
+                            .push((only.key.clone(), "the document is larger than a request may be".into())),
+                        _ => pending.extend([items.split_off(items.len() / 2), items]),
+                    }
+                    continue;
+                }
+                Ok(reply) if reply.status == 429 || reply.status >= 500 => (when_busy.next(), reply.error()),
+                Ok(reply) => {
+                    items = sort_out(items, reply.parse()?, &mut written)?;
+                    if written.index_is_gone {
+                        break;
+                    }
+                    if items.is_empty() {
+                        self.throttle.answered(bytes, sent_at.elapsed(), false);
+                        continue;
+                    }
+                    (
+                        when_busy.next(),
+                        anyhow!("the search engine keeps answering 429 or 5xx for {} documents", items.len()),
+                    )
+                }
+            };
+            self.throttle.answered(bytes, sent_at.elapsed(), true);
+            drop(slot);
+            tokio::time::sleep(pause.ok_or(cause)?).await;
+            pending.push(items);
+        }
+        Ok(written)
+    }
+}
+
+fn assemble(body: &Bytes, items: &[Item]) -> Bytes {
+    let needs_guard = items.iter().all(|item| item.is_delete);
+    if !needs_guard && items.iter().map(|item| item.span.len()).sum::<usize>() == body.len() {
+        return body.clone();
+    }
+    let parts = items.iter().map(|item| &body[item.span.clone()]).chain(needs_guard.then_some(GUARD));
+    parts.collect::<Vec<_>>().concat().into()
+}
+
+/// Returns the items to send again.
+fn sort_out(items: Vec<Item>, reply: BulkReply, written: &mut Written) -> Result<Vec<Item>> {
+    ensure!(
+        reply.items.len() >= items.len(),
+        "the search engine answered {} of {} items",
+        reply.items.len(),
+        items.len()
+    );
+    let mut again = Vec::new();
+    for (item, ItemReply::Index(outcome) | ItemReply::Delete(outcome)) in items.into_iter().zip(reply.items) {
+        let (kind, reason) = outcome.error.as_ref().map_or(("", None), |cause| (&*cause.kind, cause.reason.as_deref()));
+        match (outcome.status, kind) {
+            (200..300, _) if item.is_delete => written.deleted += 1,
+            (200..300, _) => written.indexed += 1,
+            // A newer read has won, or there was nothing to delete.
+            (409, _) | (404, "") => {}
+            (404, "index_not_found_exception") => written.index_is_gone = true,
+            (404 | 429 | 500.., _) => again.push(item),
+            (400, _) if !item.is_delete && kind != "index_closed_exception" => {
+                written.refused.push((item.key, format!("{kind}: {}", reason.unwrap_or_default())));
+            }
+            (status, _) => bail!("the search engine answered a write with {status} ({kind})"),
+        }
+    }
+    Ok(again)
+}
+
+impl Written {
+    pub fn add(&mut self, other: Written) {
+        self.indexed += other.indexed;
+        self.deleted += other.deleted;
+        self.refused.extend(other.refused);
+        self.index_is_gone |= other.index_is_gone;
+    }
+}

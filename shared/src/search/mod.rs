@@ -1,0 +1,128 @@
+//! One client for Elasticsearch and OpenSearch.
+
+mod admin;
+mod auth;
+mod bulk;
+mod read;
+mod throttle;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use bytes::Bytes;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+pub use reqwest::Method;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+pub use self::admin::AliasLink;
+use self::auth::Auth;
+pub use self::bulk::{Batch, Pace, Written};
+pub use self::read::{Hit, Scroll, key_range_query};
+use self::throttle::Throttle;
+use crate::runtime::{Services, pauses};
+use crate::{http, tls, usage};
+
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(120);
+
+/// An engine that is down or busy gets this long before the error goes back to the queue.
+const SHORT_PATIENCE: Duration = Duration::from_secs(4);
+
+pub struct Engine {
+    client: reqwest::Client,
+    base: String,
+    auth: Auth,
+    throttle: Throttle,
+}
+
+pub struct Reply {
+    pub status: u16,
+    pub body: Bytes,
+}
+
+impl Services {
+    pub fn engine(&self) -> Result<Arc<Engine>> {
+        self.keep(|| Engine::new(self))
+    }
+}
+
+impl Engine {
+    fn new(services: &Services) -> Result<Self> {
+        let variables = &services.variables;
+        let parsed = url::Url::parse(variables.require("ELASTICSEARCH_URL", "https://host:9200")?);
+        let mut url = parsed
+            .ok()
+            .filter(|url| ["http", "https"].contains(&url.scheme()))
+            .ok_or_else(|| usage!("ELASTICSEARCH_URL is not a URL; write it like https://user:password@host:9200"))?;
+        let auth = Auth::take_from(&mut url, variables)?;
+        let roots = match url.scheme() {
+            "https" => tls::roots("ELASTICSEARCH_CA_CERT", variables.get("ELASTICSEARCH_CA_CERT"))?,
+            _ => rustls::RootCertStore::empty(),
+        };
+        let client = http::builder(roots)?.timeout(REQUEST_TIMEOUT).build()?;
+        let throttle = Throttle::new(&services.settings.bulk);
+        Ok(Self { client, base: url.as_str().trim_end_matches('/').to_owned(), auth, throttle })
+    }
+
+    async fn send(&self, method: Method, path: &str, body: Bytes) -> Result<Reply> {
+        let content_type = if path.contains("/_bulk") { "application/x-ndjson" } else { "application/json" };
+        let request = self.client.request(method, format!("{}/{path}", self.base)).header("content-type", content_type);
+        let request = self.auth.apply(request.body(body).build().map_err(http::failure)?).await?;
+        let exchange = async {
+            let response = self.client.execute(request).await?;
+            Ok(Reply { status: response.status().as_u16(), body: response.bytes().await? })
+        };
+        exchange.await.map_err(http::failure).context("cannot reach the search engine; check ELASTICSEARCH_URL")
+    }
+
+    /// Sends a request that is safe to repeat, and returns whatever status it ends with.
+    pub async fn request(&self, method: Method, path: &str, body: Option<&Value>) -> Result<Reply> {
+        let body = body.map(|body| Bytes::from(body.to_string())).unwrap_or_default();
+        let (mut when_down, mut when_busy) = (pauses(SHORT_PATIENCE), pauses(4 * SHORT_PATIENCE));
+        loop {
+            let outcome = self.send(method.clone(), path, body.clone()).await;
+            let pause = match &outcome {
+                Ok(Reply { status: 429, .. }) => when_busy.next(),
+                Ok(Reply { status: ..500, .. }) => None,
+                _ => when_down.next(),
+            };
+            let Some(pause) = pause else { return outcome };
+            tokio::time::sleep(pause).await;
+        }
+    }
+
+    pub async fn json(&self, method: Method, path: &str, body: Option<&Value>) -> Result<Value> {
+        self.request(method, path, body).await?.parse()
+    }
+}
+
+impl Reply {
+    pub fn parse<T: DeserializeOwned>(&self) -> Result<T> {
+        if !(200..300).contains(&self.status) {
+            return Err(self.error());
+        }
+        serde_json::from_slice(&self.body).context("the search engine's reply cannot be read; check ELASTICSEARCH_URL")
+    }
+
+    /// `None` where the index is missing.
+    pub fn parse_if_found<T: DeserializeOwned>(&self) -> Result<Option<T>> {
+        if self.status == 404 { Ok(None) } else { self.parse().map(Some) }
+    }
+
+    pub fn error(&self) -> anyhow::Error {
+        let status = self.status;
+        let body: Value = serde_json::from_slice(&self.body).unwrap_or_default();
+        let error = Some(&body["error"]["root_cause"][0]).filter(|cause| cause.is_object()).unwrap_or(&body["error"]);
+        let (kind, reason) = (error["type"].as_str().unwrap_or("no details"), error["reason"].as_str().unwrap_or(""));
+        let mend =
+            if status == 401 { "; check the credentials in ELASTICSEARCH_URL or ELASTICSEARCH_API_KEY" } else { "" };
+        anyhow!("the search engine answered {status} ({kind}) {reason}{mend}")
+    }
+}
+
+/// Text as one segment of a URL's path.
+pub fn segment(text: &str) -> String {
+    const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
+    utf8_percent_encode(text, RESERVED).to_string()
+}

@@ -1,0 +1,143 @@
+//! Searches, counts, gets and scrolls. A partial answer is an error, never a smaller result.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Result, bail, ensure};
+use serde::Deserialize;
+use serde_json::value::RawValue;
+use serde_json::{Value, json};
+
+use super::{Engine, Method, segment};
+use crate::key::{KeyRange, KeyType};
+
+const SCROLL_SIZE: usize = 10_000;
+
+#[derive(Deserialize)]
+pub struct Hit {
+    #[serde(rename = "_id", default)]
+    pub id: String,
+    #[serde(rename = "_source")]
+    pub source: Option<Box<RawValue>>,
+    #[serde(default)]
+    pub fields: BTreeMap<String, Vec<Value>>,
+    error: Option<Value>,
+}
+
+impl Hit {
+    pub fn document(&self) -> Value {
+        self.source.as_ref().and_then(|source| serde_json::from_str(source.get()).ok()).unwrap_or_default()
+    }
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Answer {
+    #[serde(rename = "_scroll_id")]
+    scroll_id: Option<String>,
+    #[serde(rename = "_shards")]
+    shards: Value,
+    hits: Hits,
+    docs: Vec<Hit>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Hits {
+    hits: Vec<Hit>,
+}
+
+fn check_whole(shards: &Value) -> Result<()> {
+    ensure!(shards["successful"] == shards["total"], "some shards of the index did not answer");
+    Ok(())
+}
+
+/// The documents whose `field` lies in the range. The first range also takes those that lack the field.
+///
+/// Where Postgres orders text differently from the engine, a range's ends may be the other way round.
+/// Taking them in the engine's order still leaves no key outside every range.
+pub fn key_range_query(field: &str, key_type: KeyType, range: &KeyRange) -> Value {
+    let (after, through) = match (&range.after, &range.through) {
+        (Some(after), Some(through)) if key_type == KeyType::Text && after > through => (Some(through), Some(after)),
+        (after, through) => (after.as_ref(), through.as_ref()),
+    };
+    match (after, through) {
+        (None, None) => json!({"match_all": {}}),
+        (None, Some(through)) => json!({"bool": {"must_not": {"range": {field: {"gt": through}}}}}),
+        (Some(after), None) => json!({"range": {field: {"gt": after}}}),
+        (Some(after), Some(through)) => json!({"range": {field: {"gt": after, "lte": through}}}),
+    }
+}
+
+impl Engine {
+    /// `None` where the index is missing.
+    pub async fn search(&self, index: &str, body: &Value) -> Result<Option<Value>> {
+        let path = format!("{}/_search?allow_partial_search_results=false", segment(index));
+        self.request(Method::POST, &path, Some(body)).await?.parse_if_found()
+    }
+
+    /// `None` where the index is missing.
+    pub async fn count(&self, index: &str, query: Value) -> Result<Option<i64>> {
+        let reply =
+            self.request(Method::POST, &format!("{}/_count", segment(index)), Some(&json!({"query": query}))).await?;
+        let Some(reply) = reply.parse_if_found::<Value>()? else { return Ok(None) };
+        check_whole(&reply["_shards"])?;
+        Ok(reply["count"].as_i64())
+    }
+
+    /// The documents that exist, as they are now, refreshed or not.
+    pub async fn get(&self, index: &str, ids: &[String]) -> Result<Vec<Hit>> {
+        let ids: Vec<_> = ids.iter().filter(|id| !id.is_empty()).collect();
+        if ids.is_empty() {
+            return Ok(Vec::new());
+        }
+        let path = format!("{}/_mget?filter_path=docs._id,docs._source,docs.error.type", segment(index));
+        let answer: Answer = self.request(Method::POST, &path, Some(&json!({"ids": ids}))).await?.parse()?;
+        if let Some(error) = answer.docs.iter().find_map(|hit| hit.error.as_ref()) {
+            bail!("the search engine could not read documents of {index}: {}", error["type"]);
+        }
+        Ok(answer.docs.into_iter().filter(|hit| hit.source.is_some()).collect())
+    }
+
+    /// Every hit of `body`, past any result window.
+    pub fn scroll<'a>(&'a self, index: &str, mut body: Value) -> Scroll<'a> {
+        body["size"] = SCROLL_SIZE.into();
+        body["sort"] = json!(["_doc"]);
+        Scroll { engine: self, next: Some((format!("{}/_search?scroll=5m&", segment(index)), body)) }
+    }
+}
+
+pub struct Scroll<'a> {
+    engine: &'a Engine,
+    next: Option<(String, Value)>,
+}
+
+impl Scroll<'_> {
+    pub async fn next(&mut self) -> Result<Option<Vec<Hit>>> {
+        let Some((path, body)) = self.next.take() else { return Ok(None) };
+        let path = format!("{path}filter_path=_scroll_id,_shards,hits.hits._id,hits.hits._source,hits.hits.fields");
+        // Asking again for a later page whose reply was lost would skip it.
+        let reply = match body.get("scroll_id") {
+            Some(_) => self.engine.send(Method::POST, &path, body.to_string().into()).await?,
+            None => self.engine.request(Method::POST, &path, Some(&body)).await?,
+        };
+        let answer: Answer = reply.parse()?;
+        check_whole(&answer.shards)?;
+        let mut handle = json!({"scroll_id": answer.scroll_id});
+        if answer.hits.hits.len() == SCROLL_SIZE {
+            handle["scroll"] = "5m".into();
+            self.next = Some(("_search/scroll?".into(), handle));
+        } else {
+            // It expires by itself if this fails.
+            let _ = self.engine.send(Method::DELETE, "_search/scroll", handle.to_string().into()).await;
+        }
+        Ok(Some(answer.hits.hits))
+    }
+
+    pub async fn collect(mut self) -> Result<Vec<Hit>> {
+        let mut all = Vec::new();
+        while let Some(hits) = self.next().await? {
+            all.extend(hits);
+        }
+        Ok(all)
+    }
+}

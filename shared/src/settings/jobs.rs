@@ -1,0 +1,144 @@
+//! A collection's settings for popularity and for the recommendation pool.
+
+use std::collections::BTreeMap;
+
+use anyhow::Result;
+use serde::Deserialize;
+
+use super::within;
+use crate::usage;
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Popularity {
+    /// The table that takes the scores, if it is not the collection's own.
+    pub table: Option<String>,
+    pub key: Option<String>,
+    pub score_column: String,
+    /// Without one, every row belongs to the provider `all`.
+    pub provider_column: Option<String>,
+    /// A JSON column that holds the metrics. Without one, a metric names a column.
+    pub metadata_column: Option<String>,
+    pub touch_column: Option<String>,
+    pub metrics_table: String,
+    pub function: String,
+    pub metrics: BTreeMap<String, Metric>,
+    pub skip_providers: Vec<String>,
+    pub batch_rows: i64,
+    pub tolerance: f64,
+    pub lock_patience_seconds: u64,
+}
+
+impl Default for Popularity {
+    fn default() -> Self {
+        Self {
+            table: None,
+            key: None,
+            score_column: "standardized_popularity".into(),
+            provider_column: None,
+            metadata_column: None,
+            touch_column: None,
+            metrics_table: String::new(),
+            function: String::new(),
+            metrics: BTreeMap::new(),
+            skip_providers: Vec::new(),
+            batch_rows: 10_000,
+            tolerance: 0.0,
+            lock_patience_seconds: 15,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Metric {
+    pub metric: String,
+    #[serde(default = "Metric::default_percentile")]
+    pub percentile: f64,
+}
+
+impl Metric {
+    fn default_percentile() -> f64 {
+        0.85
+    }
+}
+
+impl Popularity {
+    pub(super) fn validate(&mut self) -> Result<()> {
+        self.touch_column.take_if(|column| column.is_empty());
+        within("popularity.batch_rows", self.batch_rows, 1..=1_000_000)?;
+        within("popularity.tolerance", self.tolerance, 0.0..=1.0)?;
+        within("popularity.lock_patience_seconds", self.lock_patience_seconds, 0..=600)?;
+        self.metrics.iter().try_for_each(|(provider, metric)| {
+            within(&format!("popularity.metrics.{provider}.percentile"), metric.percentile, 0.001..=1.0)
+        })
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Pool {
+    pub hourly: bool,
+    /// Without one, the whole collection is the topic `all`.
+    pub topic_field: Option<String>,
+    pub tags_field: String,
+    pub edited_column: Option<String>,
+    pub min_per_topic: i64,
+    pub max_tasks: i64,
+    pub min_score: f64,
+    pub min_suggestions: usize,
+    pub max_suggestions: usize,
+    pub min_hours_since_edit: i64,
+    pub lease_seconds: i64,
+    pub keep_days: i64,
+    pub sample_size: usize,
+    pub recommender_url: Option<String>,
+    pub recommender_version: String,
+    pub recommender_timeout_seconds: u64,
+    pub recommender_concurrency: usize,
+}
+
+impl Default for Pool {
+    fn default() -> Self {
+        Self {
+            hourly: false,
+            topic_field: None,
+            tags_field: "tags".into(),
+            edited_column: None,
+            min_per_topic: 500,
+            max_tasks: 50_000,
+            min_score: 0.6,
+            min_suggestions: 1,
+            max_suggestions: 10,
+            min_hours_since_edit: 24,
+            lease_seconds: 600,
+            keep_days: 90,
+            sample_size: 10_000,
+            recommender_url: None,
+            recommender_version: "1".into(),
+            recommender_timeout_seconds: 10,
+            recommender_concurrency: 4,
+        }
+    }
+}
+
+impl Pool {
+    pub(super) fn validate(&self) -> Result<()> {
+        within("pool.min_per_topic", self.min_per_topic, 1..=1_000_000)?;
+        within("pool.max_tasks", self.max_tasks, 1..=10_000_000)?;
+        within("pool.min_score", self.min_score, 0.0..=1.0)?;
+        within("pool.max_suggestions", self.max_suggestions, 1..=100)?;
+        within("pool.min_suggestions", self.min_suggestions, 1..=self.max_suggestions)?;
+        within("pool.min_hours_since_edit", self.min_hours_since_edit, 0..=100_000)?;
+        within("pool.lease_seconds", self.lease_seconds, 1..=86_400)?;
+        within("pool.keep_days", self.keep_days, 1..=3650)?;
+        within("pool.sample_size", self.sample_size, 1..=10_000)?;
+        within("pool.recommender_timeout_seconds", self.recommender_timeout_seconds, 1..=60)?;
+        within("pool.recommender_concurrency", self.recommender_concurrency, 1..=64)?;
+        let is_http = |text: &String| url::Url::parse(text).is_ok_and(|url| ["http", "https"].contains(&url.scheme()));
+        if !self.recommender_url.as_ref().is_none_or(is_http) {
+            return Err(usage!("pool.recommender_url is not a URL; start it with https:// or http://"));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,239 @@
+//! `freshet.toml`. Each collection is its preset, overlaid with `[defaults]`, overlaid with its own table.
+
+mod collection;
+mod jobs;
+
+use std::collections::BTreeMap;
+use std::fmt::Display;
+use std::ops::RangeInclusive;
+
+use anyhow::Result;
+use serde::Deserialize;
+use toml::{Table, Value};
+
+pub use self::collection::{BaseTable, Collection, IndexSettings, Routes, Shape};
+pub use self::jobs::{Metric, Pool, Popularity};
+use crate::document::openverse;
+use crate::usage;
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    /// Put before every default alias and every Redis key.
+    pub prefix: String,
+    pub range_rows: i64,
+    pub workers: usize,
+    pub reprocess_workers: usize,
+    pub reprocess_on_change: bool,
+    pub bulk: Bulk,
+    pub cache: Cache,
+    pub cloudflare: Cloudflare,
+    #[serde(skip)]
+    pub collections: BTreeMap<String, Collection>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            prefix: String::new(),
+            range_rows: 50_000,
+            workers: 2,
+            reprocess_workers: 2,
+            reprocess_on_change: true,
+            bulk: Bulk { request_bytes: 4 << 20, max_in_flight: 4 },
+            cache: Cache { ttl_seconds: 30 * 86_400 },
+            cloudflare: Cloudflare::default(),
+            collections: BTreeMap::new(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Bulk {
+    pub request_bytes: usize,
+    pub max_in_flight: usize,
+}
+
+impl Default for Bulk {
+    fn default() -> Self {
+        Settings::default().bulk
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Cache {
+    pub ttl_seconds: u64,
+}
+
+impl Default for Cache {
+    fn default() -> Self {
+        Settings::default().cache
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Cloudflare {
+    pub plan: Plan,
+    pub purge_by: PurgeBy,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Plan {
+    #[default]
+    Free,
+    Pro,
+    Business,
+    Enterprise,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum PurgeBy {
+    #[default]
+    Url,
+    Prefix,
+}
+
+impl Settings {
+    /// Reads a settings file's bytes. With no collections in it, those of the preset apply.
+    pub fn parse(bytes: &[u8]) -> Result<Settings> {
+        let mut file: Table = decode(bytes)?.parse().map_err(|error| usage!("the settings are not TOML: {error}"))?;
+        let presets: Table = openverse::PRESET.parse().expect("the preset is TOML");
+        let defaults = take_table(&mut file, "defaults")?;
+        let mut collections = take_table(&mut file, "collections")?;
+        if collections.is_empty() {
+            let empty = |name: &String| (name.clone(), Value::Table(Table::new()));
+            collections = presets.keys().map(empty).collect();
+        }
+
+        let mut settings: Settings = file.try_into().map_err(|error| usage!("wrong setting: {error}"))?;
+        for name in collections.keys().cloned().collect::<Vec<_>>() {
+            let mut own = take_table(&mut collections, &name)?;
+            let mut merged = preset_of(&name, &mut own, &presets)?;
+            overlay(&mut merged, defaults.clone());
+            overlay(&mut merged, own);
+            let collection: Collection =
+                merged.try_into().map_err(|error| usage!("wrong setting in collections.{name}: {error}"))?;
+            settings.collections.insert(name.clone(), collection.complete(&name, &settings.prefix)?);
+        }
+        settings.validate()?;
+        Ok(settings)
+    }
+
+    pub fn collection(&self, name: &str) -> Result<&Collection> {
+        self.collections.get(name).ok_or_else(|| {
+            let names: Vec<_> = self.collections.keys().map(String::as_str).collect();
+            usage!("there is no collection {name:?}; the settings have: {}", names.join(", "))
+        })
+    }
+
+    fn validate(&self) -> Result<()> {
+        within("range_rows", self.range_rows, 1..=1_000_000)?;
+        within("workers", self.workers, 1..=64)?;
+        within("reprocess_workers", self.reprocess_workers, 1..=64)?;
+        within("bulk.request_bytes", self.bulk.request_bytes, 1024..=100 << 20)?;
+        within("bulk.max_in_flight", self.bulk.max_in_flight, 1..=64)?;
+        within("cache.ttl_seconds", self.cache.ttl_seconds, 1..=366 * 86_400)?;
+        let mut owners = BTreeMap::new();
+        for collection in self.collections.values() {
+            for alias in [collection.alias.clone(), collection.filtered_alias()] {
+                if let Some(other) = owners.insert(alias.clone(), &collection.name) {
+                    let name = &collection.name;
+                    return Err(usage!("collections {other} and {name} share the alias {alias:?}; give each its own"));
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+fn decode(bytes: &[u8]) -> Result<String> {
+    let (text, _, malformed) = encoding_rs::UTF_8.decode(bytes);
+    if malformed || text.contains('\0') {
+        return Err(usage!("the file is not UTF-8, nor UTF-16 with a byte-order mark; save it as UTF-8"));
+    }
+    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+/// A collection that names no preset and no table takes the preset of its own name, if there is one.
+fn preset_of(name: &str, own: &mut Table, presets: &Table) -> Result<Table> {
+    let preset = match own.remove("preset") {
+        Some(named) => Some(named.as_str().and_then(|named| presets.get(named)).ok_or_else(|| {
+            let names: Vec<_> = presets.keys().map(String::as_str).collect();
+            usage!("collections.{name}.preset is {named}; use one of: {}", names.join(", "))
+        })?),
+        None if own.contains_key("table") => None,
+        None => presets.get(name),
+    };
+    Ok(preset.and_then(Value::as_table).cloned().unwrap_or_default())
+}
+
+fn take_table(table: &mut Table, key: &str) -> Result<Table> {
+    match table.remove(key) {
+        None => Ok(Table::new()),
+        Some(Value::Table(inner)) => Ok(inner),
+        Some(other) => Err(usage!("the setting {key} is {other}; write it as a [section]")),
+    }
+}
+
+fn overlay(base: &mut Table, top: Table) {
+    for (key, value) in top {
+        match (base.get_mut(&key), value) {
+            (Some(Value::Table(inner)), Value::Table(top)) => overlay(inner, top),
+            (_, value) => drop(base.insert(key, value)),
+        }
+    }
+}
+
+fn within<T: PartialOrd + Display>(name: &str, value: T, range: RangeInclusive<T>) -> Result<()> {
+    if range.contains(&value) {
+        return Ok(());
+    }
+    Err(usage!("the setting {name} is {value}; use a value from {} to {}", range.start(), range.end()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn own_values_beat_defaults_which_beat_the_preset() {
+        let text = "prefix = 'a-'\n[defaults.index]\nshards = 3\nreplicas = 2\n\
+                    [collections.photos]\npreset = 'image'\nindex.replicas = 0";
+        let settings = Settings::parse(text.as_bytes()).unwrap();
+        let photos = settings.collection("photos").unwrap();
+        assert_eq!((photos.table.as_str(), photos.alias.as_str()), ("image", "a-photos"));
+        assert_eq!((photos.index.shards, photos.index.replicas), (Some(3), 0));
+        assert_eq!(Settings::parse(b"").unwrap().collections.keys().collect::<Vec<_>>(), ["audio", "image"]);
+    }
+
+    #[test]
+    fn mistakes_are_named() {
+        for (text, cause) in [
+            ("wrokers = 1", "wrokers"),
+            ("[collections.image.index]\nshard = 1", "shard"),
+            ("workers = 0", "from 1 to 64"),
+            ("[collections.x]\npreset = 'video'", "audio, image"),
+            ("[collections.x]\nkey = 'id'", "table"),
+            ("[collections.image]\nalias = 'A*'", "A*"),
+            ("[defaults]\nalias = 'same'", "share the alias"),
+            ("[defaults.routes]\nhosts = ['https://example.org']", "without a scheme"),
+            ("[defaults.routes]\nwork = ['/v1/{id}/']", "{identifier}"),
+            ("[defaults]\nflush_prefixes = ['']", "empty"),
+            ("[defaults.popularity.metrics]\na = { metric = 'b', percentile = 85 }", "85"),
+        ] {
+            let error = Settings::parse(text.as_bytes()).unwrap_err().to_string();
+            assert!(error.contains(cause), "{text}: {error}");
+        }
+    }
+
+    #[test]
+    fn windows_encodings_are_read() {
+        let utf16: Vec<u8> = "\u{feff}workers = 3\r\n".encode_utf16().flat_map(u16::to_le_bytes).collect();
+        assert_eq!(Settings::parse(&utf16).unwrap().workers, 3);
+    }
+}

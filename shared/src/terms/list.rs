@@ -1,0 +1,177 @@
+//! Reads a list as people save it, and gives it one canonical form and hash.
+
+use std::borrow::Cow;
+use std::collections::HashSet;
+
+use anyhow::Result;
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use sha2::{Digest, Sha256};
+use unicode_normalization::UnicodeNormalization;
+
+use crate::refused;
+
+pub const MAX_BYTES: usize = 10 << 20;
+const MAX_TERMS: usize = 100_000;
+
+/// Lower-case NFC terms in UTF-8, each followed by a line feed.
+#[derive(Clone, PartialEq)]
+pub struct TermList(String);
+
+impl TermList {
+    pub fn mock() -> Self {
+        Self("water\nrunning\nbird\n".into())
+    }
+
+    pub fn parse(bytes: &[u8]) -> Result<Self> {
+        if bytes.len() > MAX_BYTES {
+            return Err(refused!("the terms list is over 10 MiB; check that the source is the list, or shorten it"));
+        }
+        let text = decode_text(bytes)?.replace("\r\n", "\n");
+        if is_html(&text) {
+            return Err(refused!("the terms list is an HTML page; point SENSITIVE_TERMS_URL at the raw text file"));
+        }
+        let mut seen = HashSet::new();
+        let mut canonical = String::new();
+        for (number, line) in text.split(['\n', '\r', '\u{85}', '\u{2028}', '\u{2029}']).enumerate() {
+            let line = line.trim_matches(|edge: char| edge.is_whitespace() || "\u{feff}\u{200b}\u{1a}".contains(edge));
+            if line.contains(|character: char| character.is_control() && character != '\t') {
+                let number = number + 1;
+                return Err(refused!(
+                    "line {number} of the terms list holds a control character; save it as plain text"
+                ));
+            }
+            let term: String = line.nfc().map(simple_lowercase).collect();
+            if term.is_empty() || seen.contains(&term) {
+                continue;
+            }
+            if seen.len() == MAX_TERMS {
+                return Err(refused!("the terms list has over 100,000 terms; shorten it"));
+            }
+            canonical.extend([term.as_str(), "\n"]);
+            seen.insert(term);
+        }
+        if canonical.is_empty() {
+            return Err(refused!("the terms list is empty; give it one term on each line"));
+        }
+        Ok(Self(canonical))
+    }
+
+    /// Opens a stored list, which must still have the hash that it was stored under.
+    pub fn from_snapshot(bytes: Vec<u8>, hash: &str) -> Result<Self> {
+        let list = String::from_utf8(bytes).map(Self).ok().filter(|list| list.hash() == hash);
+        list.ok_or_else(|| refused!("the stored terms list {hash} has been altered; fetch the list again"))
+    }
+
+    pub fn snapshot(&self) -> &str {
+        &self.0
+    }
+
+    pub fn hash(&self) -> String {
+        hex::encode(Sha256::digest(&self.0))
+    }
+
+    pub fn terms(&self) -> impl Iterator<Item = &str> {
+        self.0.split_terminator('\n')
+    }
+}
+
+/// A truncated download would otherwise unflag most sensitive works.
+pub fn check_not_halved(last: usize, new: usize) -> Result<()> {
+    if new * 2 >= last {
+        return Ok(());
+    }
+    Err(refused!(
+        "the terms list has {new} terms, less than half of the last one's {last}; \
+         if that is meant, pass --allow-shorter-terms"
+    ))
+}
+
+/// UTF-8 or UTF-16, with or without a byte-order mark; otherwise Windows-1252.
+pub fn decode_text(bytes: &[u8]) -> Result<Cow<'_, str>> {
+    let zeros = |start| bytes.iter().skip(start).step_by(2).filter(|byte| **byte == 0).count();
+    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or_else(|| match (zeros(0), zeros(1)) {
+        (0, 0) if str::from_utf8(bytes).is_ok() || has_utf8_letters(bytes) => (UTF_8, 0),
+        (0, 0) => (WINDOWS_1252, 0),
+        (even, odd) if odd > even => (UTF_16LE, 0),
+        _ => (UTF_16BE, 0),
+    });
+    let is_stray_zero =
+        mark == 0 && bytes.contains(&0) && !has_wide_line_end(bytes) && zeros(0) + zeros(1) < bytes.len() / 4;
+    encoding
+        .decode_without_bom_handling_and_without_replacement(&bytes[mark..])
+        .filter(|_| !is_stray_zero)
+        .ok_or_else(|| refused!("the text is not valid {}, or mixes encodings; save it as UTF-8", encoding.name()))
+}
+
+fn has_wide_line_end(bytes: &[u8]) -> bool {
+    bytes.chunks(2).filter(|unit| matches!(unit, [b'\n', 0] | [0, b'\n'])).count() > 1
+}
+
+/// A line of valid UTF-8 beyond ASCII is all but impossible in Windows-1252.
+fn has_utf8_letters(bytes: &[u8]) -> bool {
+    bytes.split(|byte| *byte == b'\n').any(|line| !line.is_ascii() && str::from_utf8(line).is_ok())
+}
+
+fn is_html(text: &str) -> bool {
+    let start = text.trim_start().chars().take(1024).collect::<String>().to_ascii_lowercase();
+    let tags = ["<!doctype", "<html", "<head", "<body", "<?xml", "<title", "<script", "<meta", "<div", "<h1", "<p>"];
+    start.starts_with('<') && tags.iter().any(|tag| start.contains(tag))
+}
+
+/// Leaves alone a letter whose lower case is longer, since that would change what the term matches.
+fn simple_lowercase(character: char) -> char {
+    let mut lower = character.to_lowercase();
+    if lower.len() == 1 { lower.next().unwrap_or(character) } else { character }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const PLAIN: &str = "café\nblue moon\n@bc\n";
+
+    fn utf16(text: &str, bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
+        text.encode_utf16().flat_map(bytes).collect()
+    }
+
+    #[test]
+    fn every_way_of_saving_gives_the_same_list() {
+        let forms = [
+            format!("\u{feff}{PLAIN}").into_bytes(),
+            PLAIN.replace('\n', "\r\n").into_bytes(),
+            PLAIN.replace('\n', "\r").into_bytes(),
+            "\n  CAFE\u{301}\t\n\nCafé\nBlue Moon\u{a0}\n@bc".into(),
+            b"caf\xe9\nblue moon\n@bc\n\x1a".to_vec(),
+            utf16(PLAIN, u16::to_le_bytes),
+            utf16(PLAIN, u16::to_be_bytes),
+            utf16(&format!("\u{feff}{PLAIN}"), u16::to_le_bytes),
+            utf16(&format!("\u{feff}{PLAIN}"), u16::to_be_bytes),
+        ];
+        for form in forms {
+            assert_eq!(TermList::parse(&form).unwrap().snapshot(), PLAIN, "{form:?}");
+        }
+    }
+
+    #[test]
+    fn refusals_name_the_cause() {
+        let many: String = (0..=MAX_TERMS).map(|number| format!("t{number}\n")).collect();
+        for (bytes, cause) in [
+            (b" \r\n\n".to_vec(), "empty"),
+            (b"\n<!DOCTYPE html>\n<html>".to_vec(), "HTML"),
+            (many.into_bytes(), "100,000"),
+            (vec![b'a'; MAX_BYTES + 1], "10 MiB"),
+            (b"one\nPK\x03\x04\n".to_vec(), "line 2"),
+            (b"caf\xc3\xa9\nna\xefve\n".to_vec(), "mixes encodings"),
+            (b"one\ntwo\nthree\0\n!".to_vec(), "save it as UTF-8"),
+        ] {
+            let error = TermList::parse(&bytes).err().expect(cause).to_string();
+            assert!(error.contains(cause), "{error}");
+        }
+    }
+
+    #[test]
+    fn half_is_enough() {
+        assert!(check_not_halved(10, 5).is_ok());
+        assert!(check_not_halved(11, 5).is_err());
+    }
+}

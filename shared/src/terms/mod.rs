@@ -1,0 +1,7 @@
+//! Sensitive terms. No type here has `Debug`, and no error quotes a term, so that none reaches a log.
+
+mod list;
+mod matcher;
+
+pub use self::list::{MAX_BYTES, TermList, check_not_halved, decode_text};
+pub use self::matcher::Matcher;
