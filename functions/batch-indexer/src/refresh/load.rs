@@ -1,0 +1,75 @@
+//! Streams one range into the index. A page is one read, one version and one bulk request.
+
+use anyhow::{Context, Result};
+use freshet_shared::counts::Counts;
+use freshet_shared::indices::stamps::{Draft, Recipe};
+use freshet_shared::indices::{Index, record_refusals, store_features, take_version};
+use freshet_shared::key::KeyRange;
+use freshet_shared::ledger::{Outcome, Run};
+use freshet_shared::postgres::Transaction;
+use freshet_shared::refused;
+use freshet_shared::runtime::Call;
+use freshet_shared::search::{Batch, Pace, Written};
+use freshet_shared::source::{Checksum, Reader, Selection};
+use tokio::task::JoinSet;
+
+pub(super) async fn load(
+    call: &Call,
+    transaction: &Transaction,
+    run: &Run,
+    index: &Index,
+    reader: &mut Reader,
+    range: &KeyRange,
+) -> Result<Outcome> {
+    let recipe = Recipe::new(&reader.source, index.pin.as_ref().context("an index of ours has a pin")?);
+    let draft = Draft::begin(&call.session().await?, index.id, range, &recipe).await?;
+    draft.clear_features(transaction).await?;
+    reader.kept_fields.clone_from(&reader.source.collection.text_features);
+
+    // Enough to keep the engine's window full while the next page is read, and no more.
+    let most_sending =
+        call.settings.bulk.max_in_flight.div_ceil(if call.is_deployed() { 1 } else { call.settings.workers });
+    let (mut sending, mut written) = (JoinSet::new(), Written::default());
+    let (mut selection, mut checksum, mut counts) = (Selection::range(range), Checksum::default(), Counts::default());
+    let mut version = take_version(transaction).await?;
+    while let Some(page) = reader.next(&mut selection).await? {
+        checksum.add(page.checksum);
+        counts.add("values_left_out", page.values_left_out);
+        counts.add("sensitive", page.entries.iter().filter(|entry| entry.sensitivity.any).count());
+        let repeated = page.entries.windows(2).filter(|pair| pair[0].key == pair[1].key).count();
+        if repeated > 0 {
+            counts.add("repeated_keys", repeated);
+        }
+        store_features(transaction, reader, draft.id, &page).await?;
+
+        let mut batch = Batch::new(version);
+        batch.reserve(page.entries.len(), page.bytes());
+        page.entries.iter().for_each(|entry| batch.index(&entry.key, page.document(entry)));
+        drop(page);
+        if sending.len() >= most_sending
+            && let Some(sent) = sending.join_next().await
+        {
+            written.add(sent??);
+        }
+        if !run.is_running(transaction).await? {
+            return Ok(Outcome::Abandoned);
+        }
+        let (engine, alias, time_left) = (call.engine()?, index.write_alias(), call.time_left());
+        sending.spawn(async move { engine.write(&alias, batch, Pace::Load, time_left).await });
+        if selection.is_exhausted || written.index_is_gone || call.should_wind_down() {
+            break;
+        }
+        version = take_version(transaction).await?;
+    }
+    while let Some(sent) = sending.join_next().await {
+        written.add(sent??);
+    }
+    if written.index_is_gone {
+        return Err(refused!("the index {} was deleted while it was being built; start the refresh again", index.name));
+    }
+    record_refusals(call, &call.session().await?, index, None, &[], &written).await?;
+
+    let stopped_after = selection.stopped_after();
+    draft.finish(transaction, &range.up_to(stopped_after.as_deref()), &recipe, checksum).await?;
+    Ok(Outcome::Done { rows: checksum.rows, counts, stopped_after })
+}

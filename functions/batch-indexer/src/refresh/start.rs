@@ -1,0 +1,106 @@
+//! Starts a refresh, takes a held one up again, or abandons one.
+
+use anyhow::Result;
+use freshet_shared::indices::stamps::Recipe;
+use freshet_shared::indices::{Index, IndexState, rules};
+use freshet_shared::ledger::{self, Run, Ticket};
+use freshet_shared::message::{Message, Queue, RefreshOptions, RunKind, Start};
+use freshet_shared::postgres::{Json, Session};
+use freshet_shared::refused;
+use freshet_shared::runtime::Call;
+use freshet_shared::settings::Collection;
+use freshet_shared::source::{Source, Table};
+
+use super::{LOADED, Refresh};
+use crate::aliases;
+use crate::changes::triggers;
+
+pub async fn start(call: &Call, start: &Start<RefreshOptions>) -> Result<()> {
+    let ticket = Ticket { collection: &start.collection, kind: RunKind::Refresh, request: &start.request };
+    ticket.settle(call, &Refresh, open(call, ticket, start).await).await
+}
+
+async fn open(call: &Call, ticket: Ticket<'_>, start: &Start<RefreshOptions>) -> Result<()> {
+    let collection = call.settings.collection(&start.collection)?;
+    let Some(mut opening) = ticket.open(call).await? else { return Ok(()) };
+    let (session, options) = (&opening.transaction, &start.options);
+    let table = Table::require(session, options.table.as_ref().unwrap_or(&collection.table)).await?;
+    if let Some(active) = &opening.active {
+        let same_table = Index::of_run(session, active).await.is_ok_and(|index| index.table == Some(table.oid));
+        let running: RefreshOptions = active.params()?;
+        if same_table && (running.hold || !options.hold) {
+            return opening.join().await;
+        }
+    }
+    opening.make_way(false).await?;
+
+    let session = &opening.transaction;
+    let source = Source::bind(session, collection, table).await?;
+    source.check(session).await?;
+    aliases::adopt(call, collection).await?;
+    let pin = rules::pin(call, session, &collection.name, &start.terms, options.allow_shorter_terms).await?;
+    triggers::extend(call, collection, &source.table).await?;
+    retire_held(session, collection).await?;
+    let name = format!("{}-{}", collection.alias, uuid::Uuid::new_v4().simple());
+    let sql = "INSERT INTO freshet.indices (collection, name, state, source, pin, applied)
+               VALUES ($1, $2, 'building', $3::regclass, $4, $5) RETURNING id";
+    let applied = Recipe::new(&source, &pin).signature();
+    let index = session.value(sql, &[&collection.name, &name, &source.table.oid, &Json(&pin), &applied]).await?;
+    opening.create(options, Some(index), false).await
+}
+
+async fn retire_held(session: &Session, collection: &Collection) -> Result<bool> {
+    let sql = "WITH retired AS (UPDATE freshet.indices SET state = 'retired' WHERE collection = $1 AND state = 'held' RETURNING id),
+               runs AS (UPDATE freshet.runs SET state = 'cancelled' WHERE state = 'held' AND index_id IN (TABLE retired))
+               SELECT EXISTS (TABLE retired)";
+    session.value(sql, &[&collection.name]).await
+}
+
+/// Checks the held index again and promotes it. Returns the run to wait for.
+pub async fn promote(call: &Call, collection: &Collection, allow_smaller_index: bool) -> Result<i64> {
+    let (transaction, name) = (call.begin().await?, &collection.name);
+    let held = Index::in_state(&transaction, name, IndexState::Held).await?;
+    let nothing = || refused!("{name} has no held index; build one with `freshet refresh {name} --hold`");
+    let rest = "kind = 'refresh' AND index_id = $1 FOR NO KEY UPDATE";
+    let run = Run::select(&transaction, rest, &[&held.map(|index| index.id)]).await?.pop().ok_or_else(nothing)?;
+    let before: RefreshOptions = run.params()?;
+    let options = RefreshOptions {
+        hold: false,
+        allow_smaller_index: allow_smaller_index || before.allow_smaller_index,
+        ..before
+    };
+    run.set_params(&transaction, options).await?;
+    let reopen = "WITH reopened AS (
+                      UPDATE freshet.runs SET state = 'running', phase = $2, ended_at = NULL, report = NULL
+                      WHERE id = $1 AND state <> 'running' RETURNING id)
+                  DELETE FROM freshet.ranges WHERE run_id IN (TABLE reopened) AND phase <> 'load'";
+    transaction.execute(reopen, &[&run.id, &LOADED]).await?;
+    transaction.commit().await?;
+    ledger::resume(call, &run).await?;
+    Ok(run.id)
+}
+
+/// Abandons the running refresh or the held index, and deletes what it built. Returns whether there was one.
+pub async fn cancel(call: &Call, collection: &Collection) -> Result<bool> {
+    let session = call.session().await?;
+    let was_running = match Run::active(&session, &collection.name, RunKind::Refresh).await? {
+        Some(run) => ledger::cancel(call, &run).await?,
+        None => false,
+    };
+    // The aliases may have moved just before a crash, in which case the index is in use.
+    let links = call.engine()?.links(std::slice::from_ref(&collection.alias)).await?;
+    let held = Index::in_state(&session, &collection.name, IndexState::Held).await?;
+    if let Some(index) = held.filter(|index| links.iter().any(|link| link.index == index.name)) {
+        aliases::switch_to(call, collection, &index).await?;
+    }
+    let was_held = retire_held(&session, collection).await?;
+    if was_held && !was_running {
+        call.send(
+            Queue::Notice,
+            Message::Notice { text: format!("the held index of {} was discarded", collection.name) },
+        )
+        .await?;
+    }
+    aliases::delete_retired(call).await?;
+    Ok(was_running || was_held)
+}
