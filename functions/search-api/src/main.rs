@@ -1,0 +1,3 @@
+fn main() -> anyhow::Result<()> {
+    search_api::function_url::serve()
+}

@@ -1,0 +1,58 @@
+//! Posts notices to Slack. It stands behind a queue, so an outage there fails no run.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use async_trait::async_trait;
+use freshet_shared::message::Message;
+use freshet_shared::runtime::{Access, Call, Function};
+use freshet_shared::{http, refused};
+use serde_json::json;
+
+const MAX_CHARACTERS: usize = 3500;
+
+pub struct SlackNotifier;
+
+#[async_trait]
+impl Function for SlackNotifier {
+    fn access(&self) -> Access {
+        Access::NONE
+    }
+
+    async fn handle(&self, call: &Call, message: Message) -> Result<()> {
+        let Message::Notice { text } = message else { return Err(message.misdelivered("slack-notifier")) };
+        let Some(url) = call.variables.get("SLACK_WEBHOOK_URL") else { return Ok(()) };
+        let body = json!({"text": escape(&text), "mrkdwn": false});
+        for _ in 0..3 {
+            let sent = call.http()?.post(url).json(&body).timeout(Duration::from_secs(5)).send().await;
+            let response = sent.map_err(http::failure).context("cannot reach Slack")?;
+            match response.status().as_u16() {
+                200..300 => return Ok(()),
+                429 => {
+                    tokio::time::sleep(
+                        http::retry_after(&response).unwrap_or(Duration::from_secs(1)).min(Duration::from_secs(5)),
+                    )
+                    .await
+                }
+                status @ 400..500 => return Err(refused!("Slack answered {status}; check SLACK_WEBHOOK_URL")),
+                status => bail!("Slack answered {status}"),
+            }
+        }
+        bail!("Slack keeps answering 429")
+    }
+}
+
+/// A provider's name or a key must not become a mention or a link.
+fn escape(text: &str) -> String {
+    let cut: String = text.chars().take(MAX_CHARACTERS).collect();
+    let more = if cut.len() < text.len() { "… (`freshet status` has the rest)" } else { "" };
+    cut.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;") + more
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn text_stays_text() {
+        assert_eq!(super::escape("<!channel> & co"), "&lt;!channel&gt; &amp; co");
+    }
+}
