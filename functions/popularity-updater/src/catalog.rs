@@ -1,0 +1,103 @@
+//! The table that takes the scores, which may be in another database.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use freshet_shared::postgres::{Database, Session, Transaction, migrate};
+use freshet_shared::runtime::Call;
+use freshet_shared::settings::{Collection, Popularity};
+use freshet_shared::source::{Key, Table, TableKind};
+use freshet_shared::usage;
+
+const VARIABLE: &str = "CATALOG_DATABASE_URL";
+
+struct CatalogDatabase(Arc<Database>);
+
+pub struct Catalog<'a> {
+    pub(crate) call: &'a Call,
+    pub(crate) collection: &'a Collection,
+    pub(crate) settings: &'a Popularity,
+    pub(crate) table: Table,
+    pub(crate) key: Key,
+    /// The table or view that the index is built from, where these scores are part of it.
+    pub(crate) indexed_table: Option<u32>,
+    pub(crate) is_keyed_by_identifier: bool,
+    database: Arc<Database>,
+}
+
+impl<'a> Catalog<'a> {
+    pub async fn open(call: &'a Call, collection: &'a Collection) -> Result<Self> {
+        let name = &collection.name;
+        let settings = collection
+            .popularity
+            .as_ref()
+            .ok_or_else(|| usage!("add a [collections.{name}.popularity] section to the settings"))?;
+        let database = match call.variables.get(VARIABLE) {
+            Some(_) => call.keep(|| Ok(CatalogDatabase(Database::new(&call.variables, VARIABLE)?.into())))?.0.clone(),
+            None => call.database()?,
+        };
+        let session = database.session().await?;
+        let table = Table::require(&session, settings.table.as_ref().unwrap_or(&collection.table)).await?;
+        if !matches!(table.kind, TableKind::Plain | TableKind::Partitioned) {
+            return Err(usage!("{} cannot take scores; name the table under it in popularity.table", table.name));
+        }
+        let base = collection.base_tables.iter().find(|base| Some(&base.table) == settings.table.as_ref());
+        // Openverse's catalog has no integer id.
+        let fallback = if table.has(&collection.key) { &collection.key } else { &collection.identifier };
+        let key_name = settings.key.as_ref().or(base.map(|base| &base.key)).unwrap_or(fallback);
+
+        let is_same_database = call.variables.get(VARIABLE).is_none()
+            || migrate::installation(&session).await.ok() == Some(migrate::installation(&call.session().await?).await?);
+        let indexed = if is_same_database { Table::find(&session, &collection.table).await? } else { None };
+        let indexed = indexed.filter(|indexed| indexed.oid == table.oid || indexed.kind == TableKind::View);
+        Ok(Self {
+            call,
+            collection,
+            settings,
+            key: table.key(key_name)?,
+            indexed_table: indexed.map(|indexed| indexed.oid),
+            is_keyed_by_identifier: *key_name == collection.identifier && *key_name != collection.key,
+            table,
+            database,
+        })
+    }
+
+    pub(crate) async fn session(&self) -> Result<Session> {
+        self.database.session().await
+    }
+
+    pub(crate) async fn begin(&self) -> Result<Transaction> {
+        let transaction = self.session().await?.begin(self.call.time_left()).await?;
+        transaction.script("SET LOCAL enable_seqscan = off; SET LOCAL extra_float_digits = 1").await?;
+        Ok(transaction)
+    }
+
+    /// The metrics table, once both it and the score column are known to exist.
+    pub async fn metrics_table(&self) -> Result<Table> {
+        let mend = format!("add it with `freshet popularity {} --setup`", self.collection.name);
+        if !self.table.has(&self.settings.score_column) {
+            return Err(usage!("{} has no column {:?}; {mend}", self.table.name, self.settings.score_column));
+        }
+        let table = Table::find(&self.session().await?, &self.settings.metrics_table).await?;
+        table.ok_or_else(|| usage!("there is no table {:?}; {mend}", self.settings.metrics_table))
+    }
+
+    pub async fn check_privileges(&self, metrics: &Table) -> Result<()> {
+        let sql = "SELECT has_column_privilege($1, $2, 'UPDATE') AND has_table_privilege($3, 'INSERT') AND has_table_privilege($3, 'UPDATE')";
+        if self.session().await?.value(sql, &[&self.table.oid, &self.settings.score_column, &metrics.oid]).await? {
+            return Ok(());
+        }
+        Err(usage!(
+            "this role cannot write scores; grant UPDATE on {}, and INSERT and UPDATE on {}",
+            self.table.name,
+            metrics.name
+        ))
+    }
+
+    pub(crate) fn provider_sql(&self) -> Result<String> {
+        self.settings
+            .provider_column
+            .as_ref()
+            .map_or(Ok("'all'::text".into()), |column| Ok(format!("{}::text", self.table.sql(column)?)))
+    }
+}

@@ -1,0 +1,48 @@
+//! What a run did, for each provider.
+
+use freshet_shared::counts::Counts;
+use freshet_shared::ledger::Report;
+use serde_json::json;
+
+use crate::providers::Params;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Tally {
+    Changed,
+    Unchanged,
+    /// Still locked at the end.
+    Skipped,
+    /// These rows are also counted under one of the others.
+    Unreadable,
+}
+
+impl Tally {
+    const NAMES: [&str; 4] = ["changed", "unchanged", "skipped", "unreadable"];
+
+    pub fn add(self, counts: &mut Counts, provider: &str, amount: i64) {
+        counts.add(&format!("{}:{provider}", Self::NAMES[self as usize]), amount);
+    }
+
+    pub fn rows(counts: &Counts) -> i64 {
+        counts.0.iter().filter(|(name, _)| !name.starts_with("unreadable:")).map(|(_, amount)| amount).sum()
+    }
+}
+
+pub(crate) fn report(params: &Params, counts: &Counts) -> Report {
+    let mut report = Report { details: json!({"providers": {}, "unusable": params.unusable}), ..Report::default() };
+    for (name, provider) in &params.providers {
+        let own = Counts(Tally::NAMES.map(|tally| (tally.to_owned(), counts.get(&format!("{tally}:{name}")))).into());
+        let [old, new] = [provider.old_constant, provider.constant]
+            .map(|constant| constant.map_or("none".into(), |value| format!("{value:.4}")));
+        report.notes.push(format!("{name}: constant {old} to {new}; {own}"));
+        let mut details = json!(own);
+        (details["old_constant"], details["new_constant"]) = (json!(provider.old_constant), json!(provider.constant));
+        report.details["providers"][name] = details;
+        report.counts.merge(&own);
+    }
+    report.notes.extend(params.unusable.iter().map(|(name, reason)| format!("{name}: passed over, because {reason}")));
+    if report.counts.get("skipped") > 0 {
+        report.notes.push("skipped rows were still locked by another transaction; the next run scores them".into());
+    }
+    report
+}

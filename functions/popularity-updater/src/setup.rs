@@ -1,0 +1,69 @@
+//! Adds what popularity needs to the host's database. What exists is left as it is.
+
+use anyhow::Result;
+use freshet_shared::postgres::{quote_name, quote_text};
+use freshet_shared::source::Table;
+
+use crate::{Catalog, formula};
+
+const TRIGGER: &str = "freshet_popularity";
+
+/// Returns what it added.
+pub async fn add_missing(catalog: &Catalog<'_>, with_trigger: bool) -> Result<Vec<String>> {
+    let (settings, table) = (catalog.settings, &catalog.table.name);
+    let qualified = |name: &str| name.splitn(2, '.').map(quote_name).collect::<Vec<_>>().join(".");
+    let (score, function) = (quote_name(&settings.score_column), qualified(&settings.function));
+    let transaction = catalog.begin().await?;
+    transaction.script("SET LOCAL lock_timeout = '3s'").await?;
+    transaction.use_host_schemas().await?;
+    let mut added = Vec::new();
+
+    if Table::find(&transaction, &settings.metrics_table).await?.is_none() {
+        let columns =
+            "provider varchar(80) PRIMARY KEY, metric varchar(80), percentile float8, val float8, constant float8";
+        transaction.script(&format!("CREATE TABLE {} ({columns})", qualified(&settings.metrics_table))).await?;
+        added.push(format!("table {}", settings.metrics_table));
+    }
+    if !catalog.table.has(&settings.score_column) {
+        transaction.script(&format!("ALTER TABLE {table} ADD COLUMN {score} float8")).await?;
+        added.push(format!("column {}", settings.score_column));
+    }
+    let metrics = Table::require(&transaction, &settings.metrics_table).await?.name;
+    let score_of = |provider: &str, metadata: &str| {
+        let row = format!(
+            "SELECT {metadata} ->> m.metric::text AS raw, m.constant FROM {metrics} m WHERE m.provider = {provider}"
+        );
+        format!("SELECT score FROM ({}) scored", formula::scored(&row))
+    };
+    if transaction.value("SELECT to_regprocedure($1) IS NULL", &[&format!("{function}(text, jsonb)")]).await? {
+        let body = quote_text(&score_of("$1", "$2"));
+        let signature = "(provider text, meta_data jsonb) RETURNS float8 LANGUAGE sql STABLE STRICT PARALLEL SAFE";
+        transaction.script(&format!("CREATE FUNCTION {function}{signature} AS {body}")).await?;
+        added.push(format!("function {}", settings.function));
+    }
+
+    let lacks_trigger = "SELECT NOT EXISTS (SELECT FROM pg_trigger WHERE tgrelid = $1 AND tgname = $2)";
+    if with_trigger && transaction.value(lacks_trigger, &[&catalog.table.oid, &TRIGGER]).await? {
+        // It does not call the function above, which may be the host's own and may raise.
+        let new = |column: &String| format!("NEW.{}", quote_name(column));
+        let provider =
+            settings.provider_column.as_ref().map_or("'all'".into(), |column| format!("{}::text", new(column)));
+        let metadata = settings
+            .metadata_column
+            .as_ref()
+            .map_or("to_jsonb(NEW)".into(), |column| format!("{}::jsonb", new(column)));
+        let body = quote_text(&format!("BEGIN NEW.{score} := ({}); RETURN NEW; END", score_of(&provider, &metadata)));
+        let inputs: Vec<_> =
+            settings.metadata_column.iter().chain(&settings.provider_column).map(|column| quote_name(column)).collect();
+        let of = if settings.metadata_column.is_some() { format!("OF {}", inputs.join(", ")) } else { String::new() };
+        let scorer = qualified(&format!("{}_trigger", settings.function));
+        let create = format!(
+            "CREATE OR REPLACE FUNCTION {scorer}() RETURNS trigger LANGUAGE plpgsql AS {body};
+             CREATE TRIGGER {TRIGGER} BEFORE INSERT OR UPDATE {of} ON {table} FOR EACH ROW EXECUTE FUNCTION {scorer}()"
+        );
+        transaction.script(&create).await?;
+        added.push(format!("trigger {TRIGGER}"));
+    }
+    transaction.commit().await?;
+    Ok(added)
+}
