@@ -1,0 +1,74 @@
+//! Measures the built-in recommender on tags hidden from works that it did not learn from.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::Result;
+use freshet_shared::runtime::Call;
+use freshet_shared::settings::Collection;
+use serde::Serialize;
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::candidates::{Shelf, Work};
+use crate::fill::sift;
+use crate::recommender::{TagModel, normalise};
+
+const COMMONEST: usize = 3;
+
+#[derive(Default, Serialize)]
+pub struct Evaluation {
+    pub learned_from: usize,
+    pub tested_on: usize,
+    pub hidden_tags: usize,
+    pub recommender: Score,
+    /// Always suggesting the three commonest tags that a work lacks.
+    pub commonest_tags: Score,
+}
+
+#[derive(Default, Serialize)]
+pub struct Score {
+    pub suggested: usize,
+    pub correct: usize,
+    pub precision: f64,
+    pub recall: f64,
+}
+
+/// A fifth of the sample is held out, and half of each such work's tags are hidden.
+pub async fn evaluate(call: &Call, collection: &Collection) -> Result<Evaluation> {
+    let shelf = Shelf::open(call, collection).await?;
+    let works = shelf.read(&shelf.draw(collection.pool.sample_size, &[], &[], true).await?).await?;
+    let (held_out, sample): (Vec<Work>, Vec<Work>) =
+        works.into_iter().partition(|work| xxh3_64(work.identifier.as_bytes()).is_multiple_of(5));
+    let model = TagModel::learn(&sample);
+    let mut uses: BTreeMap<String, usize> = BTreeMap::new();
+    sample.iter().flat_map(|work| &work.tags).for_each(|tag| *uses.entry(normalise(tag)).or_default() += 1);
+    let mut commonest: Vec<&String> = uses.keys().collect();
+    commonest.sort_by_key(|tag| std::cmp::Reverse(uses[*tag]));
+
+    let mut evaluation = Evaluation { learned_from: sample.len(), ..Evaluation::default() };
+    for work in held_out.iter().filter(|work| !work.tags.is_empty()) {
+        let is_hidden = |tag: &String| xxh3_64(format!("{}{tag}", work.identifier).as_bytes()).is_multiple_of(2);
+        let (hidden, shown): (BTreeSet<String>, BTreeSet<String>) =
+            work.tags.iter().map(|tag| normalise(tag)).partition(is_hidden);
+        evaluation.tested_on += 1;
+        evaluation.hidden_tags += hidden.len();
+        let ours = sift(&collection.pool, model.suggest(work), shown.iter().map(String::as_str));
+        evaluation.recommender.count(ours.iter().map(|suggestion| &suggestion.tag), &hidden);
+        evaluation
+            .commonest_tags
+            .count(commonest.iter().copied().filter(|tag| !shown.contains(*tag)).take(COMMONEST), &hidden);
+    }
+    for score in [&mut evaluation.recommender, &mut evaluation.commonest_tags] {
+        score.precision = score.correct as f64 / score.suggested.max(1) as f64;
+        score.recall = score.correct as f64 / evaluation.hidden_tags.max(1) as f64;
+    }
+    Ok(evaluation)
+}
+
+impl Score {
+    fn count<'a>(&mut self, suggested: impl Iterator<Item = &'a String>, hidden: &BTreeSet<String>) {
+        for tag in suggested {
+            self.suggested += 1;
+            self.correct += usize::from(hidden.contains(tag));
+        }
+    }
+}

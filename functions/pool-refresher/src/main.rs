@@ -1,0 +1,3 @@
+fn main() -> anyhow::Result<()> {
+    freshet_shared::lambda::serve(&pool_refresher::PoolRefresher)
+}
