@@ -1,0 +1,93 @@
+//! Settings and services for one command, embedded or against a deployed stack.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::Result;
+use freshet_shared::aws::{self, SqsBus};
+use freshet_shared::postgres::migrate;
+use freshet_shared::runtime::{Access, Call, Services};
+use freshet_shared::settings::{Collection, Settings};
+use freshet_shared::usage;
+use freshet_shared::variables::Variables;
+
+use crate::embedded::{Channels, Folder};
+use crate::output::Output;
+use crate::stack;
+
+pub const DEFAULT_SETTINGS: &str = "freshet.toml";
+
+pub enum Mode {
+    Embedded(Arc<Channels>),
+    Deployed(Arc<SqsBus>),
+}
+
+pub struct App {
+    pub services: Arc<Services>,
+    pub mode: Mode,
+    pub output: Output,
+    folder: Arc<Folder>,
+}
+
+impl App {
+    pub async fn open(config: Option<&Path>, stack: Option<&str>, output: Output) -> Result<App> {
+        let mut variables = Variables::from_environment();
+        let folder = Arc::new(Folder::new(&variables));
+        let Some(stack) = stack else {
+            let settings = read_settings(config.or(Some(Path::new(DEFAULT_SETTINGS)).filter(|path| path.exists())))?;
+            let channels = Arc::new(Channels::default());
+            let services = Services::new(settings, variables, channels.clone(), folder.clone());
+            channels.start(&services);
+            return Ok(App { services, mode: Mode::Embedded(channels), output, folder });
+        };
+        stack::add_variables(stack, &mut variables).await?;
+        let settings = match config {
+            Some(_) => read_settings(config)?,
+            None => aws::read_settings(variables.get("FRESHET_SETTINGS")).await?,
+        };
+        let bus = Arc::new(SqsBus::new(&variables));
+        Ok(App {
+            services: Services::new(settings, variables, bus.clone(), folder.clone()),
+            mode: Mode::Deployed(bus),
+            output,
+            folder,
+        })
+    }
+
+    pub fn call(&self) -> Call {
+        Call::new(self.services.clone(), Access::ALL, Call::LONGEST)
+    }
+
+    pub fn collection(&self, name: &str) -> Result<&Collection> {
+        self.services.settings.collection(name)
+    }
+
+    /// For commands that use schema `freshet`.
+    pub async fn require_schema(&self) -> Result<()> {
+        let session = self.services.session().await?;
+        migrate::check(&session).await?;
+        self.folder.belongs_to(migrate::installation(&session).await?);
+        Ok(())
+    }
+
+    /// Embedded, returns when every message sent so far has gone down its whole chain.
+    pub async fn finish_chain(&self) -> Result<()> {
+        match &self.mode {
+            Mode::Embedded(channels) => channels.finish().await,
+            Mode::Deployed(_) => Ok(()),
+        }
+    }
+}
+
+fn read_settings(path: Option<&Path>) -> Result<Settings> {
+    let Some(path) = path else { return Settings::parse(b"") };
+    let bytes = std::fs::read(path)
+        .map_err(|error| usage!("cannot read {}: {error}; `freshet init` writes one", path.display()))?;
+    let mut settings = Settings::parse(&bytes).map_err(|error| usage!("{}: {error}", path.display()))?;
+    for index in settings.collections.values_mut().map(|collection| &mut collection.index) {
+        if let Some(definition) = &index.definition {
+            index.define(std::fs::read(path.with_file_name("").join(definition)).map_err(Into::into))?;
+        }
+    }
+    Ok(settings)
+}

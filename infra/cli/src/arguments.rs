@@ -1,0 +1,339 @@
+//! The command line.
+
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand, ValueEnum};
+
+/// Keeps a search index, its ranking scores and its caches in step with Postgres.
+#[derive(Parser)]
+#[command(
+    name = "freshet",
+    version,
+    after_help = "Connections come from DATABASE_URL, ELASTICSEARCH_URL and, optionally, \
+SENSITIVE_TERMS_URL and REDIS_URL.\nExit status: 0 done, 1 failed or found a difference, 2 wrong usage or settings."
+)]
+pub struct Arguments {
+    /// The settings file [default: ./freshet.toml if there is one, else the Openverse preset]
+    #[arg(long, global = true, value_name = "FILE", env = "FRESHET_CONFIG", help_heading = "Global options")]
+    pub config: Option<PathBuf>,
+    /// Hand the work to this deployed stack, instead of doing it in this process
+    #[arg(long, global = true, value_name = "NAME", help_heading = "Global options")]
+    pub stack: Option<String>,
+    /// Print the result as JSON
+    #[arg(long, global = true, help_heading = "Global options")]
+    pub json: bool,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Write a commented freshet.toml
+    Init {
+        /// Read this table or view, and write a collection for it
+        #[arg(long)]
+        table: Option<String>,
+    },
+    /// Create or upgrade schema freshet
+    Migrate,
+    /// Check every setting and connection, and say how to mend what is wrong
+    Doctor,
+    /// Fill an empty database with generated Openverse-shaped works
+    Sample {
+        /// The number of images; a twentieth as many audio tracks come with them
+        #[arg(long, value_parser = clap::value_parser!(u32).range(1..=1_000_000_000))]
+        rows: u32,
+        #[arg(long, default_value_t = 1)]
+        seed: u64,
+    },
+    /// Build a new index and promote it; run again, it resumes
+    Refresh(Refresh),
+    /// Check the held index again, and move the aliases to it
+    Promote {
+        collection: String,
+        /// Promote it even if it is empty or much smaller than the live index
+        #[arg(long)]
+        allow_smaller_index: bool,
+    },
+    /// Move the aliases back to the former index
+    Rollback { collection: String },
+    /// Abandon a run, or discard a held index
+    Cancel {
+        collection: String,
+        /// Which run [default: the refresh, else the only one]
+        #[arg(long, value_parser = ["refresh", "popularity", "reprocess", "verify"])]
+        kind: Option<String>,
+    },
+    /// Print documents as NDJSON, by key; writes nothing
+    Preview(Preview),
+    /// Try the sensitive terms
+    #[command(subcommand)]
+    Terms(Terms),
+    /// Make your own writes queue their keys
+    #[command(subcommand)]
+    Triggers(Triggers),
+    /// Drain freshet.changes
+    Sync {
+        /// Go on until stopped
+        #[arg(long)]
+        follow: bool,
+    },
+    /// Record a decision, and carry it to the index, Redis and Cloudflare
+    Moderate {
+        collection: String,
+        action: Action,
+        /// Public identifiers, or - to read one from each line of standard input
+        #[arg(required = true, value_name = "ID")]
+        identifiers: Vec<String>,
+    },
+    /// Search, through the cache
+    Search(Search),
+    /// Show one work with its sensitivity
+    Show {
+        collection: String,
+        #[arg(value_name = "ID")]
+        identifier: String,
+    },
+    /// Drop cached responses
+    #[command(subcommand)]
+    Cache(Cache),
+    /// Recompute popularity constants and scores
+    Popularity(Popularity),
+    /// Bring the live index up to date in place
+    Reprocess(Reprocess),
+    /// Compare every document with Postgres
+    Verify {
+        collection: String,
+        /// Mend what differs
+        #[arg(long)]
+        repair: bool,
+        /// The most findings to list
+        #[arg(long, default_value_t = 1000)]
+        limit: u32,
+    },
+    /// Manage fingerprint rules
+    #[command(subcommand)]
+    Fingerprints(Fingerprints),
+    /// The recommendation pool
+    #[command(subcommand)]
+    Pool(Pool),
+    /// Show indices, runs and the backlog
+    Status {
+        /// Show it again every second
+        #[arg(long)]
+        watch: bool,
+    },
+    /// Dead letters
+    #[command(subcommand)]
+    Dlq(Dlq),
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Args)]
+pub struct Refresh {
+    pub collection: String,
+    /// Index this table instead of the collection's own
+    #[arg(long)]
+    pub table: Option<String>,
+    /// Stop before promotion, and wait for `freshet promote`
+    #[arg(long)]
+    pub hold: bool,
+    /// Take a terms list less than half as long as the last one
+    #[arg(long)]
+    pub allow_shorter_terms: bool,
+    /// Promote an index that is empty or much smaller than the live one
+    #[arg(long)]
+    pub allow_smaller_index: bool,
+}
+
+#[derive(Args)]
+pub struct Preview {
+    pub collection: String,
+    /// Read this table instead of the collection's own
+    #[arg(long)]
+    pub table: Option<String>,
+    /// Stop after this many documents
+    #[arg(long)]
+    pub limit: Option<usize>,
+    /// Use today's terms and rules, not those pinned to the live index
+    #[arg(long)]
+    pub current: bool,
+}
+
+#[derive(Subcommand)]
+pub enum Terms {
+    /// Print true or false for each line of standard input
+    Check,
+}
+
+#[derive(Subcommand)]
+pub enum Triggers {
+    /// Put triggers on the collection's tables; run it again after adding a partition
+    Install { collection: String },
+    /// Take them all out
+    Remove { collection: String },
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Action {
+    Mark,
+    Unmark,
+    Deindex,
+    Restore,
+}
+
+#[derive(Args)]
+pub struct Search {
+    pub collection: String,
+    #[arg(allow_hyphen_values = true)]
+    pub query: String,
+    #[arg(long)]
+    pub include_sensitive: bool,
+    #[arg(long, default_value_t = 1)]
+    pub page: u32,
+    #[arg(long, default_value_t = 20)]
+    pub page_size: u32,
+}
+
+#[derive(Subcommand)]
+pub enum Cache {
+    /// Remove expired members from every set of response keys
+    Clean,
+    /// Unlink a collection's responses, and purge its stats
+    Flush { collection: String },
+    /// Unlink the responses that hold these works, and purge their URLs
+    Invalidate {
+        collection: String,
+        /// Public identifiers, or - to read one from each line of standard input
+        #[arg(required = true, value_name = "ID")]
+        identifiers: Vec<String>,
+    },
+}
+
+#[derive(Args)]
+pub struct Popularity {
+    pub collection: String,
+    /// Only this provider; may be repeated
+    #[arg(long)]
+    pub provider: Vec<String>,
+    /// Report what would change, and write nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    /// Instead of a run, add the metrics table, the score column and the scoring function where they are missing
+    #[arg(long, conflicts_with_all = ["provider", "dry_run"])]
+    pub setup: bool,
+    /// With --setup, also add a trigger that scores new and updated rows
+    #[arg(long, requires = "setup")]
+    pub trigger: bool,
+}
+
+#[derive(Args)]
+pub struct Reprocess {
+    pub collection: String,
+    /// Trust no stamp, and compare whole documents
+    #[arg(long)]
+    pub force: bool,
+    /// Say how many ranges and documents would change, and why
+    #[arg(long)]
+    pub dry_run: bool,
+    /// Only the keys above this one
+    #[arg(long, value_name = "KEY", allow_hyphen_values = true)]
+    pub after: Option<String>,
+    /// Only the keys up to and including this one
+    #[arg(long, value_name = "KEY", allow_hyphen_values = true)]
+    pub through: Option<String>,
+    /// Only this provider's works; stamps nothing
+    #[arg(long)]
+    pub provider: Option<String>,
+    /// Stamp unchanged ranges as up to date without reading them, because you know the change does not affect them
+    #[arg(long, conflicts_with_all = ["force", "provider"])]
+    pub stamp_ahead: bool,
+    /// Take a terms list less than half as long as the last one
+    #[arg(long)]
+    pub allow_shorter_terms: bool,
+}
+
+#[derive(Subcommand)]
+pub enum Fingerprints {
+    /// Add a rule; `freshet reprocess` applies it
+    Add(NewRule),
+    /// Remove a rule; `freshet reprocess` takes it out of the index
+    Remove { collection: String, name: String },
+    /// List the rules
+    List { collection: String },
+    /// List near duplicates of a work's texts, with the hashes to make a rule from
+    Similar {
+        collection: String,
+        #[arg(value_name = "ID")]
+        identifier: String,
+        /// The greatest Hamming distance
+        #[arg(long, default_value_t = 6)]
+        distance: u32,
+        #[arg(long, default_value_t = 20)]
+        limit: u32,
+    },
+}
+
+#[derive(Args)]
+pub struct NewRule {
+    pub collection: String,
+    pub name: String,
+    #[arg(long)]
+    pub field: String,
+    #[arg(long, value_parser = ["substring", "prefix", "exact", "sha256", "simhash"])]
+    pub kind: String,
+    /// Text, or hexadecimal digits for sha256 and simhash
+    #[arg(long, allow_hyphen_values = true)]
+    pub value: String,
+    /// For simhash, the greatest Hamming distance [default: 3]
+    #[arg(long)]
+    pub distance: Option<u32>,
+    /// Apply it to this provider's works only
+    #[arg(long)]
+    pub provider: Option<String>,
+}
+
+#[derive(Subcommand)]
+pub enum Pool {
+    /// Top each topic up to its minimum
+    Fill { collection: String },
+    /// Lease a random task
+    Pick {
+        collection: String,
+        #[arg(long)]
+        topic: Option<String>,
+    },
+    /// Log a verdict for each suggestion, and end the task; those not named count as skipped
+    Review(Review),
+    /// Show each topic's level and acceptance rate
+    Stats { collection: String },
+    /// Measure the built-in recommender on hidden tags
+    Evaluate { collection: String },
+}
+
+#[derive(Args)]
+pub struct Review {
+    pub collection: String,
+    #[arg(value_name = "ID")]
+    pub identifier: String,
+    #[arg(long, value_name = "TAG")]
+    pub accept: Vec<String>,
+    #[arg(long, value_name = "TAG")]
+    pub reject: Vec<String>,
+    #[arg(long, value_name = "TAG")]
+    pub skip: Vec<String>,
+    /// Refuse the review unless the task is for this revision
+    #[arg(long)]
+    pub revision: Option<String>,
+    #[arg(long)]
+    pub reviewer: Option<String>,
+}
+
+#[derive(Subcommand)]
+pub enum Dlq {
+    /// List the messages that were given up on
+    List,
+    /// Send them again, and resume the runs that they failed
+    Redrive,
+}

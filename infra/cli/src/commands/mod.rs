@@ -1,0 +1,106 @@
+//! Sends each command to the code that carries it out.
+
+mod caches;
+mod changes;
+mod dlq;
+mod doctor;
+mod fingerprints;
+mod follow;
+mod init;
+mod input;
+mod pool;
+mod preview;
+mod runs;
+mod status;
+mod terms;
+mod works;
+
+use anyhow::Result;
+use clap::CommandFactory;
+use freshet_shared::postgres::migrate;
+use futures::FutureExt;
+use serde_json::json;
+
+use crate::app::App;
+use crate::arguments::{Arguments, Cache, Command, Terms};
+use crate::output::{self, Output};
+use crate::sample;
+
+pub async fn run(Arguments { config, stack, json, command }: Arguments) -> Result<()> {
+    let output = Output { json };
+    match &command {
+        Command::Init { table } => return init::init(config.as_deref(), table.as_deref(), output).await,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(*shell, &mut Arguments::command(), "freshet", &mut script);
+            return output::write(&script);
+        }
+        _ => {}
+    }
+    let app = &App::open(config.as_deref(), stack.as_deref(), output).await?;
+    if let Some(name) = collection_of(&command) {
+        app.collection(name)?;
+    }
+    let needs_no_schema = matches!(
+        command,
+        Command::Migrate
+            | Command::Doctor
+            | Command::Sample { .. }
+            | Command::Terms(_)
+            | Command::Search(_)
+            | Command::Show { .. }
+            | Command::Cache(Cache::Clean)
+    );
+    if !needs_no_schema {
+        app.require_schema().await?;
+    }
+    // Boxed one by one, so that the stack does not have to hold every command's state at once.
+    let work = match command {
+        Command::Init { .. } | Command::Completions { .. } => unreachable!("these have returned above"),
+        Command::Migrate => migrate(app).boxed_local(),
+        Command::Doctor => doctor::doctor(app).boxed_local(),
+        Command::Sample { rows, seed } => sample::fill(app, rows, seed).boxed_local(),
+        Command::Refresh(options) => runs::refresh(app, options).boxed_local(),
+        Command::Promote { collection, allow_smaller_index } => {
+            runs::promote(app, collection, allow_smaller_index).boxed_local()
+        }
+        Command::Rollback { collection } => runs::rollback(app, collection).boxed_local(),
+        Command::Cancel { collection, kind } => runs::cancel(app, collection, kind).boxed_local(),
+        Command::Preview(options) => preview::preview(app, options).boxed_local(),
+        Command::Terms(Terms::Check) => terms::check(app).boxed_local(),
+        Command::Triggers(command) => changes::triggers(app, command).boxed_local(),
+        Command::Sync { follow } => changes::sync(app, follow).boxed_local(),
+        Command::Moderate { collection, action, identifiers } => {
+            changes::moderate(app, collection, action, identifiers).boxed_local()
+        }
+        Command::Search(options) => works::search(app, options).boxed_local(),
+        Command::Show { collection, identifier } => works::show(app, collection, identifier).boxed_local(),
+        Command::Cache(command) => caches::run(app, command).boxed_local(),
+        Command::Popularity(options) => runs::popularity(app, options).boxed_local(),
+        Command::Reprocess(options) => runs::reprocess(app, options).boxed_local(),
+        Command::Verify { collection, repair, limit } => runs::verify(app, collection, repair, limit).boxed_local(),
+        Command::Fingerprints(command) => fingerprints::run(app, command).boxed_local(),
+        Command::Pool(command) => pool::run(app, command).boxed_local(),
+        Command::Status { watch } => status::status(app, watch).boxed_local(),
+        Command::Dlq(command) => dlq::run(app, command).boxed_local(),
+    };
+    work.await
+}
+
+/// For the commands that would otherwise learn of a wrong name only after connecting.
+fn collection_of(command: &Command) -> Option<&str> {
+    match command {
+        Command::Refresh(options) => Some(&options.collection),
+        Command::Preview(options) => Some(&options.collection),
+        Command::Popularity(options) => Some(&options.collection),
+        Command::Reprocess(options) => Some(&options.collection),
+        Command::Verify { collection, .. } | Command::Cancel { collection, .. } => Some(collection),
+        _ => None,
+    }
+}
+
+async fn migrate(app: &App) -> Result<()> {
+    let applied = migrate::run(&*app.services.database()?).await?;
+    app.output
+        .result(json!({"applied": applied}), format!("schema freshet is up to date ({applied} migrations applied)"))
+}

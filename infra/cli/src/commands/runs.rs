@@ -1,0 +1,143 @@
+//! The commands that start, move or end a run.
+
+use anyhow::{Result, anyhow};
+use batch_indexer::{aliases, refresh};
+use freshet_shared::indices::Index;
+use freshet_shared::key::KeyRange;
+use freshet_shared::ledger::{self, Run, State};
+use freshet_shared::message::{Message, PopularityOptions, RefreshOptions, ReprocessOptions, RunKind, VerifyOptions};
+use freshet_shared::source::Table;
+use freshet_shared::{not_found, refused, usage};
+use popularity_updater::{Catalog, setup};
+use reprocessor::verify;
+use serde_json::json;
+
+use super::follow;
+use crate::app::App;
+use crate::arguments::{Popularity, Refresh, Reprocess};
+
+pub async fn refresh(app: &App, arguments: Refresh) -> Result<()> {
+    let Refresh { collection, table, hold, allow_shorter_terms, allow_smaller_index } = arguments;
+    app.services.engine()?;
+    let options = RefreshOptions { table, hold, allow_shorter_terms, allow_smaller_index };
+    let id = match resumable(app, &collection, &options).await? {
+        Some(run) => ledger::resume(&app.call(), &run).await.map(|()| run.id)?,
+        None => follow::request(app, RunKind::Refresh, &collection, options, Message::Refresh).await?,
+    };
+    report(app, id).await
+}
+
+/// A run keeps the list that it began with, so resuming does not need the list's source.
+async fn resumable(app: &App, collection: &str, options: &RefreshOptions) -> Result<Option<Run>> {
+    let session = app.services.session().await?;
+    let Some(run) = Run::active(&session, collection, RunKind::Refresh).await? else { return Ok(None) };
+    let running: RefreshOptions = run.params()?;
+    let table = Table::find(&session, options.table.as_ref().unwrap_or(&app.collection(collection)?.table)).await?;
+    let same_table = Index::of_run(&session, &run).await.is_ok_and(|index| index.table == table.map(|table| table.oid));
+    if !same_table || (options.hold && !running.hold) {
+        return Ok(None);
+    }
+    if options.allow_smaller_index {
+        run.set_params(&session, RefreshOptions { allow_smaller_index: true, ..running }).await?;
+    }
+    eprintln!("resuming {}", run.title());
+    Ok(Some(run))
+}
+
+pub async fn promote(app: &App, collection: String, allow_smaller_index: bool) -> Result<()> {
+    report(app, refresh::promote(&app.call(), app.collection(&collection)?, allow_smaller_index).await?).await
+}
+
+pub async fn rollback(app: &App, collection: String) -> Result<()> {
+    let collection = app.collection(&collection)?;
+    let index = aliases::rollback(&app.call(), collection).await?;
+    if index.foreign_aliases.is_some() {
+        tracing::warn!(
+            "freshet did not make this index, so it may lack `sensitivity`; search it with USE_INDEX_BASED_SENSITIVITY=false"
+        );
+    }
+    app.output.result(json!({"index": index.name}), format!("{} now points at {}", collection.alias, index.name))?;
+    app.finish_chain().await
+}
+
+pub async fn cancel(app: &App, collection: String, kind: Option<String>) -> Result<()> {
+    let (call, kind) = (app.call(), kind.as_deref().and_then(RunKind::named));
+    let cancelled = if kind.is_none_or(|kind| kind == RunKind::Refresh)
+        && refresh::cancel(&call, app.collection(&collection)?).await?
+    {
+        RunKind::Refresh
+    } else {
+        let rest = "collection = $1 AND state = 'running' AND kind = coalesce($2, kind)";
+        match Run::select(&call.session().await?, rest, &[&collection, &kind.map(RunKind::name)]).await?.as_slice() {
+            [] => return Err(not_found!("{collection} has no such run under way; see `freshet status`")),
+            [run] => ledger::cancel(&call, run).await.map(|_| run.kind)?,
+            _ => return Err(usage!("{collection} has several runs under way; say which with --kind")),
+        }
+    };
+    app.output
+        .result(json!({"cancelled": cancelled}), format!("cancelled the {} of {collection}", cancelled.name()))?;
+    app.finish_chain().await
+}
+
+pub async fn popularity(app: &App, arguments: Popularity) -> Result<()> {
+    if arguments.setup {
+        let call = app.call();
+        let added =
+            setup::add_missing(&Catalog::open(&call, app.collection(&arguments.collection)?).await?, arguments.trigger)
+                .await?;
+        return app.output.lines(
+            json!({"added": added}),
+            added.iter().map(|what| format!("added the {what}")),
+            "nothing was missing",
+        );
+    }
+    let options = PopularityOptions { providers: arguments.provider, dry_run: arguments.dry_run };
+    report(app, follow::request(app, RunKind::Popularity, &arguments.collection, options, Message::Popularity).await?)
+        .await
+}
+
+pub async fn reprocess(app: &App, arguments: Reprocess) -> Result<()> {
+    let Reprocess { collection, force, dry_run, after, through, provider, stamp_ahead, allow_shorter_terms } =
+        arguments;
+    let keys = KeyRange { after, through };
+    let options =
+        ReprocessOptions { force, dry_run, stamp_ahead, keys, provider, allow_shorter_terms, only_if_outdated: false };
+    report(app, follow::request(app, RunKind::Reprocess, &collection, options, Message::Reprocess).await?).await
+}
+
+pub async fn verify(app: &App, collection: String, repair: bool, limit: u32) -> Result<()> {
+    let id = follow::request(app, RunKind::Verify, &collection, VerifyOptions { repair }, Message::Verify).await?;
+    let mut run = follow::to_its_end(app, id).await?;
+    let findings = verify::findings(&app.services.session().await?, id, limit.into()).await?;
+    let report = run.report.get_or_insert_default();
+    let line = |finding: &verify::Finding| {
+        format!("{} {} {}", finding.problem, finding.key, finding.identifier.as_deref().unwrap_or(""))
+    };
+    report.notes.extend(findings.iter().map(line).filter(|_| !app.output.json));
+    report.details = json!({"findings": findings});
+    let drift: i64 = verify::PROBLEMS.iter().map(|problem| report.counts.get(problem)).sum();
+    conclude(app, &run).await?;
+    if drift > 0 && !repair {
+        return Err(refused!(
+            "{drift} documents differ from Postgres; mend them with `freshet verify {collection} --repair`"
+        ));
+    }
+    Ok(())
+}
+
+async fn report(app: &App, id: i64) -> Result<()> {
+    conclude(app, &follow::to_its_end(app, id).await?).await
+}
+
+async fn conclude(app: &App, run: &Run) -> Result<()> {
+    let report = run.report.clone().unwrap_or_default();
+    let succeeded = matches!(run.state, State::Done | State::Held);
+    if succeeded || app.output.json {
+        app.output.result(run, run.summary(run.state, &report))?;
+    }
+    let chain = app.finish_chain().await;
+    if !succeeded {
+        return Err(anyhow!("{}", run.summary(run.state, &report)));
+    }
+    chain
+}
