@@ -1,0 +1,53 @@
+SHELL := bash
+.SHELLFLAGS := -euo pipefail -c
+.NOTPARALLEL:
+
+# x86_64 or arm64, for `make lambdas` and `make dist`.
+ARCH ?= x86_64
+ROUNDS ?= 20
+SEED ?= 1
+
+.PHONY: help demo demo-stack test test-stack chaos bench lint up down build lambdas dist
+
+help: ## List these commands
+	@grep -E '^[a-z-]+:.*## ' Makefile | sed -E 's/:.*## /\t/' | expand -t 14
+
+demo: build ## Tell the whole story with the functions running in the freshet process
+	@infra/local/demo
+
+demo-stack: build lambdas ## Tell it again on template.yaml, deployed to a local emulator
+	@infra/local/demo --stack
+
+test: ## Run every test but those of the deployed stack
+	@variables=$$(infra/local/services up postgres pgbouncer redis redis-cluster elasticsearch); eval "$$variables"; \
+	cargo test --workspace --lib --test e2e -- --skip deployed:: --skip chaos:: --skip openverse_rows:: $(TESTS)
+
+test-stack: lambdas ## Test the functions deployed to a local emulator
+	@variables=$$(infra/local/services up ministack); eval "$$variables"; \
+	cargo test --workspace --test e2e -- deployed:: --test-threads 1
+
+chaos: ## Run everything at once under faults: ROUNDS rounds from SEED
+	@CHAOS_ROUNDS=$(ROUNDS) CHAOS_SEED=$(SEED) cargo test --workspace --test e2e -- chaos:: --nocapture --test-threads 1
+
+bench: lambdas ## Measure beside the peers; ARGS go to tests/bench
+	@cargo build --release --workspace --bin freshet --bin freshet-stand-ins
+	@infra/local/bench $(ARGS)
+
+lint: ## Check formatting, lints, licences and the template
+	@infra/local/lint
+
+up: ## Start the local services, and print the variables to export
+	@infra/local/services up ministack
+
+down: ## Stop them
+	@infra/local/services down
+
+build: ## Build the freshet command into target/debug
+	@infra/local/services install build-essential
+	@cargo build --workspace --bin freshet --bin freshet-stand-ins
+
+lambdas: ## Build the functions into target/lambda
+	@infra/local/package lambdas $(ARCH)
+
+dist: ## Build the function zips and an archive of the command into dist
+	@infra/local/package dist $(ARCH)

@@ -1,0 +1,74 @@
+# shellcheck shell=bash
+# OpenSearch and Elasticsearch, from the minimal servers that their vendors publish for Maven.
+
+OPENSEARCH=2.19.6
+ELASTICSEARCH=8.19.4
+
+unpack_engine() {
+    local name=$1 zip
+    zip=$(maven_artifact "$2" "$3")
+    need unzip
+    rm -rf "${STATE:?}/$name" "$STATE/$name.unpacked"
+    unzip -q "$zip" -d "$STATE/$name.unpacked"
+    mv "$STATE/$name.unpacked"/* "$STATE/$name"
+    rmdir "$STATE/$name.unpacked"
+    chmod +x "$STATE/$name"/bin/*
+}
+
+add_opensearch_module() {
+    local name=$1 class=$2 jar folder=$STATE/opensearch/modules/$1
+    jar=$(maven_artifact "org.opensearch.plugin:$name:$OPENSEARCH:jar" "$3")
+    mkdir -p "$folder"
+    cp "$jar" "$folder"
+    printf '%s\n' "name=$name" "description=$name" "version=$OPENSEARCH" "opensearch.version=$OPENSEARCH" \
+        java.version=11 "classname=$class" >"$folder/plugin-descriptor.properties"
+}
+
+launch_engine() {
+    local name=$1 variables=$2 port=$3 heap=$4
+    shift 4
+    server_folder "$name"
+    launch "$name" "${AS_SERVER[@]}" env "${variables}_JAVA_HOME=$(java_home)" \
+        "${variables}_JAVA_OPTS=-Xms$heap -Xmx$heap" "$STATE/$name/bin/$name" \
+        -Ediscovery.type=single-node -Enetwork.host=127.0.0.1 -Ecluster.routing.allocation.disk.threshold_enabled=false \
+        "-Ehttp.port=$(claim_port "$name" "$port")" "-Etransport.port=$(claim_port "$name-transport" $((port + 100)))" "$@"
+}
+
+start_opensearch() {
+    need default-jre-headless
+    if [ ! -f "$STATE/opensearch/installed" ]; then
+        unpack_engine opensearch "org.opensearch.distribution.integ-test-zip:opensearch:$OPENSEARCH:zip" \
+            71d6d8b1c637f3faecda0752b184b1cc526fc6eaad59ec1408c6327bb00b9293
+        add_opensearch_module analysis-common org.opensearch.analysis.common.CommonAnalysisPlugin \
+            187378844d92a043b935038f9ae168f7812f686b1c1c7128f8b97731baff8a1a
+        add_opensearch_module mapper-extras-client org.opensearch.index.mapper.MapperExtrasPlugin \
+            4a486870432b71a190dca3aaba91f1fba58837e4a4146b2982e8a938164a9a34
+        touch "$STATE/opensearch/installed"
+    fi
+    is_running opensearch || launch_engine opensearch OPENSEARCH 19200 2g
+    local url
+    url=http://127.0.0.1:$(port_of opensearch)
+    await opensearch curl -fs --noproxy '*' "$url/_cluster/health?wait_for_status=yellow&timeout=1s"
+    offer ELASTICSEARCH_URL "$url"
+}
+
+# With TLS and a password. It lacks the stemmers and `rank_feature`, so it cannot hold the Openverse mapping.
+start_elasticsearch() {
+    local home=$STATE/elasticsearch url
+    need default-jre-headless
+    if [ ! -f "$home/installed" ]; then
+        unpack_engine elasticsearch "org.elasticsearch.distribution.integ-test-zip:elasticsearch:$ELASTICSEARCH:zip" \
+            553088b4c0f60f04d7c63da609aaeae372c483159f4fb8013599e91233aab0de
+        make_certificates
+        cp "$STATE/tls/server.key" "$STATE/tls/server.crt" "$home/config"
+        ES_JAVA_HOME=$(java_home) "$home/bin/elasticsearch-users" useradd freshet -p local-only -r superuser >&2
+        touch "$home/installed"
+    fi
+    is_running elasticsearch || launch_engine elasticsearch ES 19400 1g -Expack.security.enabled=true \
+        -Expack.security.http.ssl.enabled=true -Expack.security.http.ssl.key=server.key \
+        -Expack.security.http.ssl.certificate=server.crt
+    url=https://freshet:local-only@localhost:$(port_of elasticsearch)
+    await elasticsearch curl -fs --noproxy '*' --cacert "$STATE/tls/ca.crt" \
+        "$url/_cluster/health?wait_for_status=yellow&timeout=1s"
+    offer FRESHET_TEST_ELASTICSEARCH_URL "$url"
+}

@@ -1,0 +1,97 @@
+# shellcheck shell=bash
+# Postgres, PgBouncer and Redis.
+
+# A throwaway authority and a certificate for `localhost`, and a second authority that signed nothing.
+make_certificates() {
+    local folder=$STATE/tls name key=(-newkey rsa:2048 -nodes)
+    [ ! -f "$folder/server.crt" ] || return 0
+    mkdir -p "$folder"
+    for name in ca wrong-ca; do
+        openssl req -x509 "${key[@]}" -days 3650 -subj "/CN=freshet local $name" \
+            -keyout "$folder/$name.key" -out "$folder/$name.crt" 2>/dev/null
+    done
+    openssl req "${key[@]}" -subj /CN=localhost -keyout "$folder/server.key" 2>/dev/null |
+        openssl x509 -req -days 3650 -CA "$folder/ca.crt" -CAkey "$folder/ca.key" -set_serial 1 \
+            -extfile <(echo subjectAltName=DNS:localhost) -out "$folder/server.crt" 2>/dev/null
+    chmod 600 "$folder/server.key"
+    server_folder tls
+}
+
+start_postgres() {
+    local bin
+    need postgresql
+    bin=$(postgres_bin)
+    if ! is_running postgres; then
+        make_certificates
+        server_folder postgres
+        if [ ! -f "$STATE/postgres/PG_VERSION" ]; then
+            (cd "$STATE" && "${AS_SERVER[@]}" "$bin/initdb" -D postgres -U postgres -A trust -E UTF8 \
+                --no-locale --no-sync >postgres.log)
+        fi
+        launch postgres "${AS_SERVER[@]}" "$bin/postgres" -D postgres -h 127.0.0.1 -k '' \
+            -p "$(claim_port postgres 15432)" -N 300 -c shared_buffers=512MB -c max_wal_size=4GB \
+            -c ssl=on -c "ssl_cert_file=$STATE/tls/server.crt" -c "ssl_key_file=$STATE/tls/server.key"
+    fi
+    await postgres "$bin/pg_isready" -h 127.0.0.1 -p "$(port_of postgres)" -U postgres -d postgres
+    offer DATABASE_URL "postgres://postgres@127.0.0.1:$(port_of postgres)/postgres"
+    offer FRESHET_TEST_POSTGRES_PORT "$(port_of postgres)"
+    offer FRESHET_TEST_CERTIFICATES "$STATE/tls"
+}
+
+start_pgbouncer() {
+    need pgbouncer
+    start_postgres
+    if ! is_running pgbouncer; then
+        echo '"postgres" ""' >"$STATE/pgbouncer.users"
+        cat >"$STATE/pgbouncer.ini" <<INI
+[databases]
+* = host=127.0.0.1 port=$(port_of postgres)
+[pgbouncer]
+listen_addr = 127.0.0.1
+listen_port = $(claim_port pgbouncer 16432)
+unix_socket_dir =
+auth_type = trust
+auth_file = pgbouncer.users
+pool_mode = transaction
+server_round_robin = 1
+INI
+        launch pgbouncer "${AS_SERVER[@]}" "$(pgbouncer_bin)" pgbouncer.ini
+    fi
+    await pgbouncer "$(postgres_bin)/pg_isready" -h 127.0.0.1 -p "$(port_of pgbouncer)" -U postgres -d postgres
+    offer FRESHET_TEST_PGBOUNCER_PORT "$(port_of pgbouncer)"
+}
+
+redis_answers() { [ "$(redis-cli -h 127.0.0.1 -p "$(port_of "$1")" ping)" = PONG ]; }
+
+start_redis() {
+    need redis-server
+    if ! is_running redis; then
+        make_certificates
+        launch redis redis-server --bind 127.0.0.1 --port "$(claim_port redis 16379)" --dir "$STATE" \
+            --save '3600 1' --tls-port "$(claim_port redis-tls 16479)" --tls-auth-clients no \
+            --tls-cert-file "$STATE/tls/server.crt" --tls-key-file "$STATE/tls/server.key"
+    fi
+    await redis redis_answers redis
+    offer REDIS_URL "redis://127.0.0.1:$(port_of redis)"
+    offer FRESHET_TEST_REDIS_TLS_PORT "$(port_of redis-tls)"
+}
+
+cluster_is_ready() { redis-cli -h 127.0.0.1 -p "$(port_of "$1")" cluster info | grep -q cluster_state:ok; }
+
+start_redis_cluster() {
+    local node nodes=(cluster-1 cluster-2 cluster-3) addresses=()
+    need redis-server
+    if ! { is_running cluster-1 && is_running cluster-2 && is_running cluster-3; }; then
+        for node in "${nodes[@]}"; do
+            stop "$node"
+            rm -f "$STATE/$node.conf"
+            launch "$node" redis-server --bind 127.0.0.1 --port "$(claim_port "$node" 17001)" --dir "$STATE" \
+                --save '' --dbfilename "$node.rdb" --cluster-enabled yes --cluster-config-file "$node.conf"
+            await "$node" redis_answers "$node"
+            addresses+=("127.0.0.1:$(port_of "$node")")
+        done
+        redis-cli --cluster create "${addresses[@]}" --cluster-yes >/dev/null
+    fi
+    for node in "${nodes[@]}"; do await "$node" cluster_is_ready "$node"; done
+    offer FRESHET_TEST_REDIS_CLUSTER_URL "redis://127.0.0.1:$(port_of cluster-1)"
+}
