@@ -32,7 +32,7 @@ has() {
     build-essential) command -v cc ;;
     pgbouncer) pgbouncer_bin ;;
     python3-venv) python3 -c 'import ensurepip' ;;
-    *) command -v "$1" ;;
+    *) type -P "$1" ;;
     esac >/dev/null 2>&1
 }
 

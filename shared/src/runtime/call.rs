@@ -54,6 +54,11 @@ impl Call {
         Self { services, access, deadline: Instant::now() + allowance, allowance, id, hop: 0, is_last_attempt: false }
     }
 
+    /// The same call, later in its invocation.
+    pub fn with_time_left(self, time_left: Duration) -> Self {
+        Self { deadline: Instant::now() + time_left, ..self }
+    }
+
     pub fn time_left(&self) -> Duration {
         self.deadline.saturating_duration_since(Instant::now())
     }

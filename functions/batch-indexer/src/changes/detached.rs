@@ -66,7 +66,7 @@ pub(super) async fn moderate(
                 session.execute(park, &[&index.id, identifier, name, &id, &document.to_string()]).await?;
                 batch.delete(&id);
             } else {
-                set_flags(&mut document, *verdict);
+                set_flags(&mut document, *verdict, collection.legacy_fields);
                 batch.index(&id, document.to_string().as_bytes());
             }
         }
@@ -82,13 +82,13 @@ pub(super) async fn moderate(
     Ok(())
 }
 
-fn set_flags(document: &mut Value, verdict: Verdict) {
+fn set_flags(document: &mut Value, verdict: Verdict, legacy_fields: bool) {
     let stored = Sensitivity::of(document);
     let provider_flag = stored.map_or(verdict.provider_flag, |stored| stored.provider_supplied_sensitivity);
     if let Some(stored) = stored {
         document["sensitivity"] = json!(Sensitivity::new(stored.sensitive_text, verdict.is_marked, provider_flag));
     }
-    if stored.is_none() || document.get("mature").is_some() || verdict.is_marked {
+    if stored.is_none() || document.get("mature").is_some() || (verdict.is_marked && legacy_fields) {
         document["mature"] = (verdict.is_marked || provider_flag).into();
     }
 }

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use freshet_shared::changes::Lane;
+use freshet_shared::message::{Message, Queue};
 use freshet_shared::runtime::Call;
 use freshet_shared::settings::Collection;
 
@@ -29,6 +30,10 @@ pub async fn drain(call: &Call, urgent: bool) -> Result<()> {
                 Err(error) => outcome = Err(error.context(format!("the changes of {} stay queued", collection.name))),
             }
         }
+    }
+    // A deployed stack leaves the rest to its next tick, which starts a new chain.
+    if !collections.is_empty() && !call.is_deployed() {
+        call.send(if urgent { Queue::Moderation } else { Queue::Changes }, Message::Drain { urgent }).await?;
     }
     outcome
 }

@@ -17,7 +17,7 @@ struct Tag<'a> {
 pub(super) fn write<'a>(document: &mut Object<'_>, stored: &'a str, findings: &mut Findings<'a>) {
     let tags: Vec<Tag<'a>> = serde_json::from_str(stored).unwrap_or_else(|_| match json::elements(stored) {
         Some(mixed) => mixed.into_iter().map(|element| serde_json::from_str(element).unwrap_or_default()).collect(),
-        None if stored == "null" => Vec::new(),
+        None if ["null", "{}"].contains(&stored) => Vec::new(),
         None => vec![Tag::default()],
     });
     let usable = |tag: &Tag<'a>| tag.name.and_then(|stored| Some((stored, json::scalar(stored)?)));
