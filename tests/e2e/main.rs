@@ -1,1 +1,21 @@
+//! End-to-end tests on real Postgres, Redis and search engines. `make test` starts them.
 
+#![recursion_limit = "256"]
+
+mod any_table;
+mod caches;
+mod changes;
+mod chaos;
+mod connections;
+mod deployed;
+mod formats;
+mod openverse_rows;
+mod pool;
+mod popularity;
+mod refresh;
+mod reprocess;
+mod search;
+mod support;
+mod template;
+mod terms;
+mod verify;

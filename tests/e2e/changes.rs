@@ -1,0 +1,172 @@
+use freshet_shared::message::Queue;
+use serde_json::json;
+
+use crate::support::storm::{Deed, Storm};
+use crate::support::{Broker, NOWHERE, Proxy, Site, until};
+
+#[tokio::test]
+async fn the_hosts_writes_reach_the_index_once_each_and_only_visible_ones_purge() {
+    let mut site = Site::live(200, "").await;
+    let proxy = Proxy::before(&mut site).await;
+    let [edited, deleted, marked] = [site.identifier(1).await, site.identifier(2).await, site.identifier(3).await];
+    site.sql(&format!(
+        "UPDATE image SET title = 'One' WHERE id = 1; UPDATE image SET title = 'A bird' WHERE id = 1; DELETE FROM image WHERE id = 2;
+         INSERT INTO api_matureimage VALUES ('{marked}', now()); INSERT INTO image (id, license) VALUES (900, 'by');
+         UPDATE image SET standardized_popularity = 0.5, updated_on = now() WHERE id = 4"
+    ))
+    .await;
+    site.ok("sync").await;
+    assert_eq!(proxy.take_writes(), ["1", "2", "3", "4", "900"]);
+    site.assert_in_step("image").await;
+    site.assert_purged(&[&edited, &deleted, &marked]);
+
+    site.engine("POST", &format!("{}/_update/1", site.alias("image")), json!({"doc": {"mature": true}})).await;
+    site.sql(
+        "UPDATE image SET id = 901 WHERE id = 5; UPDATE image SET title = 'Two' WHERE id = 1; TRUNCATE api_matureimage",
+    )
+    .await;
+    site.ok("sync").await;
+    site.assert_in_step("image").await;
+
+    site.ok("triggers remove image").await;
+    site.sql("UPDATE image SET title = 'Unseen'").await;
+    assert_eq!((site.count("pg_trigger").await, site.count("freshet.changes").await), (0, 0));
+}
+
+#[tokio::test]
+async fn the_hosts_writes_need_no_privilege_and_outlive_changes_to_the_table() {
+    let site = Site::live(50, "").await;
+    site.sql("SET ROLE pg_write_all_data; INSERT INTO image (license) VALUES ('by'); RESET ROLE").await;
+    site.sql(
+        "ALTER TABLE image DROP COLUMN thumbnail, ADD COLUMN extra json; UPDATE image SET extra = '{}' WHERE id = 1",
+    )
+    .await;
+    assert_eq!(site.count("freshet.changes").await, 2);
+    site.sql("ALTER TABLE image RENAME id TO number; DELETE FROM image WHERE number = 1").await;
+    site.fails("doctor", 1, "no column \"id\"").await;
+}
+
+#[tokio::test]
+async fn a_change_that_commits_late_is_not_lost() {
+    let site = Site::live(50, "").await;
+    let slow = site.begin("UPDATE image SET title = 'Slow' WHERE id = 1").await;
+    site.sql("UPDATE image SET title = 'Quick' WHERE id = 2").await;
+    site.ok("sync").await;
+    slow.commit().await.unwrap();
+    let mut follower = site.spawn("sync --follow");
+    until("the follower has drained", async || site.count("freshet.changes").await == 0).await;
+    follower.kill().await.unwrap();
+    site.assert_in_step("image").await;
+}
+
+#[tokio::test]
+async fn each_decision_reaches_the_index_and_unmark_falls_back_to_the_other_flags() {
+    let site = Site::live(1500, "").await;
+    site.sql("UPDATE image SET title = 'A bird', removed_from_source = false WHERE id = 1").await;
+    let [texty, plain, gone] = [site.identifier(1).await, site.identifier(2).await, site.identifier(3).await];
+    let flags = async |id: &str| site.documents("image").await[id]["sensitivity"].clone();
+    site.ok(&format!("moderate image mark {texty} {}", plain.to_uppercase())).await;
+    assert_eq!(flags("2").await["any"], true);
+    site.ok(&format!("moderate image unmark {texty} {plain}")).await;
+    assert_eq!(
+        [&flags("1").await["any"], &flags("1").await["user_reported_sensitivity"], &flags("2").await["any"]],
+        [true, false, false]
+    );
+
+    site.ok("triggers remove image").await;
+    site.sql("DELETE FROM image WHERE id = 3").await;
+    site.fails(&format!("moderate image deindex nonsense {gone}"), 2, "\"nonsense\" is not a UUID").await;
+    assert!(!site.documents("image").await.contains_key("3"));
+
+    let many = site.texts("SELECT identifier FROM image WHERE id > 300").await.join("\r\n");
+    for (action, left) in [("deindex", 300), ("restore", 1500)] {
+        assert_eq!(site.run(&format!("moderate image {action} -"), many.as_bytes()).await.status, 0);
+        assert!((left - 15..left).contains(&site.documents("image").await.len()));
+    }
+    site.assert_in_step("image").await;
+    assert_eq!(site.stand_ins.record().rate_limited, 0, "it keeps inside the plan's rate");
+}
+
+#[tokio::test]
+async fn a_repeated_or_late_message_never_undoes_a_newer_decision() {
+    let site = Site::live(50, "").await;
+    let (broker, work) = (Broker::new(&site), site.identifier(1).await);
+    let decide = async |action: &str, day: u8| {
+        let time = format!("2020-01-{day:02}T00:00:00Z");
+        broker.send(Queue::Moderation, json!({"type": "moderate", "collection": "image", "action": action, "identifiers": [work], "decided_at": time})).await;
+        broker.deliver_all().await;
+        site.documents("image").await["1"]["mature"] == true
+    };
+    assert!(decide("mark", 2).await);
+    assert!(decide("unmark", 1).await && decide("unmark", 2).await);
+    assert!(!decide("unmark", 3).await && !decide("mark", 2).await);
+    site.sql(&format!("INSERT INTO api_matureimage VALUES ('{work}', now())")).await;
+    assert!(decide("unmark", 9).await, "the host's own decision is newer");
+}
+
+#[tokio::test]
+async fn moderation_passes_a_backlog_in_a_lane_of_its_own() {
+    let site = Site::live(300, "").await;
+    site.sql("UPDATE image SET title = 'Edited' WHERE id > 1").await;
+    let blocked = site.begin("SELECT FROM freshet.changes FOR UPDATE").await;
+    let (broker, work) = (Broker::new(&site), site.identifier(1).await);
+    let decision = json!({"type": "moderate", "collection": "image", "action": "deindex", "identifiers": [work], "decided_at": chrono::Utc::now()});
+    broker.send(Queue::Moderation, decision).await;
+    let queues: Vec<_> = broker.deliver_all().await.iter().map(|letter| letter.queue).collect();
+    assert_eq!(queues, [Queue::Moderation, Queue::UrgentCache, Queue::UrgentPurge]);
+    site.assert_purged(&[&work]);
+    blocked.commit().await.unwrap();
+    assert_eq!(site.json("status").await["collections"]["image"]["backlog"]["changes"], 299);
+}
+
+#[tokio::test]
+async fn with_each_service_down_in_turn_nothing_is_lost_and_the_order_holds() {
+    let mut site = Site::live(50, "").await;
+    let services = [("ELASTICSEARCH_URL", "http"), ("REDIS_URL", "redis"), ("CLOUDFLARE_API_URL", "http")];
+    for (id, (variable, scheme)) in (1..).zip(services) {
+        let work = site.identifier(id).await;
+        site.redis("SET @rescache:image:held anything").await;
+        site.redis(&format!("ZADD @rescachekeys:{} 9999999999 @rescache:image:held", work.replace('-', ""))).await;
+        let address = site.set(variable, &format!("{scheme}://{NOWHERE}"));
+        site.fails(&format!("moderate image deindex {work}"), 1, "cannot").await;
+        assert_eq!(site.redis_keys("rescache:").await.is_empty(), variable == "CLOUDFLARE_API_URL");
+        site.assert_purged(&[]);
+
+        site.set(variable, &address);
+        site.ok("sync").await;
+        site.assert_in_step("image").await;
+        assert!(site.redis_keys("rescache:").await.is_empty());
+        site.assert_purged(&[&work]);
+    }
+    site.set("SLACK_WEBHOOK_URL", &format!("http://{NOWHERE}/hush"));
+    let outcome = site.run("refresh image", b"").await;
+    assert!(
+        outcome.status == 0 && outcome.stderr.contains("Slack") && !outcome.stderr.contains("hush"),
+        "{}",
+        outcome.stderr
+    );
+}
+
+#[tokio::test]
+async fn after_any_seeded_mix_the_index_equals_the_preview() {
+    let mut site = Site::live(300, "").await;
+    let proxy = Proxy::before(&mut site).await;
+    for seed in 1..=3 {
+        let storm = Storm::new(&site, &proxy, seed);
+        let deeds = [
+            Deed::Edit,
+            Deed::Edit,
+            Deed::Insert,
+            Deed::Delete,
+            Deed::Moderate,
+            Deed::Moderate,
+            Deed::HostModerates,
+            Deed::Refresh,
+        ];
+        storm.rage(&deeds, 40).await;
+        storm.calm().await;
+        site.assert_in_step("image").await;
+    }
+    site.ok("rollback image").await;
+    site.assert_in_step("image").await;
+}

@@ -1,0 +1,112 @@
+//! Everything at once under faults, on servers of its own, which it restarts.
+
+use std::collections::BTreeMap;
+
+use crate::support::storm::{Deed, Storm};
+use crate::support::{Proxy, Site, in_checkout, variable};
+
+const DEEDS: [Deed; 16] = {
+    use Deed::*;
+    [
+        Edit,
+        Edit,
+        Edit,
+        Insert,
+        Insert,
+        Delete,
+        Moderate,
+        Moderate,
+        HostModerates,
+        Search,
+        Search,
+        Search,
+        Refresh,
+        Popularity,
+        NewTerms,
+        CutConnections,
+    ]
+};
+
+async fn services(arguments: &[&str]) -> String {
+    let mut command = tokio::process::Command::new(in_checkout("infra/local/services"));
+    for name in ["DATABASE_URL", "ELASTICSEARCH_URL", "REDIS_URL"] {
+        command.env_remove(name);
+    }
+    let output = command.args(arguments).env("FRESHET_LOCAL_SET", "chaos").output().await.unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap()
+}
+
+async fn site() -> (Site, Proxy) {
+    let exports = services(&["up"]).await;
+    let addresses: BTreeMap<_, _> =
+        exports.lines().filter_map(|line| line.strip_prefix("export ")?.split_once('=')).collect();
+    let mut site = Site::on(|name| addresses[name].to_owned()).await;
+    site.fill(250, "").await;
+    site.ok("triggers install image").await;
+    site.ok("refresh image").await;
+    let proxy = Proxy::before(&mut site).await;
+    (site, proxy)
+}
+
+/// Returns what is wrong afterwards.
+async fn round(site: &Site, proxy: &Proxy, seed: u64, restart: Option<(&str, &str)>) -> Option<String> {
+    let storm = Storm::new(site, proxy, seed);
+    let restart = async {
+        let Some((service, signal)) = restart else { return };
+        tokio::time::sleep(std::time::Duration::from_millis(storm.below(500) as u64)).await;
+        services(&["stop", service, signal]).await;
+        services(&["start", service]).await;
+    };
+    tokio::join!(storm.rage(&DEEDS, 30), restart);
+    storm.calm().await;
+    proxy.take_writes();
+
+    let verified = site.run("verify image", b"").await;
+    if verified.status != 0 {
+        return Some(verified.stdout + &verified.stderr);
+    }
+    for work in site.texts("SELECT identifier FROM api_deletedimage").await {
+        if site.is_in_a_cached_response(&work).await {
+            return Some(format!("{work} is deindexed, and in a cached response"));
+        }
+    }
+    site.texts("SELECT id FROM freshet.runs WHERE state = 'running' OR state <> 'done' AND report ->> 'cause' IS NULL")
+        .await
+        .pop()
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn nothing_is_lost_or_stale_whatever_fails() {
+    let (first, rounds): (u64, u64) =
+        (variable("CHAOS_SEED").parse().unwrap(), variable("CHAOS_ROUNDS").parse().unwrap());
+    let (site, proxy) = site().await;
+    for seed in first..first + rounds {
+        // Postgres and the engine crash. Redis shuts down, since one that loses writes is outside the guarantee.
+        let restart = match (seed % 25, seed % 5) {
+            (3, _) => Some(("opensearch", "KILL")),
+            (_, 1) => Some(("postgres", "QUIT")),
+            (_, 2) => Some(("redis", "TERM")),
+            _ => None,
+        };
+        assert_eq!(round(&site, &proxy, seed, restart).await, None, "with seed {seed}");
+        println!("round {seed} is clean");
+    }
+    println!(
+        "runs: {:?}",
+        site.texts("SELECT concat_ws(' ', count(*), kind, state) FROM freshet.runs GROUP BY kind, state ORDER BY kind")
+            .await
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn without_external_versions_the_check_fails() {
+    let (site, proxy) = site().await;
+    proxy.record().strips_versions = true;
+    for seed in 1..=30 {
+        if let Some(wrong) = round(&site, &proxy, seed, None).await {
+            return assert!(wrong.contains("documents differ from Postgres"), "{wrong}");
+        }
+    }
+    panic!("thirty rounds without versions left no stale document");
+}

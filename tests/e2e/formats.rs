@@ -1,0 +1,43 @@
+//! What a release stored must open in every later one. Add a folder of fixtures for a new format; never edit one.
+
+use freshet_shared::message::Envelope;
+use freshet_shared::settings::Settings;
+use serde_json::Value;
+
+use crate::support::{Site, in_checkout};
+
+fn fixture(name: &str) -> String {
+    std::fs::read_to_string(in_checkout(&format!("tests/fixtures/v1/{name}"))).unwrap()
+}
+
+fn holds(whole: &Value, part: &Value) -> bool {
+    part.as_object().map_or(whole == part, |fields| fields.iter().all(|(name, value)| holds(&whole[name], value)))
+}
+
+#[test]
+fn every_message_opens_with_all_that_it_held() {
+    for body in fixture("messages.ndjson").lines() {
+        let again = Envelope::decode(body).unwrap().encode();
+        assert!(holds(&serde_json::from_str(&again).unwrap(), &serde_json::from_str(body).unwrap()), "{body}\n{again}");
+    }
+}
+
+#[test]
+fn every_setting_is_still_taken() {
+    let settings = Settings::parse(fixture("freshet.toml").as_bytes()).unwrap();
+    assert_eq!(settings.collection("products").unwrap().pool.keep_days, 30);
+}
+
+#[tokio::test]
+async fn a_stored_ledger_migrates_and_its_runs_resume() {
+    let site = Site::with_works(40, "").await;
+    site.sql(&fixture("ledger.sql").replace("PREFIX-", &site.alias(""))).await;
+    site.ok("migrate").await;
+    assert!(site.ok("status").await.contains("verify of image (run 2): done"));
+    assert_eq!(site.json("refresh image").await["id"], 1);
+    assert_eq!(site.json("popularity image").await["id"], 3);
+    site.ok("sync").await;
+    site.assert_in_step("image").await;
+    assert_eq!(site.documents("image").await["1"]["fingerprints"][0], "hosted");
+    assert!(site.stand_ins.purged().iter().any(|url| url.contains("/kept/")));
+}
