@@ -3,7 +3,7 @@
 CREATE TABLE freshet.changes (
     id int8 GENERATED ALWAYS AS IDENTITY,
     collection text NOT NULL,
-    lane int2 NOT NULL, -- 0 moderation, 1 edits, 2 bulk
+    lane int2 NOT NULL, -- 0 moderation, 1 edits, 2 bulk, 3 deferred
     purge boolean NOT NULL,
     source regclass,
     keys text[] NOT NULL DEFAULT '{}',
@@ -77,7 +77,14 @@ BEGIN
         RETURN NULL;
     END IF;
 
-    works := CASE TG_OP
+    works := CASE CASE WHEN TG_OP = 'UPDATE' AND TG_ARGV[1] NOT IN ('self', 'root') THEN 'SHARED KEYS' ELSE TG_OP END
+        -- Many rows of a table under a view may have one key, and a join would pair each with each.
+        WHEN 'SHARED KEYS' THEN 'SELECT key, identifier, bool_or(balance <> 0) FROM (
+                SELECT key, identifier, sum(side) AS balance FROM (
+                    SELECT o.%1$I::text, o.%2$I::text, ROW(%3$s)::text, -1 FROM old_rows o UNION ALL
+                    SELECT n.%1$I::text, n.%2$I::text, ROW(%4$s)::text, 1 FROM new_rows n
+                ) sides (key, identifier, content, side) GROUP BY key, identifier, content
+            ) contents GROUP BY key, identifier'
         WHEN 'INSERT' THEN 'SELECT n.%1$I::text, NULL::text, false FROM new_rows n'
         WHEN 'DELETE' THEN 'SELECT o.%1$I::text, o.%2$I::text, true FROM old_rows o'
         WHEN 'TRUNCATE' THEN 'SELECT o.%1$I::text, o.%2$I::text, true FROM ONLY %5$s o'

@@ -15,6 +15,8 @@ pub enum Lane {
     Edits = 1,
     /// Scores and new tasks.
     Bulk = 2,
+    /// Changes that only an index which serves no searches still lacks.
+    Deferred = 3,
 }
 
 /// Works to write again, in the transaction that changes them.
@@ -42,6 +44,17 @@ impl Change<'_> {
             self.insert(session, Some(table), Some(chunk), None).await?;
         }
         Ok(())
+    }
+
+    /// The same, for at most a thousand works whose identifiers are known.
+    pub async fn queue_works(
+        &self,
+        session: &Session,
+        table: u32,
+        keys: &[String],
+        identifiers: &[String],
+    ) -> Result<()> {
+        self.insert(session, Some(table), Some(keys), Some(identifiers)).await
     }
 
     async fn insert(

@@ -82,7 +82,7 @@ async fn text_keys_in_another_order_than_the_engines_get_all_of_it() {
         r#"{"settings": {"number_of_shards": 2}, "mappings": {"properties": {"sales": {"type": "integer"}}}}"#,
     );
     site.configure(
-        "collections.tasks = { table = 'tasks', key = 'code', text_fields = ['name'], filter = 'shown', legacy_fields = false, \
+        "collections.tasks = { table = 'tasks', key = 'code', columns = ['name', 'sales'], text_fields = ['name'], filter = 'shown', legacy_fields = false, \
          index.definition = 'own.json', routes.work = ['/t/{identifier}'], popularity.metrics.all.metric = 'sales' }",
     );
     for command in ["migrate", "popularity tasks --setup", "triggers install tasks"] {
@@ -97,7 +97,9 @@ async fn text_keys_in_another_order_than_the_engines_get_all_of_it() {
             && found["aliases"].get(site.alias("tasks-filtered")).is_none()
     );
 
+    site.fails("verify tasks --repair", 1, "refused 1").await;
     site.sql("DELETE FROM tasks WHERE length(code) = 600").await;
+    site.stand_ins.record().purges.clear();
     site.ok("moderate tasks deindex Z'/\"4").await;
     assert_eq!(site.stand_ins.purged(), ["https://api.example/t/Z%27%2F%224"]);
     site.ok("moderate tasks mark é2").await;
@@ -112,6 +114,13 @@ async fn text_keys_in_another_order_than_the_engines_get_all_of_it() {
     site.ok("reprocess tasks").await;
     site.ok("verify tasks").await;
     assert_eq!(site.counts("reprocess tasks").await["rows_fetched"], 0);
+
+    // The engine files this key before every lower-case one, and so under another range than Postgres does.
+    site.sql("DELETE FROM tasks WHERE code = 'Z''/\"899'").await;
+    assert_eq!(site.counts("reprocess tasks").await["documents_deleted"], 1);
+    let settings = std::fs::read_to_string(site.folder.path().join("freshet.toml")).unwrap();
+    site.write("freshet.toml", &settings.replace("'sales'],", "'sales', 'shown'],"));
+    site.fails("reprocess tasks", 1, "freshet refresh tasks").await;
 }
 
 #[tokio::test]
@@ -154,6 +163,10 @@ async fn a_view_over_partitions_is_watched_through_its_base_tables() {
          INSERT INTO later VALUES (950, 'Direct', 1); UPDATE books SET id = 800 WHERE id = 1; DELETE FROM early WHERE id = 2",
     )
     .await;
+    let queued = async || site.json("status").await["collections"]["shelf"]["backlog"]["changes"].as_i64().unwrap();
+    let before = queued().await;
+    site.sql("INSERT INTO notes SELECT 9, n FROM generate_series(1, 100) n; UPDATE notes SET note = note || '!' WHERE book = 9").await;
+    assert!(queued().await - before <= 300, "rows that share a key are not joined with each other");
     site.ok("popularity shelf").await;
     site.ok("sync").await;
     for collection in ["shelf", "books"] {

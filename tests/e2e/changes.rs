@@ -170,3 +170,38 @@ async fn after_any_seeded_mix_the_index_equals_the_preview() {
     site.ok("rollback image").await;
     site.assert_in_step("image").await;
 }
+
+#[tokio::test]
+async fn a_former_index_that_takes_no_writes_holds_up_no_purge_and_catches_up() {
+    let site = Site::live(50, "").await;
+    let former = site.behind("image").await.remove(0);
+    site.ok("refresh image").await;
+    site.stand_ins.record().purges.clear();
+    let block = async |is_blocked: bool| {
+        site.engine("PUT", &format!("{former}/_settings"), json!({"index.blocks.write": is_blocked})).await
+    };
+    block(true).await;
+    let work = site.identifier(1).await;
+    site.ok(&format!("moderate image deindex {work}")).await;
+    site.assert_purged(&[&work]);
+    site.fails("rollback image", 1, &former).await;
+    block(false).await;
+    site.ok("rollback image").await;
+    site.assert_in_step("image").await;
+}
+
+#[tokio::test]
+async fn a_staged_table_purges_from_its_swap_on() {
+    let site = Site::live(50, "").await;
+    site.sql("CREATE TABLE staged (LIKE image INCLUDING ALL); INSERT INTO staged SELECT * FROM image").await;
+    site.ok("refresh image --table staged --hold").await;
+    site.sql("UPDATE staged SET title = 'Early' WHERE id = 1").await;
+    site.ok("sync").await;
+    site.assert_purged(&[]);
+    site.sql("ALTER TABLE image RENAME TO old; ALTER TABLE staged RENAME TO image; ALTER TABLE old DROP title").await;
+    site.sql("UPDATE image SET title = 'Late' WHERE id = 2").await;
+    site.ok("sync").await;
+    site.assert_purged(&[&site.identifier(2).await]);
+    site.ok(&format!("moderate image deindex {}", site.identifier(3).await)).await;
+    assert!(!site.documents("image").await.contains_key("3"), "a table that no longer fits still takes moderation");
+}

@@ -77,9 +77,9 @@ async fn failures_store_nothing_and_nothing_found_is_remembered_until_something_
     site.configure(&format!("{settings}defaults.pool.recommender_version = '2'"));
     assert_eq!(asked().await, 1);
     site.configure(&format!("{}defaults.pool.min_score = 0.4", settings.replace("edit = 0", "edit = 1")));
-    site.sql("UPDATE image SET updated_on = now()").await;
+    site.sql("UPDATE image SET last_synced_with_source = now()").await;
     assert_eq!(asked().await, 0, "it was edited too recently");
-    site.sql("UPDATE image SET updated_on = '2020-01-01'").await;
+    site.sql("UPDATE image SET last_synced_with_source = '2020-01-01'").await;
     assert_eq!((asked().await, tagged(&site).await.len()), (1, 2));
 }
 

@@ -87,7 +87,7 @@ async fn unreadable_values_are_counted_and_fail_neither_the_batch_nor_the_trigge
     site.sql(insert).await;
     assert_eq!(site.counts("popularity image").await["unreadable"], 10);
     assert_eq!(site.json("popularity image --setup --trigger").await["added"], json!(["trigger freshet_popularity"]));
-    site.sql(insert).await;
+    site.sql(&format!("SET ROLE pg_write_all_data; {insert}; RESET ROLE")).await;
     assert_eq!(site.count("image WHERE (title = 'odd') <> (standardized_popularity IS NULL)").await, 0);
     assert_eq!(
         site.count("(SELECT DISTINCT meta_data, standardized_popularity FROM image WHERE title = 'readable') pairs")

@@ -59,6 +59,11 @@ async fn it_takes_over_from_two_foreign_indices_and_gives_them_back_moderated() 
             .await;
         }
     }
+    // Openverse moves its two aliases one at a time, and a decision may come in between.
+    let link = |action: &str| json!({"actions": [{action: {"index": site.alias("old-filtered"), "alias": site.alias("image-filtered")}}]});
+    site.engine("POST", "_aliases", link("remove")).await;
+    site.ok(&format!("moderate image unmark {marked}")).await;
+    site.engine("POST", "_aliases", link("add")).await;
     site.ok(&format!("moderate image mark {marked}")).await;
     site.ok("refresh image").await;
     site.ok(&format!("moderate image deindex {removed}")).await;
@@ -267,4 +272,16 @@ async fn wrong_usage_is_named_and_exits_with_2() {
     site.fails("refresh audio", 1, "cannot be an alias").await;
     site.set("ELASTICSEARCH_URL", "");
     site.fails("refresh image", 2, "ELASTICSEARCH_URL is not set").await;
+}
+
+#[tokio::test]
+async fn a_promotion_that_is_delivered_again_does_not_undo_a_rollback() {
+    let site = Site::live(50, "").await;
+    let first = site.behind("image").await;
+    site.ok("refresh image").await;
+    // As if the worker had died between moving the aliases and ending the run.
+    site.sql("UPDATE freshet.runs SET state = 'running' WHERE id = 2").await;
+    site.ok("rollback image").await;
+    site.ok("refresh image").await;
+    assert_eq!(site.behind("image").await, first);
 }

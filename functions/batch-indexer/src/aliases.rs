@@ -26,6 +26,10 @@ pub(crate) async fn adopt(call: &Call, collection: &Collection) -> Result<()> {
         let links = current_links(call, collection).await?;
         let known = Index::targets(session, &collection.name).await?;
         let whole = links.iter().find(|link| link.alias == collection.alias).map(|link| link.index.clone());
+        // Its owner may move the filtered alias later than the other.
+        let update = "UPDATE freshet.indices SET foreign_aliases = $3
+                      WHERE collection = $1 AND name = $2 AND state = 'live' AND foreign_aliases <> $3";
+        session.execute(update, &[&collection.name, &whole, &Json(&links)]).await?;
         anyhow::Ok(whole.filter(|name| known.iter().all(|index| index.name != *name)).map(|name| (name, links)))
     };
     if find_stranger(&call.session().await?).await?.is_none() {
@@ -90,7 +94,9 @@ pub async fn rollback(call: &Call, collection: &Collection) -> Result<Index> {
             return Err(refused!("the former index {index} has been deleted; run `freshet refresh {name}` instead"));
         }
     }
-    crate::changes::catch_up(call, collection).await?;
+    if !crate::changes::catch_up(call, collection).await? {
+        return Err(refused!("{name} has a long backlog of changes; run `freshet sync`, then try again"));
+    }
     switch_to(call, collection, &former).await?;
     call.send(Queue::Notice, Message::Notice { text: format!("{name} was rolled back to {}", former.name) }).await?;
     Ok(former)

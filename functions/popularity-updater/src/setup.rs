@@ -26,7 +26,7 @@ pub async fn add_missing(catalog: &Catalog<'_>, with_trigger: bool) -> Result<Ve
     }
     if !catalog.table.has(&settings.score_column) {
         transaction.script(&format!("ALTER TABLE {table} ADD COLUMN {score} float8")).await?;
-        added.push(format!("column {}", settings.score_column));
+        added.push(format!("column {}, which the index takes up with the next refresh", settings.score_column));
     }
     let metrics = Table::require(&transaction, &settings.metrics_table).await?.name;
     let score_of = |provider: &str, metadata: &str| {
@@ -58,7 +58,8 @@ pub async fn add_missing(catalog: &Catalog<'_>, with_trigger: bool) -> Result<Ve
         let of = if settings.metadata_column.is_some() { format!("OF {}", inputs.join(", ")) } else { String::new() };
         let scorer = qualified(&format!("{}_trigger", settings.function));
         let create = format!(
-            "CREATE OR REPLACE FUNCTION {scorer}() RETURNS trigger LANGUAGE plpgsql AS {body};
+            "CREATE OR REPLACE FUNCTION {scorer}() RETURNS trigger LANGUAGE plpgsql
+             SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS {body};
              CREATE TRIGGER {TRIGGER} BEFORE INSERT OR UPDATE {of} ON {table} FOR EACH ROW EXECUTE FUNCTION {scorer}()"
         );
         transaction.script(&create).await?;

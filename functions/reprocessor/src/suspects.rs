@@ -28,7 +28,12 @@ pub(crate) async fn suspects(
 ) -> Result<Vec<String>> {
     let collection = &source.collection;
     let key_field = collection.key_field();
-    let mut filter = vec![key_range_query(key_field, source.key.key_type, &page.covers)];
+    let mut filter = vec![if source.key.orders_like_the_engine() {
+        key_range_query(key_field, &page.covers)
+    } else {
+        // The engine has no such range, so `compare::strays` looks for the documents that have no row.
+        json!({"ids": {"values": page.entries.iter().map(|entry| &entry.key).collect::<Vec<_>>()}})
+    }];
     if let Some((field, provider)) = collection.provider_field.as_ref().zip(provider) {
         filter.push(json!({"term": {collection.exact_field(field): provider}}));
     }

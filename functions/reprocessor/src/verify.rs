@@ -69,12 +69,16 @@ impl Job for Verify {
         if !cuts.is_empty() {
             return reader.close().await.map(|()| Outcome::Cut(cuts));
         }
+        let mut strays = Vec::new();
+        if !key.orders_like_the_engine() {
+            strays = compare::strays(call, run, &index, &reader, &range.keys).await?;
+        }
         let (mut selection, mut rows) = (Selection::range(&range.keys), 0);
         while let Some(page) = reader.next(&mut selection).await? {
             rows += page.checksum.rows;
-            for keys in
-                suspects(call, &index, &reader.source, &page, None, Depth::WholeDocument).await?.chunks(compare::CHUNK)
-            {
+            let mut keys = suspects(call, &index, &reader.source, &page, None, Depth::WholeDocument).await?;
+            keys.append(&mut strays);
+            for keys in keys.chunks(compare::CHUNK) {
                 let differences = compare::unexplained(call, &index, &mut reader, keys).await?;
                 record(call, run, reader.source.table.oid, &differences).await?;
             }
@@ -113,7 +117,10 @@ impl Job for Verify {
             &[("Missing", missing), ("Stale", stale), ("Orphaned", orphaned), ("Drift", drift)],
         );
         if drift > 0 && run.params::<VerifyOptions>()?.repair {
-            report.counts.add("repaired", drift);
+            let sql = "SELECT count(*) FROM freshet.findings JOIN freshet.refusals USING (key) WHERE run_id = $1 AND index_id = $2";
+            let refused: i64 = transaction.value(sql, &[&run.id, &index.id]).await?;
+            report.counts.add("refused", refused);
+            report.counts.add("repaired", drift - refused);
             call.send(Queue::Changes, Message::Drain { urgent: false }).await?;
         }
         Ok(Step::End(State::Done, report))
@@ -133,9 +140,10 @@ async fn record(call: &Call, run: &Run, table: u32, differences: &[compare::Diff
     let transaction = call.begin().await?;
     let insert = "INSERT INTO freshet.findings SELECT $1, * FROM unnest($2, $3, $4) ORDER BY 2 ON CONFLICT DO NOTHING";
     transaction.execute(insert, &[&run.id, &keys, &problems, &identifiers]).await?;
-    if run.params::<VerifyOptions>()?.repair {
+    if run.params::<VerifyOptions>()?.repair && !keys.is_empty() {
+        let known: Vec<_> = identifiers.into_iter().flatten().collect();
         Change { collection: &run.collection, lane: Lane::Edits, purge: true }
-            .queue_keys(&transaction, table, &keys)
+            .queue_works(&transaction, table, &keys, &known)
             .await?;
     }
     transaction.commit().await

@@ -85,9 +85,8 @@ impl Entry {
         }
         let key = self.key(cache);
         let expiry = chrono::Utc::now().timestamp().cast_unsigned() + self.ttl_seconds + MARKER_LIFETIME.as_secs();
-        let register = |identifier: &String| {
-            cmd("ZADD").arg(cache.keys.set_of(identifier)).arg("GT").arg(expiry).arg(&key).clone()
-        };
+        let register =
+            |identifier: &String| cmd("ZADD").arg(cache.keys.set_of(identifier)).arg(expiry).arg(&key).clone();
         cache.all::<i64>(&identifiers.iter().map(register).collect::<Vec<_>>()).await?;
         cache.all::<()>(&[cmd("SET").arg(&key).arg(body.to_string()).arg("EX").arg(PROBATION_SECONDS).clone()]).await?;
         let verdict = if self.was_invalidated(cache, identifiers).await? {

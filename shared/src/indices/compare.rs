@@ -3,14 +3,16 @@
 use std::collections::HashMap;
 
 use anyhow::Result;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::Index;
-use crate::changes;
-use crate::document::Sensitivity;
+use crate::document::{Sensitivity, definition};
+use crate::key::KeyRange;
+use crate::ledger::Run;
 use crate::runtime::Call;
-use crate::search::Hit;
-use crate::source::{Reader, Selection};
+use crate::search::{Hit, Method, key_range_query, segment};
+use crate::source::{Reader, Selection, Source};
+use crate::{changes, refused};
 
 /// Keys to compare at a time, since their documents are held in memory.
 pub const CHUNK: usize = 1000;
@@ -80,4 +82,42 @@ pub async fn unexplained(call: &Call, index: &Index, reader: &mut Reader, keys: 
         keys = found.iter().map(|difference| difference.key.clone()).collect();
     }
     Ok(found)
+}
+
+/// The ids in a range's part of the index that have no document in Postgres.
+///
+/// Where Postgres orders keys differently from the engine, the range's part runs from its start to the next range's
+/// start in the engine's order. The parts of a phase's ranges then cover the index once between them.
+pub async fn strays(call: &Call, run: &Run, index: &Index, reader: &Reader, range: &KeyRange) -> Result<Vec<String>> {
+    let mut part = range.clone();
+    if !reader.source.key.orders_like_the_engine() {
+        let sql = r#"SELECT min(after COLLATE "C") FROM freshet.ranges
+                     WHERE run_id = $1 AND phase = $2 AND coalesce(after COLLATE "C" > $3, true)"#;
+        part.through = reader.transaction.value(sql, &[&run.id, &run.phase, &range.after]).await?;
+    }
+    let (engine, mut strays) = (call.engine()?, Vec::new());
+    let query = key_range_query(reader.source.collection.key_field(), &part);
+    let mut scroll = engine.scroll(&index.name, json!({"query": query, "_source": false}));
+    while let Some(hits) = scroll.next().await? {
+        strays.extend(reader.without_document(&hits.into_iter().map(|hit| hit.id).collect::<Vec<_>>()).await?);
+    }
+    Ok(strays)
+}
+
+/// Refuses where the settings now call for a field that the index does not have, or has as another type.
+pub async fn check_mapping(call: &Call, index: &Index, source: &Source) -> Result<()> {
+    let Source { collection, fields, key, .. } = source;
+    let wanted = definition::for_loading(collection, fields, key.key_type, 0);
+    let reply = call.engine()?.request(Method::GET, &format!("{}/_mapping", segment(&index.name)), None).await?;
+    let mapped: Value = reply.parse_if_found()?.unwrap_or_default();
+    let type_of = |mapping: &Value| mapping["type"].as_str().unwrap_or("object").to_owned();
+    for (name, mapping) in wanted["mappings"]["properties"].as_object().into_iter().flatten() {
+        if mapped[&index.name]["mappings"]["properties"].get(name).map(type_of) != Some(type_of(mapping)) {
+            let (index, collection) = (&index.name, &collection.name);
+            return Err(refused!(
+                "{index} does not map {name:?} as the settings now ask; run `freshet refresh {collection}`"
+            ));
+        }
+    }
+    Ok(())
 }

@@ -3,6 +3,7 @@
 use anyhow::Result;
 
 use super::status::Status;
+use super::work::CRASHED;
 use super::{Job, Report, Run, State, Step};
 use crate::key::KeyRange;
 use crate::message::{Message, Queue};
@@ -140,6 +141,20 @@ pub async fn sweep(call: &Call) -> Result<()> {
         let status = Status::of(&session, run).await?;
         let run = &status.run;
         call.publish(&run.collection, &[("RunQuietSeconds", status.quiet_seconds)]);
+        if status.failure.as_deref() == Some(CRASHED) {
+            call.send(
+                Queue::Notice,
+                Message::Notice { text: format!("{} failed, and can be resumed: {CRASHED}", run.title()) },
+            )
+            .await?;
+            // The longer text marks it as told.
+            for (table, column) in [("runs", "id"), ("ranges", "run_id")] {
+                let sql = format!(
+                    "UPDATE freshet.{table} SET failure = failure || '; see its log' WHERE {column} = $1 AND failure = $2"
+                );
+                session.execute(&sql, &[&run.id, &CRASHED]).await?;
+            }
+        }
         if status.quiet_seconds > QUIET_SECONDS {
             // A few at a time, because the messages may only be waiting behind another run's.
             let sql = "UPDATE freshet.ranges SET sent_at = NULL WHERE id = ANY (ARRAY(

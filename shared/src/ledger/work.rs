@@ -11,6 +11,9 @@ use crate::message::{Message, Queue};
 use crate::postgres::Json;
 use crate::runtime::Call;
 
+/// The sweep tells of this failure, since the worker could not.
+pub(super) const CRASHED: &str = "its last delivery timed out or crashed";
+
 /// The claim is a lock and not a lease, so a killed worker's range is free at once.
 pub(super) async fn work(call: &Call, job: &dyn Job, run_id: i64, range_id: i64) -> Result<()> {
     loop {
@@ -60,7 +63,7 @@ pub(super) async fn guarded(
 ) -> Result<()> {
     if call.is_last_attempt {
         // Written ahead, since a worker that is killed writes nothing.
-        note_failure(call, run, range, Some("its last delivery timed out or crashed"), call.time_left()).await?;
+        note_failure(call, run, range, Some(CRASHED), call.time_left()).await?;
     }
     let Err(error) = delivery.await else {
         return if call.is_last_attempt { note_failure(call, run, range, None, Duration::ZERO).await } else { Ok(()) };

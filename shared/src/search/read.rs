@@ -8,7 +8,7 @@ use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
 use super::{Engine, Method, segment};
-use crate::key::{KeyRange, KeyType};
+use crate::key::KeyRange;
 
 const SCROLL_SIZE: usize = 10_000;
 
@@ -52,14 +52,7 @@ fn check_whole(shards: &Value) -> Result<()> {
 }
 
 /// The documents whose `field` lies in the range. The first range also takes those that lack the field.
-///
-/// Where Postgres orders text differently from the engine, a range's ends may be the other way round.
-/// Taking them in the engine's order still leaves no key outside every range.
-pub fn key_range_query(field: &str, key_type: KeyType, range: &KeyRange) -> Value {
-    let (after, through) = match (&range.after, &range.through) {
-        (Some(after), Some(through)) if key_type == KeyType::Text && after > through => (Some(through), Some(after)),
-        (after, through) => (after.as_ref(), through.as_ref()),
-    };
+pub fn key_range_query(field: &str, KeyRange { after, through }: &KeyRange) -> Value {
     match (after, through) {
         (None, None) => json!({"match_all": {}}),
         (None, Some(through)) => json!({"bool": {"must_not": {"range": {field: {"gt": through}}}}}),

@@ -39,7 +39,9 @@ impl Column {
 /// Each field, with the SQL that gives its value as JSON text.
 pub(super) fn select(collection: &Collection, table: &Table) -> Result<Vec<(Field, String)>> {
     let all = || table.columns.iter().map(|column| column.name.clone()).collect();
-    let wanted: Vec<String> = if collection.columns.is_empty() { all() } else { collection.columns.clone() };
+    let mut wanted: Vec<String> = if collection.columns.is_empty() { all() } else { collection.columns.clone() };
+    let score = collection.popularity.as_ref().map(|popularity| &popularity.score_column);
+    wanted.extend(score.filter(|score| table.has(score) && !wanted.contains(score)).cloned());
     let mut fields: Vec<(Field, String)> = Vec::new();
     for entry in &wanted {
         let (name, cast) = match entry.rsplit_once("::").filter(|_| !table.has(entry)) {
@@ -59,7 +61,7 @@ pub(super) fn select(collection: &Collection, table: &Table) -> Result<Vec<(Fiel
                  in `columns`, write it as \"{name}{mend}\" or leave it out"
             ));
         };
-        if collection.popularity.as_ref().is_some_and(|popularity| popularity.score_column == name) {
+        if score.is_some_and(|score| score == name) {
             field_type = FieldType::Score;
         }
         let cast = cast.map(|cast| format!("::{cast}")).unwrap_or_default();

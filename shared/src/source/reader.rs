@@ -186,6 +186,12 @@ impl Reader {
         self.transaction.column(&sql, &[&range.after, &range.through]).await
     }
 
+    pub async fn without_document(&self, keys: &[String]) -> Result<Vec<String>> {
+        let (key, from) = (&self.source.key, self.from(&KeyRange::default()));
+        let sql = format!("SELECT unnest($1) EXCEPT SELECT {} {from} AND {}", key.text(), key.among("$2"));
+        self.transaction.column(&sql, &[&keys, &key.key_type.well_formed(keys)]).await
+    }
+
     /// The key and identifier of each row with one of these keys or identifiers, indexed or not.
     pub async fn works(&self, keys: &[String], identifiers: &[String]) -> Result<Vec<(String, String)>> {
         let Source { key, identifier, table, .. } = &self.source;

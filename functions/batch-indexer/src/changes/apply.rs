@@ -2,81 +2,96 @@
 
 use std::collections::BTreeSet;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
+use freshet_shared::changes::{Change, Lane};
 use freshet_shared::document::version::Version;
+use freshet_shared::fault::Fault;
 use freshet_shared::indices::{Index, IndexState, stamps, take_version, write_keys};
 use freshet_shared::postgres::Transaction;
 use freshet_shared::runtime::Call;
 use freshet_shared::settings::Collection;
-use freshet_shared::source::Reader;
+use freshet_shared::source::{Reader, Table};
 use serde_json::json;
 
 use super::claim::Claimed;
 use super::detached;
 use crate::aliases;
 
+/// Returns the error of an index that serves no searches, if one failed. The others have the changes all the same.
 pub(super) async fn apply(
     call: &Call,
     claim: &Transaction,
     collection: &Collection,
     claimed: &Claimed,
     urgent: bool,
-) -> Result<()> {
+) -> Result<Option<anyhow::Error>> {
     if !claimed.identifiers_to_purge.is_empty() {
         aliases::adopt(call, collection).await?;
     }
-    let mut to_purge = claimed.identifiers_to_purge.clone();
-    let targets = loop {
+    let named = Table::find(claim, &collection.table).await?.map(|table| table.oid);
+    loop {
         let version = take_version(claim).await?;
         let targets = Index::targets(claim, &collection.name).await?;
-        for index in &targets {
-            write(call, collection, index, version, claimed, &mut to_purge).await?;
-        }
-        // A reprocess that pinned new rules meanwhile may already have passed over these works.
-        let now = Index::targets(claim, &collection.name).await?;
-        if now.iter().all(|new| targets.iter().all(|old| old.id != new.id || old.pin == new.pin)) {
-            break now;
-        }
-    };
+        // Edits to a staging table are in no cache yet.
+        let is_staged = |table: u32| {
+            let is_its_own = |index: &&Index| index.table == Some(table);
+            named != Some(table) && targets.iter().filter(is_its_own).all(|index| index.state != IndexState::Live)
+        };
+        let served = claimed.by_table.iter().filter(|(table, _)| !is_staged(**table));
+        let mut to_purge = claimed.identifiers_to_purge.clone();
+        to_purge.extend(served.flat_map(|(_, changes)| changes.identifiers_to_purge.iter().cloned()));
 
-    // Edits to a staging table are in no cache yet.
-    let is_staged = |table: u32| {
-        let mut users = targets.iter().filter(|index| index.table == Some(table)).peekable();
-        users.peek().is_some() && users.all(|index| index.state != IndexState::Live)
-    };
-    let served = claimed.by_table.iter().filter(|(table, _)| !is_staged(**table));
-    to_purge.extend(served.flat_map(|(_, changes)| changes.identifiers_to_purge.iter().cloned()));
-
-    // Searches must show the change before any cache is emptied, also on an index about to be promoted or restored.
-    for index in targets.iter().filter(|index| index.state != IndexState::Building) {
-        if index.state == IndexState::Live || !to_purge.is_empty() {
+        let (serving, others): (Vec<_>, Vec<_>) =
+            targets.iter().partition(|index| matches!(index.state, IndexState::Live | IndexState::Held));
+        for index in serving {
+            to_purge.extend(write(call, collection, index, version, claimed, named).await?);
+            // Searches must show the change before any cache is emptied.
             call.engine()?.refresh(&index.name).await?;
         }
+        call.invalidate(&collection.name, &Vec::from_iter(to_purge), urgent).await?;
+        let mut behind = None;
+        for index in others {
+            let written = write(call, collection, index, version, claimed, named).await;
+            behind = behind.or(written.with_context(|| format!("cannot write to {}", index.name)).err());
+        }
+
+        // An index that went live meanwhile, or whose rules a reprocess changed, needs it all again.
+        let now = Index::targets(claim, &collection.name).await?;
+        let is_as_before =
+            |old: &Index, new: &Index| old.id != new.id || (old.state, &old.pin) == (new.state, &new.pin);
+        if now.iter().all(|new| targets.iter().all(|old| is_as_before(old, new))) {
+            return Ok(behind);
+        }
     }
-    call.invalidate(&collection.name, &Vec::from_iter(to_purge), urgent).await
 }
 
+/// Returns the identifiers to purge that came only as keys. `named` is the table that the settings name now.
 async fn write(
     call: &Call,
     collection: &Collection,
     index: &Index,
     version: Version,
     claimed: &Claimed,
-    to_purge: &mut BTreeSet<String>,
-) -> Result<()> {
+    named: Option<u32>,
+) -> Result<Vec<String>> {
     let own = index.table.and_then(|table| claimed.by_table.get(&table));
     if own.is_none() && claimed.identifiers.is_empty() {
-        return Ok(());
+        return Ok(Vec::new());
     }
-    let Some(mut reader) = index.try_reader(call, collection, index.pin.as_ref()).await? else {
-        return detached::moderate(call, collection, index, version, &Vec::from_iter(claimed.identifiers.clone()))
-            .await;
+    let identifiers = Vec::from_iter(claimed.identifiers.clone());
+    let reader = match index.try_reader(call, collection, index.pin.as_ref()).await {
+        // An old table that no longer fits the settings is as good as gone.
+        Err(error) if index.table != named && matches!(Fault::of(&error), Some(Fault::Usage(_))) => None,
+        other => other?,
     };
-    let mut keys = keys_of(call, index, &reader, &Vec::from_iter(claimed.identifiers.clone())).await?;
+    let Some(mut reader) = reader else {
+        return detached::moderate(call, collection, index, version, &identifiers).await.map(|()| Vec::new());
+    };
+    let (mut keys, mut to_purge) = (keys_of(call, index, &reader, &identifiers).await?, Vec::new());
     if let Some(own) = own {
         keys.extend(own.keys.iter().cloned());
         if index.state == IndexState::Live {
-            to_purge.extend(identifiers_of(call, index, &reader, &Vec::from_iter(own.keys_to_purge.clone())).await?);
+            to_purge = identifiers_of(call, index, &reader, &Vec::from_iter(own.keys_to_purge.clone())).await?;
         }
     }
     let keys = Vec::from_iter(keys);
@@ -85,7 +100,7 @@ async fn write(
         tracing::warn!(index = index.name, "the index has been deleted, so it takes no changes");
     }
     stamps::void(&call.session().await?, index.id, &reader.source.key, &keys).await?;
-    reader.close().await
+    reader.close().await.map(|()| to_purge)
 }
 
 /// The table knows a work's key unless the host has deleted the row; then only the index does.
@@ -110,13 +125,15 @@ async fn identifiers_of(call: &Call, index: &Index, reader: &Reader, keys: &[Str
     if collection.identifier == collection.key {
         return Ok(keys.to_vec());
     }
-    let (found, mut identifiers): (BTreeSet<_>, Vec<_>) = reader.works(keys, &[]).await?.into_iter().unzip();
+    let (found, identifiers): (BTreeSet<_>, Vec<_>) = reader.works(keys, &[]).await?.into_iter().unzip();
     let rowless: Vec<_> = keys.iter().filter(|key| !found.contains(*key)).cloned().collect();
     let engine = call.engine()?;
     if !rowless.is_empty() && engine.exists(&index.name).await? {
-        identifiers.extend(
-            engine.get(&index.name, &rowless).await?.iter().filter_map(|hit| collection.identifier_of(&hit.document())),
-        );
+        // Queued on their own, because once the documents are deleted a retry could not find them.
+        let hits = engine.get(&index.name, &rowless).await?;
+        let last_known: Vec<_> = hits.iter().filter_map(|hit| collection.identifier_of(&hit.document())).collect();
+        let change = Change { collection: &collection.name, lane: Lane::Edits, purge: true };
+        change.queue_identifiers(&call.session().await?, &last_known).await?;
     }
     Ok(identifiers)
 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::Result;
-use freshet_shared::changes::Lane;
+use freshet_shared::changes::{Change, Lane};
 use freshet_shared::postgres::Transaction;
 
 const BATCH_WORKS: i64 = 5000;
@@ -46,6 +46,15 @@ impl Claimed {
             }
         }
         Ok(())
+    }
+
+    /// Queues all of it again, with nothing left to purge.
+    pub async fn defer(&self, transaction: &Transaction, collection: &str) -> Result<()> {
+        let change = Change { collection, lane: Lane::Deferred, purge: false };
+        for (table, changes) in &self.by_table {
+            change.queue_keys(transaction, *table, &Vec::from_iter(changes.keys.clone())).await?;
+        }
+        change.queue_identifiers(transaction, &Vec::from_iter(self.identifiers.clone())).await
     }
 
     fn add(&mut self, table: Option<u32>, purge: bool, keys: Vec<String>, identifiers: Vec<String>) {

@@ -46,6 +46,11 @@ pub(crate) async fn extend(call: &Call, collection: &Collection, table: &Table) 
     if installed(&session, collection).await?.is_empty() {
         return Ok(());
     }
+    if table.kind == TableKind::View
+        && Table::find(&session, &collection.table).await?.is_none_or(|own| own.oid != table.oid)
+    {
+        return Err(usage!("triggers can follow only one view; set `table` to {}, and install them again", table.name));
+    }
     for watch in unwatched(&session, collection, table).await? {
         create(call, collection, &watch).await?;
     }
@@ -131,6 +136,12 @@ async fn watches(session: &Session, collection: &Collection, indexed: &Table) ->
     match indexed.kind {
         TableKind::Plain | TableKind::Partitioned => {
             indexed.key(&collection.key)?;
+            if session.value("SELECT relispartition FROM pg_class WHERE oid = $1", &[&indexed.oid]).await? {
+                let name = &indexed.name;
+                return Err(usage!(
+                    "{name} is a partition, and would miss writes to its parent; index the parent with a `filter`"
+                ));
+            }
             let source = if indexed.kind == TableKind::Plain { "self" } else { "root" };
             watch(indexed, 0, "queue_rows", &[source, &collection.key, &collection.identifier], &quiet).await?;
         }

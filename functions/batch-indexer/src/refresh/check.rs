@@ -25,19 +25,21 @@ pub(super) async fn check(
     range: &KeyRange,
 ) -> Result<Outcome> {
     let (engine, key) = (call.engine()?, reader.source.key.clone());
-    let query = key_range_query(reader.source.collection.key_field(), key.key_type, range);
+    let query = key_range_query(reader.source.collection.key_field(), range);
     let gone = || refused!("the index {} has been deleted; start the refresh again", index.name);
-    let (rows, documents) =
-        (reader.count(range).await?, engine.count(&index.name, query.clone()).await?.ok_or_else(gone)?);
+    let (rows, documents) = (reader.count(range).await?, engine.count(&index.name, query).await?.ok_or_else(gone)?);
     let mut counts = Counts::default();
     if rows == documents && key.orders_like_the_engine() {
         return Ok(Outcome::Done { rows, counts, stopped_after: None });
     }
 
-    let wanted: HashSet<String> = reader.keys(range).await?.into_iter().collect();
-    let hits = engine.scroll(&index.name, json!({"query": query, "_source": false})).collect().await?;
-    let stored: HashSet<String> = hits.into_iter().map(|hit| hit.id).collect();
-    let mut suspects: Vec<String> = wanted.symmetric_difference(&stored).cloned().collect();
+    let mut suspects = compare::strays(call, run, index, reader, range).await?;
+    for keys in reader.keys(range).await?.chunks(5000) {
+        let hits =
+            engine.scroll(&index.name, json!({"query": {"ids": {"values": keys}}, "_source": false})).collect().await?;
+        let stored: HashSet<String> = hits.into_iter().map(|hit| hit.id).collect();
+        suspects.extend(keys.iter().filter(|key| !stored.contains(*key)).cloned());
+    }
     for redo in 0.. {
         suspects = still_wrong(call, index, reader, &suspects).await?;
         let Some(example) = suspects.first() else { break };

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 use freshet_shared::changes::{Change, Lane};
 use freshet_shared::document::definition;
-use freshet_shared::indices::Index;
+use freshet_shared::indices::{Index, IndexState};
 use freshet_shared::ledger::{Report, Run, State, Step};
 use freshet_shared::message::RefreshOptions;
 use freshet_shared::postgres::Session;
@@ -22,6 +22,10 @@ pub(super) async fn finish(
     index: &Index,
 ) -> Result<Step> {
     let (engine, options): (_, RefreshOptions) = (call.engine()?, run.params()?);
+    if index.state == IndexState::Former {
+        let notes = vec![format!("{} was promoted, and has been rolled back since", index.name)];
+        return Ok(Step::End(State::Done, Report { counts: run.counts(session).await?, notes, ..Report::default() }));
+    }
     let settings = definition::serving_settings(collection);
     engine.json(Method::PUT, &format!("{}/_settings", segment(&index.name)), Some(&settings)).await?;
     if !has_replicas(&engine, index, collection.index.replicas).await? {
@@ -32,7 +36,9 @@ pub(super) async fn finish(
     let hold = "UPDATE freshet.indices SET state = 'held' WHERE id = $1 AND state = 'building'";
     call.session().await?.execute(hold, &[&index.id]).await?;
     replay_deindexing(call, collection, index).await?;
-    changes::catch_up(call, collection).await?;
+    if !changes::catch_up(call, collection).await? {
+        return Ok(Step::Wait);
+    }
     engine.refresh(&index.name).await?;
 
     let search = json!({"size": 1, "track_total_hits": true, "query": {"match_all": {}}});
@@ -57,7 +63,9 @@ pub(super) async fn finish(
     }
     aliases::adopt(call, collection).await?;
     aliases::switch_to(call, collection, index).await?;
-    aliases::delete_retired(call).await?;
+    if let Err(error) = aliases::delete_retired(call).await {
+        tracing::warn!(error = format!("{error:#}"), "an old index stays until the next sweep or refresh");
+    }
     report.notes.push(format!("{} now points at {}", collection.alias, index.name));
     Ok(Step::End(State::Done, report))
 }

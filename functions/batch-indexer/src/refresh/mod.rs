@@ -48,7 +48,9 @@ impl Job for Refresh {
         match run.phase.as_str() {
             PLAN => create(call, collection, &index).await,
             LOAD | LOADED => {
-                crate::changes::catch_up(call, collection).await?;
+                if !crate::changes::catch_up(call, collection).await? {
+                    return Ok(Step::Wait);
+                }
                 call.engine()?.refresh(&index.name).await?;
                 Ok(Step::Phase(CHECK, run.ranges(transaction, LOAD).await?))
             }

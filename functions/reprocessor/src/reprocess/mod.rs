@@ -11,7 +11,7 @@ use freshet_shared::document::Pin;
 use freshet_shared::document::version::CODE_VERSION;
 use freshet_shared::fault::Fault;
 use freshet_shared::indices::stamps::Recipe;
-use freshet_shared::indices::{Index, rules};
+use freshet_shared::indices::{Index, compare, rules};
 use freshet_shared::key::KeyRange;
 use freshet_shared::ledger::{Job, Outcome, PLAN, Range, Report, Run, State, Step, Ticket};
 use freshet_shared::message::{ReprocessOptions, RunKind, Start};
@@ -58,6 +58,7 @@ async fn open(call: &Call, ticket: Ticket<'_>, start: &Start<ReprocessOptions>) 
         other => other?,
     };
     check(&reader.transaction, &reader.source, &index, &mut options).await?;
+    compare::check_mapping(call, &index, &reader.source).await?;
     let pin = rules::pin(call, session, &collection.name, &start.terms, options.allow_shorter_terms).await?;
     let params = Params { signature: Recipe::new(&reader.source, &pin).signature(), options, pin };
     reader.close().await?;

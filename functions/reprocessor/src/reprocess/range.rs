@@ -4,11 +4,11 @@ use anyhow::Result;
 use freshet_shared::counts::Counts;
 use freshet_shared::document::version::Feature;
 use freshet_shared::indices::stamps::{self, Draft, Recipe, Stamp};
-use freshet_shared::indices::{Index, store_features};
+use freshet_shared::indices::{Index, compare, store_features};
 use freshet_shared::ledger::{Outcome, Range, Run};
 use freshet_shared::postgres::Transaction;
 use freshet_shared::runtime::Call;
-use freshet_shared::source::{Checksum, Reader, Selection, Source, plan};
+use freshet_shared::source::{Checksum, Page, Reader, Selection, Source, plan};
 
 use super::outdated::Outdated;
 use super::write::Writer;
@@ -18,7 +18,18 @@ use crate::suspects::{Depth, suspects};
 pub(super) async fn work(call: &Call, transaction: &Transaction, run: &Run, range: &Range) -> Result<Outcome> {
     let (index, params) = (Index::of_run(transaction, run).await?, run.params::<Params>()?);
     let mut reader = index.reader(call, call.settings.collection(&run.collection)?, Some(&params.pin)).await?;
-    let outcome = work_with(call, transaction, run, range, &index, &params, &mut reader).await?;
+    let mut outcome = work_with(call, transaction, run, range, &index, &params, &mut reader).await?;
+    // With such keys, the document of a row that another range lost may lie in this range's part of the index.
+    if let Outcome::Done { counts, .. } = &mut outcome
+        && !reader.source.key.orders_like_the_engine()
+        && !params.options.stamp_ahead
+    {
+        let strays = compare::strays(call, run, &index, &reader, &range.keys).await?;
+        let mut writer = Writer::new(call, run, &index, true);
+        writer.mend(&mut reader, &strays, Some(&Page::default())).await?;
+        writer.pay_owed().await?;
+        counts.merge(&writer.counts);
+    }
     reader.close().await?;
     Ok(outcome)
 }
@@ -35,7 +46,6 @@ async fn work_with(
     let (options, keys, recipe) = (&params.options, &range.keys, Recipe::new(&reader.source, &params.pin));
     let stamp = stamps::find(transaction, index.id, keys).await?.filter(|stamp| stamp.range == *keys);
     let (mut outdated, known) = assess(reader, stamp.as_ref(), &recipe, params).await?;
-    let mut counts = Counts::default();
     let done = |name: &str, rows| {
         Ok(Outcome::Done { rows, counts: Counts([(name.to_owned(), 1)].into()), stopped_after: None })
     };
@@ -77,9 +87,8 @@ async fn work_with(
         }
         draft = Some(begun);
     }
-    counts.add(&format!("ranges_outdated_by_{}", outdated.reason), 1);
-    let mut writer =
-        Writer { call, run, index, owed: Vec::new(), counts, is_stamping: draft.is_some(), saw_rows_move: false };
+    let mut writer = Writer::new(call, run, index, draft.is_some());
+    writer.counts.add(&format!("ranges_outdated_by_{}", outdated.reason), 1);
 
     let (checksum, stopped_after) = match shortcut.zip(known) {
         Some((affected, checksum)) => {

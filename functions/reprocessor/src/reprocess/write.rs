@@ -19,14 +19,18 @@ pub(super) struct Writer<'a> {
     pub run: &'a Run,
     pub index: &'a Index,
     /// Its rows of `owed_invalidations`.
-    pub owed: Vec<i64>,
+    owed: Vec<i64>,
     pub counts: Counts,
-    pub is_stamping: bool,
+    is_stamping: bool,
     /// A row changed between two reads, so the checksum no longer stands for what the index holds.
     pub saw_rows_move: bool,
 }
 
-impl Writer<'_> {
+impl<'a> Writer<'a> {
+    pub fn new(call: &'a Call, run: &'a Run, index: &'a Index, is_stamping: bool) -> Self {
+        Self { call, run, index, owed: Vec::new(), counts: Counts::default(), is_stamping, saw_rows_move: false }
+    }
+
     /// Makes the writes searchable, then sends the works whose visibility changed down the cache chain.
     pub async fn pay_owed(&self) -> Result<()> {
         if self.owed.is_empty() {

@@ -5,7 +5,7 @@ use batch_indexer::changes::triggers;
 use cloudflare_purger::Cloudflare;
 use freshet_shared::cache::cmd;
 use freshet_shared::changes;
-use freshet_shared::indices::{Index, IndexState};
+use freshet_shared::indices::{Index, IndexState, compare};
 use freshet_shared::postgres::{Session, migrate};
 use freshet_shared::refused;
 use freshet_shared::runtime::Call;
@@ -215,5 +215,6 @@ async fn index(call: &Call, session: &Session, collection: &Collection) -> Verdi
         live.name,
         table.name
     );
+    compare::check_mapping(call, &live, &Source::bind(session, collection, table).await?).await?;
     ok(live.name)
 }

@@ -116,7 +116,11 @@ pub async fn verify(app: &App, collection: String, repair: bool, limit: u32) -> 
     report.notes.extend(findings.iter().map(line).filter(|_| !app.output.json));
     report.details = json!({"findings": findings});
     let drift: i64 = verify::PROBLEMS.iter().map(|problem| report.counts.get(problem)).sum();
+    let refused = report.counts.get("refused");
     conclude(app, &run).await?;
+    if refused > 0 {
+        return Err(refused!("the search engine has refused {refused} of them before; `freshet status` says why"));
+    }
     if drift > 0 && !repair {
         return Err(refused!(
             "{drift} documents differ from Postgres; mend them with `freshet verify {collection} --repair`"
