@@ -20,7 +20,8 @@ demo-stack: build lambdas ## Tell it again on template.yaml, deployed to a local
 
 test: ## Run every test but those of the deployed stack
 	@variables=$$(infra/local/services up postgres pgbouncer redis redis-cluster elasticsearch); eval "$$variables"; \
-	cargo test --workspace --lib --test e2e -- --skip deployed:: --skip chaos:: --skip openverse_rows:: $(TESTS)
+	cargo test --workspace --lib --test e2e -- --skip deployed:: --skip chaos:: --skip openverse_rows::; \
+	FRESHET_TEST_ENGINE=elasticsearch cargo test --workspace --test e2e -- refresh:: changes:: verify::
 
 test-stack: lambdas ## Test the functions deployed to a local emulator
 	@variables=$$(infra/local/services up ministack); eval "$$variables"; \
@@ -29,8 +30,7 @@ test-stack: lambdas ## Test the functions deployed to a local emulator
 chaos: ## Run everything at once under faults: ROUNDS rounds from SEED
 	@CHAOS_ROUNDS=$(ROUNDS) CHAOS_SEED=$(SEED) cargo test --workspace --test e2e -- chaos:: --nocapture --test-threads 1
 
-bench: lambdas ## Measure beside the peers; ARGS go to tests/bench
-	@cargo build --release --workspace --bin freshet --bin freshet-stand-ins
+bench: build dist ## Measure beside the peers; ARGS go to tests/bench
 	@infra/local/bench $(ARGS)
 
 lint: ## Check formatting, lints, licences and the template

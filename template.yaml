@@ -65,28 +65,24 @@ Parameters:
     AllowedValues: [x86_64, arm64]
     Description: It must match ARCH in `make lambdas`.
   IndexConcurrency:
-    Type: Number
-    Default: 6
-    MinValue: 2
-    MaxValue: 1000
-    Description: Refresh ranges at once. Each takes up to three Postgres connections.
+    Type: String
+    Default: "6"
+    AllowedValues: ["2", "3", "4", "6", "8", "12", "16", "24", "32", "48", "64", "128"]
+    Description: Refresh ranges at once. Each takes up to four Postgres connections.
   ChangesConcurrency:
-    Type: Number
-    Default: 2
-    MinValue: 2
-    MaxValue: 1000
+    Type: String
+    Default: "2"
+    AllowedValues: ["2", "3", "4", "6", "8", "12", "16", "24", "32", "48", "64", "128"]
     Description: Drains of edits and scores at once.
   PopularityConcurrency:
-    Type: Number
-    Default: 4
-    MinValue: 2
-    MaxValue: 1000
+    Type: String
+    Default: "4"
+    AllowedValues: ["2", "3", "4", "6", "8", "12", "16", "24", "32", "48", "64", "128"]
     Description: Popularity ranges at once.
   ReprocessConcurrency:
-    Type: Number
-    Default: 2
-    MinValue: 2
-    MaxValue: 1000
+    Type: String
+    Default: "2"
+    AllowedValues: ["2", "3", "4", "6", "8", "12", "16", "24", "32", "48", "64", "128"]
     Description: Reprocess and verify ranges at once.
   SearchConcurrency:
     Type: Number
@@ -165,6 +161,22 @@ Parameters:
     Type: String
     Default: ""
     Description: An SNS topic that the alarms notify.
+
+# A parameter reaches the local emulator as text, and it takes only a number for MaximumConcurrency.
+Mappings:
+  Workers:
+    "2": { Count: 2 }
+    "3": { Count: 3 }
+    "4": { Count: 4 }
+    "6": { Count: 6 }
+    "8": { Count: 8 }
+    "12": { Count: 12 }
+    "16": { Count: 16 }
+    "24": { Count: 24 }
+    "32": { Count: 32 }
+    "48": { Count: 48 }
+    "64": { Count: 64 }
+    "128": { Count: 128 }
 
 Conditions:
   HasCloudflare: !Not [!Equals [!Ref CloudflareSecretArn, ""]]
@@ -543,7 +555,7 @@ Resources:
             Queue: !GetAtt IndexQueue.Arn
             BatchSize: 1
             FunctionResponseTypes: [ReportBatchItemFailures]
-            ScalingConfig: { MaximumConcurrency: !Ref IndexConcurrency }
+            ScalingConfig: { MaximumConcurrency: !FindInMap [Workers, !Ref IndexConcurrency, Count] }
         ModerationMessages:
           Type: SQS
           Properties:
@@ -557,7 +569,7 @@ Resources:
             Queue: !GetAtt ChangesQueue.Arn
             BatchSize: 1
             FunctionResponseTypes: [ReportBatchItemFailures]
-            ScalingConfig: { MaximumConcurrency: !Ref ChangesConcurrency }
+            ScalingConfig: { MaximumConcurrency: !FindInMap [Workers, !Ref ChangesConcurrency, Count] }
         Tick:
           Type: Schedule
           Properties:
@@ -806,7 +818,7 @@ Resources:
             Queue: !GetAtt PopularityQueue.Arn
             BatchSize: 1
             FunctionResponseTypes: [ReportBatchItemFailures]
-            ScalingConfig: { MaximumConcurrency: !Ref PopularityConcurrency }
+            ScalingConfig: { MaximumConcurrency: !FindInMap [Workers, !Ref PopularityConcurrency, Count] }
         Popularity:
           Type: Schedule
           Properties:
@@ -886,7 +898,7 @@ Resources:
             Queue: !GetAtt ReprocessQueue.Arn
             BatchSize: 1
             FunctionResponseTypes: [ReportBatchItemFailures]
-            ScalingConfig: { MaximumConcurrency: !Ref ReprocessConcurrency }
+            ScalingConfig: { MaximumConcurrency: !FindInMap [Workers, !Ref ReprocessConcurrency, Count] }
         Verify:
           Type: Schedule
           Properties:
@@ -1152,138 +1164,185 @@ Resources:
                 Action: secretsmanager:GetSecretValue
                 Resource: !Ref SlackSecretArn
 
-  # An alarm takes at most ten metrics, so the dead-letter queues have two.
+  TermsDeadLettersAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: A message was given up on. See "Dead letters" in docs/runbook.md.
+      Namespace: AWS/SQS
+      MetricName: ApproximateNumberOfMessagesVisible
+      Dimensions: [{ Name: QueueName, Value: !GetAtt TermsDeadLetters.QueueName }]
+      Statistic: Maximum
+      Period: 300
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanThreshold
+      Threshold: 0
+      TreatMissingData: notBreaching
+      AlarmActions: !If [HasAlarmTopic, [!Ref AlarmTopicArn], !Ref AWS::NoValue]
+
+  IndexDeadLettersAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: A message was given up on. See "Dead letters" in docs/runbook.md.
+      Namespace: AWS/SQS
+      MetricName: ApproximateNumberOfMessagesVisible
+      Dimensions: [{ Name: QueueName, Value: !GetAtt IndexDeadLetters.QueueName }]
+      Statistic: Maximum
+      Period: 300
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanThreshold
+      Threshold: 0
+      TreatMissingData: notBreaching
+      AlarmActions: !If [HasAlarmTopic, [!Ref AlarmTopicArn], !Ref AWS::NoValue]
+
+  ModerationDeadLettersAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: A message was given up on. See "Dead letters" in docs/runbook.md.
+      Namespace: AWS/SQS
+      MetricName: ApproximateNumberOfMessagesVisible
+      Dimensions: [{ Name: QueueName, Value: !GetAtt ModerationDeadLetters.QueueName }]
+      Statistic: Maximum
+      Period: 300
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanThreshold
+      Threshold: 0
+      TreatMissingData: notBreaching
+      AlarmActions: !If [HasAlarmTopic, [!Ref AlarmTopicArn], !Ref AWS::NoValue]
+
+  ChangesDeadLettersAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: A message was given up on. See "Dead letters" in docs/runbook.md.
+      Namespace: AWS/SQS
+      MetricName: ApproximateNumberOfMessagesVisible
+      Dimensions: [{ Name: QueueName, Value: !GetAtt ChangesDeadLetters.QueueName }]
+      Statistic: Maximum
+      Period: 300
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanThreshold
+      Threshold: 0
+      TreatMissingData: notBreaching
+      AlarmActions: !If [HasAlarmTopic, [!Ref AlarmTopicArn], !Ref AWS::NoValue]
+
+  UrgentCacheDeadLettersAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: A message was given up on. See "Dead letters" in docs/runbook.md.
+      Namespace: AWS/SQS
+      MetricName: ApproximateNumberOfMessagesVisible
+      Dimensions: [{ Name: QueueName, Value: !GetAtt UrgentCacheDeadLetters.QueueName }]
+      Statistic: Maximum
+      Period: 300
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanThreshold
+      Threshold: 0
+      TreatMissingData: notBreaching
+      AlarmActions: !If [HasAlarmTopic, [!Ref AlarmTopicArn], !Ref AWS::NoValue]
+
   CacheDeadLettersAlarm:
     Type: AWS::CloudWatch::Alarm
     Properties:
       AlarmDescription: A message was given up on. See "Dead letters" in docs/runbook.md.
+      Namespace: AWS/SQS
+      MetricName: ApproximateNumberOfMessagesVisible
+      Dimensions: [{ Name: QueueName, Value: !GetAtt CacheDeadLetters.QueueName }]
+      Statistic: Maximum
+      Period: 300
+      EvaluationPeriods: 1
       ComparisonOperator: GreaterThanThreshold
       Threshold: 0
-      EvaluationPeriods: 1
       TreatMissingData: notBreaching
       AlarmActions: !If [HasAlarmTopic, [!Ref AlarmTopicArn], !Ref AWS::NoValue]
-      Metrics:
-        - { Id: total, Expression: SUM(METRICS()) }
-        - Id: moderation
-          ReturnData: false
-          MetricStat:
-            Period: 300
-            Stat: Maximum
-            Metric:
-              Namespace: AWS/SQS
-              MetricName: ApproximateNumberOfMessagesVisible
-              Dimensions: [{ Name: QueueName, Value: !GetAtt ModerationDeadLetters.QueueName }]
-        - Id: changes
-          ReturnData: false
-          MetricStat:
-            Period: 300
-            Stat: Maximum
-            Metric:
-              Namespace: AWS/SQS
-              MetricName: ApproximateNumberOfMessagesVisible
-              Dimensions: [{ Name: QueueName, Value: !GetAtt ChangesDeadLetters.QueueName }]
-        - Id: urgent_cache
-          ReturnData: false
-          MetricStat:
-            Period: 300
-            Stat: Maximum
-            Metric:
-              Namespace: AWS/SQS
-              MetricName: ApproximateNumberOfMessagesVisible
-              Dimensions: [{ Name: QueueName, Value: !GetAtt UrgentCacheDeadLetters.QueueName }]
-        - Id: cache
-          ReturnData: false
-          MetricStat:
-            Period: 300
-            Stat: Maximum
-            Metric:
-              Namespace: AWS/SQS
-              MetricName: ApproximateNumberOfMessagesVisible
-              Dimensions: [{ Name: QueueName, Value: !GetAtt CacheDeadLetters.QueueName }]
-        - Id: urgent_purge
-          ReturnData: false
-          MetricStat:
-            Period: 300
-            Stat: Maximum
-            Metric:
-              Namespace: AWS/SQS
-              MetricName: ApproximateNumberOfMessagesVisible
-              Dimensions: [{ Name: QueueName, Value: !GetAtt UrgentPurgeDeadLetters.QueueName }]
-        - Id: purge
-          ReturnData: false
-          MetricStat:
-            Period: 300
-            Stat: Maximum
-            Metric:
-              Namespace: AWS/SQS
-              MetricName: ApproximateNumberOfMessagesVisible
-              Dimensions: [{ Name: QueueName, Value: !GetAtt PurgeDeadLetters.QueueName }]
 
-  RunDeadLettersAlarm:
+  UrgentPurgeDeadLettersAlarm:
     Type: AWS::CloudWatch::Alarm
     Properties:
       AlarmDescription: A message was given up on. See "Dead letters" in docs/runbook.md.
+      Namespace: AWS/SQS
+      MetricName: ApproximateNumberOfMessagesVisible
+      Dimensions: [{ Name: QueueName, Value: !GetAtt UrgentPurgeDeadLetters.QueueName }]
+      Statistic: Maximum
+      Period: 300
+      EvaluationPeriods: 1
       ComparisonOperator: GreaterThanThreshold
       Threshold: 0
-      EvaluationPeriods: 1
       TreatMissingData: notBreaching
       AlarmActions: !If [HasAlarmTopic, [!Ref AlarmTopicArn], !Ref AWS::NoValue]
-      Metrics:
-        - { Id: total, Expression: SUM(METRICS()) }
-        - Id: terms
-          ReturnData: false
-          MetricStat:
-            Period: 300
-            Stat: Maximum
-            Metric:
-              Namespace: AWS/SQS
-              MetricName: ApproximateNumberOfMessagesVisible
-              Dimensions: [{ Name: QueueName, Value: !GetAtt TermsDeadLetters.QueueName }]
-        - Id: index
-          ReturnData: false
-          MetricStat:
-            Period: 300
-            Stat: Maximum
-            Metric:
-              Namespace: AWS/SQS
-              MetricName: ApproximateNumberOfMessagesVisible
-              Dimensions: [{ Name: QueueName, Value: !GetAtt IndexDeadLetters.QueueName }]
-        - Id: popularity
-          ReturnData: false
-          MetricStat:
-            Period: 300
-            Stat: Maximum
-            Metric:
-              Namespace: AWS/SQS
-              MetricName: ApproximateNumberOfMessagesVisible
-              Dimensions: [{ Name: QueueName, Value: !GetAtt PopularityDeadLetters.QueueName }]
-        - Id: reprocess
-          ReturnData: false
-          MetricStat:
-            Period: 300
-            Stat: Maximum
-            Metric:
-              Namespace: AWS/SQS
-              MetricName: ApproximateNumberOfMessagesVisible
-              Dimensions: [{ Name: QueueName, Value: !GetAtt ReprocessDeadLetters.QueueName }]
-        - Id: pool
-          ReturnData: false
-          MetricStat:
-            Period: 300
-            Stat: Maximum
-            Metric:
-              Namespace: AWS/SQS
-              MetricName: ApproximateNumberOfMessagesVisible
-              Dimensions: [{ Name: QueueName, Value: !GetAtt PoolDeadLetters.QueueName }]
-        - Id: notice
-          ReturnData: false
-          MetricStat:
-            Period: 300
-            Stat: Maximum
-            Metric:
-              Namespace: AWS/SQS
-              MetricName: ApproximateNumberOfMessagesVisible
-              Dimensions: [{ Name: QueueName, Value: !GetAtt NoticeDeadLetters.QueueName }]
+
+  PurgeDeadLettersAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: A message was given up on. See "Dead letters" in docs/runbook.md.
+      Namespace: AWS/SQS
+      MetricName: ApproximateNumberOfMessagesVisible
+      Dimensions: [{ Name: QueueName, Value: !GetAtt PurgeDeadLetters.QueueName }]
+      Statistic: Maximum
+      Period: 300
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanThreshold
+      Threshold: 0
+      TreatMissingData: notBreaching
+      AlarmActions: !If [HasAlarmTopic, [!Ref AlarmTopicArn], !Ref AWS::NoValue]
+
+  PopularityDeadLettersAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: A message was given up on. See "Dead letters" in docs/runbook.md.
+      Namespace: AWS/SQS
+      MetricName: ApproximateNumberOfMessagesVisible
+      Dimensions: [{ Name: QueueName, Value: !GetAtt PopularityDeadLetters.QueueName }]
+      Statistic: Maximum
+      Period: 300
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanThreshold
+      Threshold: 0
+      TreatMissingData: notBreaching
+      AlarmActions: !If [HasAlarmTopic, [!Ref AlarmTopicArn], !Ref AWS::NoValue]
+
+  ReprocessDeadLettersAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: A message was given up on. See "Dead letters" in docs/runbook.md.
+      Namespace: AWS/SQS
+      MetricName: ApproximateNumberOfMessagesVisible
+      Dimensions: [{ Name: QueueName, Value: !GetAtt ReprocessDeadLetters.QueueName }]
+      Statistic: Maximum
+      Period: 300
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanThreshold
+      Threshold: 0
+      TreatMissingData: notBreaching
+      AlarmActions: !If [HasAlarmTopic, [!Ref AlarmTopicArn], !Ref AWS::NoValue]
+
+  PoolDeadLettersAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: A message was given up on. See "Dead letters" in docs/runbook.md.
+      Namespace: AWS/SQS
+      MetricName: ApproximateNumberOfMessagesVisible
+      Dimensions: [{ Name: QueueName, Value: !GetAtt PoolDeadLetters.QueueName }]
+      Statistic: Maximum
+      Period: 300
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanThreshold
+      Threshold: 0
+      TreatMissingData: notBreaching
+      AlarmActions: !If [HasAlarmTopic, [!Ref AlarmTopicArn], !Ref AWS::NoValue]
+
+  NoticeDeadLettersAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: A message was given up on. See "Dead letters" in docs/runbook.md.
+      Namespace: AWS/SQS
+      MetricName: ApproximateNumberOfMessagesVisible
+      Dimensions: [{ Name: QueueName, Value: !GetAtt NoticeDeadLetters.QueueName }]
+      Statistic: Maximum
+      Period: 300
+      EvaluationPeriods: 1
+      ComparisonOperator: GreaterThanThreshold
+      Threshold: 0
+      TreatMissingData: notBreaching
+      AlarmActions: !If [HasAlarmTopic, [!Ref AlarmTopicArn], !Ref AWS::NoValue]
 
   StalledRunAlarm:
     Type: AWS::CloudWatch::Alarm

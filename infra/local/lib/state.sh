@@ -80,14 +80,18 @@ await() {
 
 port_of() { cat "$STATE/$1.port"; }
 
+is_listening() { (exec 3<>"/dev/tcp/127.0.0.1/$1") 2>/dev/null; }
+
 # Keeps the port of the last start where it can, so that exported variables stay true.
 claim_port() {
-    local name=$1 port=$2
+    local name=$1 port=$2 tries=25
     if [ -f "$STATE/$name.port" ]; then
         port=$(port_of "$name")
         rm "$STATE/$name.port"
+        # A server that was just killed may hold it a moment longer.
+        while is_listening "$port" && [ $((tries -= 1)) -gt 0 ]; do sleep 0.2; done
     fi
-    while (exec 3<>"/dev/tcp/127.0.0.1/$port") 2>/dev/null || grep -qsx "$port" "$TOOLS"/*/*.port; do
+    while is_listening "$port" || grep -qsx "$port" "$TOOLS"/*/*.port; do
         port=$((port + 1))
     done
     echo "$port" | tee "$STATE/$name.port"

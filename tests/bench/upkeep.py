@@ -1,0 +1,49 @@
+"""What keeps an index right without a refresh, as a share of a refresh's time, and the daily clean of Redis."""
+
+from typing import Any
+
+import refresh
+from figures import Figures
+from rig import ALIAS, NAME, Rig, require
+
+RARE_TERM = "zorbleflax"
+RARE_WORKS = 50
+
+
+def plant_rare_term(rig: Rig, rows: int) -> None:
+    rig.sql(f"""
+        UPDATE image SET title = 'A {RARE_TERM}', meta_data = '{{}}', removed_from_source = false WHERE id IN (
+            SELECT id FROM image WHERE id % {rows // RARE_WORKS // 2} = 1
+            AND identifier NOT IN (SELECT identifier FROM api_deletedimage) ORDER BY md5(id::text) LIMIT {RARE_WORKS})""")
+
+
+def measure(rig: Rig, figures: Figures, runs: int, rows: int) -> None:
+    def timed(name: str, arguments: str, status: int = 0, **counts: int) -> Any:
+        usage = rig.freshet(arguments, status)
+        found = usage.result["report"]["counts"]
+        require(all(found[key] == value for key, value in counts.items()), f"{name}: {found}")
+        figures.add(f"{name}, % of a refresh", 100 * usage.seconds / figures.median(refresh.SECONDS))
+        figures.add("Reprocess and verify, peak MB", usage.peak_megabytes)
+        return found
+
+    for run in range(runs):
+        timed("Reprocess, nothing changed", "reprocess image", documents_written=0, rows_fetched=0)
+        rig.set_terms([] if run % 2 else [RARE_TERM])
+        timed("Reprocess, one term added or removed", "reprocess image", documents_written=RARE_WORKS)
+
+        deleted, edited = rig.sql(f"SELECT id FROM image WHERE title = 'A {RARE_TERM}' LIMIT 2")
+        rig.engine("DELETE", f"{ALIAS}/_doc/{deleted}")
+        rig.engine("POST", f"{ALIAS}/_update/{edited}", {"doc": {"title": "Tampered"}})
+        rig.engine("PUT", f"{ALIAS}/_doc/{rows + 1}", {"id": rows + 1})
+        timed("Verify", "verify image --repair", missing=1, stale=1, orphaned=1)
+
+        rig.sql(f"UPDATE image SET creator = 'Run {run}' WHERE id % 100 = 7")
+        found = timed("Reprocess, 1% of the rows edited", "reprocess image", documents_deleted=0)
+        require(0.98 < found["documents_written"] * 100 / rows <= 1, f"edits: {found}")
+    timed("Verify", "verify image", missing=0, stale=0, orphaned=0)
+
+    members = "".join(f"ZADD {NAME}-rescachekeys:{number:032x} 1 expired\r\n" for number in range(rows))
+    rig.redis("--pipe", commands=members)
+    usage = rig.freshet("cache clean")
+    require(usage.result["members_removed"] == rows, f"cache clean: {usage.result}")
+    figures.add("Cache clean of one set per row, peak MB", usage.peak_megabytes)
