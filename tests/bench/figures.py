@@ -21,7 +21,9 @@ class Figures:
     def report(self, path: Path) -> None:
         print("| Figure | Median | Lowest to highest | Runs |\n|---|---|---|---|")
         for name, values in self.values.items():
-            print(f"| {name} | {show(self.median(name))} | {show(min(values))} to {show(max(values))} | {len(values)} |")
+            print(
+                f"| {name} | {show(self.median(name))} | {show(min(values))} to {show(max(values))} | {len(values)} |"
+            )
         path.write_text(json.dumps(self.values, indent=2) + "\n")
 
 

@@ -21,7 +21,9 @@ def measure(rig: Rig, figures: Figures) -> None:
         for mode, flag in (("deployed", f"--stack {NAME}"), ("embedded", "")):
             decide(rig, figures, f"Deindex, {mode}, idle", flag)
             run = rig.spawn(f"{flag} refresh image")
-            while run.poll() is None and not rig.sql("SELECT 1 FROM freshet.runs WHERE phase = 'load' AND state = 'running'"):
+            while run.poll() is None and not rig.sql(
+                "SELECT 1 FROM freshet.runs WHERE phase = 'load' AND state = 'running'"
+            ):
                 time.sleep(0.1)
             decide(rig, figures, f"Deindex, {mode}, during a refresh", flag, run)
             require(run.wait() == 0, "the refresh failed")
@@ -52,7 +54,9 @@ def search(rig: Rig, flag: str) -> tuple[list[str], str]:
     page: Any
     if flag:
         event = (ROOT / "tests/events/search-api.json").read_bytes()
-        reply = http("POST", f"{os.environ['AWS_ENDPOINT_URL']}/2015-03-31/functions/{NAME}-search-api/invocations", event)
+        reply = http(
+            "POST", f"{os.environ['AWS_ENDPOINT_URL']}/2015-03-31/functions/{NAME}-search-api/invocations", event
+        )
         page = json.loads(reply["body"]) | {"cache": reply["headers"]["x-cache"]}
     else:
         page = rig.freshet("search image river").result

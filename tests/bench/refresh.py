@@ -41,7 +41,9 @@ def measure(rig: Rig, figures: Figures, runs: int) -> None:
 def definition_of_images(rig: Rig) -> dict[str, Any]:
     """Taken from an index that freshet makes of an empty table, with the settings that it has while loading."""
     rig.sql("CREATE TABLE no_images (LIKE image INCLUDING ALL)")
-    name = rig.freshet("refresh image --table no_images --hold --allow-smaller-index").result["report"]["details"]["index"]
+    name = rig.freshet("refresh image --table no_images --hold --allow-smaller-index").result["report"]["details"][
+        "index"
+    ]
     index = rig.engine("GET", name)[name]
     rig.freshet("cancel image")
     settings = {key: index["settings"]["index"][key] for key in ("analysis", "number_of_shards", "gc_deletes")}

@@ -51,7 +51,9 @@ def made_up_terms() -> list[str]:
     terms = {"water", "running", "bird"}
     while len(terms) < 2000:
         words = generator.choices([1, 2], [4, 1])[0]
-        term = " ".join("".join(generator.choices("aeioubdgklmnprstxz", k=generator.randint(4, 9))) for _ in range(words))
+        term = " ".join(
+            "".join(generator.choices("aeioubdgklmnprstxz", k=generator.randint(4, 9))) for _ in range(words)
+        )
         terms.add(term + "+" if generator.random() < 0.01 else term)
     return sorted(terms)
 
@@ -91,7 +93,9 @@ class Rig:
         return subprocess.check_output(command, text=True, env=quiet).splitlines()
 
     def redis(self, *arguments: str, commands: str = "") -> str:
-        return subprocess.check_output(["redis-cli", "-u", os.environ["REDIS_URL"], *arguments], input=commands, text=True)
+        return subprocess.check_output(
+            ["redis-cli", "-u", os.environ["REDIS_URL"], *arguments], input=commands, text=True
+        )
 
     def engine(self, method: str, path: str, body: Any = None) -> Any:
         return http(method, f"{os.environ['ELASTICSEARCH_URL']}/{path}", body)

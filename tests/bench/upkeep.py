@@ -14,7 +14,8 @@ def plant_rare_term(rig: Rig, rows: int) -> None:
     rig.sql(f"""
         UPDATE image SET title = 'A {RARE_TERM}', meta_data = '{{}}', removed_from_source = false WHERE id IN (
             SELECT id FROM image WHERE id % {rows // RARE_WORKS // 2} = 1
-            AND identifier NOT IN (SELECT identifier FROM api_deletedimage) ORDER BY md5(id::text) LIMIT {RARE_WORKS})""")
+            AND identifier NOT IN (SELECT identifier FROM api_deletedimage)
+            ORDER BY md5(id::text) LIMIT {RARE_WORKS})""")
 
 
 def measure(rig: Rig, figures: Figures, runs: int, rows: int) -> None:
