@@ -39,15 +39,20 @@ def decide(rig: Rig, figures: Figures, name: str, flag: str, during: "subprocess
     while len(times) < DECISIONS and (during is None or not times or during.poll() is None):
         work = search(rig, flag)[0][0]
         require(search(rig, flag)[1] == "hit" or during is not None, "the second search missed the cache")
+        earlier = len(purged())
         began = time.monotonic()
         process = rig.spawn(f"{flag} moderate image deindex {work}")
-        while not (urls := [url for url in http("GET", f"{os.environ['STAND_INS_URL']}/purged") if work in url]):
+        while not (urls := [url for url in purged()[earlier:] if work in url]):
             require(time.monotonic() - began < 120, "no purge came")
             time.sleep(0.02)
         times.append(time.monotonic() - began)
         require(process.wait() == 0 and len(set(urls)) == 3 and work not in search(rig, flag)[0], f"{work} is not gone")
         time.sleep(1 if during else 0)
     figures.add(f"{name}, slowest of up to {DECISIONS} in seconds", max(times))
+
+
+def purged() -> list[str]:
+    return list(http("GET", f"{os.environ['STAND_INS_URL']}/purged"))
 
 
 def search(rig: Rig, flag: str) -> tuple[list[str], str]:

@@ -40,7 +40,9 @@ def measure(rig: Rig, figures: Figures, runs: int, rows: int) -> None:
 
         rig.sql(f"UPDATE image SET creator = 'Run {run}' WHERE id % 100 = 7")
         found = timed("Reprocess, 1% of the rows edited", "reprocess image", documents_deleted=0)
-        require(0.98 < found["documents_written"] * 100 / rows <= 1, f"edits: {found}")
+        indexed = "NOT removed_from_source AND identifier NOT IN (SELECT identifier FROM api_deletedimage)"
+        edits = int(rig.sql(f"SELECT count(*) FROM image WHERE id % 100 = 7 AND {indexed}")[0])
+        require(found["documents_written"] == edits, f"edits: {found}")
     timed("Verify", "verify image", missing=0, stale=0, orphaned=0)
 
     members = "".join(f"ZADD {NAME}-rescachekeys:{number:032x} 1 expired\r\n" for number in range(rows))
