@@ -29,7 +29,8 @@ async fn it_finds_and_mends_exactly_the_deleted_the_edited_and_the_stray() {
 
 #[tokio::test]
 async fn it_sees_past_the_result_window() {
-    let site = Site::with_works(1, "range_rows = 50000").await;
+    // No hosts, since so many purges would wait for minutes on the plan's rate.
+    let site = Site::with_works(1, "range_rows = 50000\ndefaults.routes.hosts = []").await;
     site.sql("INSERT INTO image (license) SELECT 'by' FROM generate_series(1, 10500)").await;
     site.ok("refresh image").await;
     site.sql("DELETE FROM image WHERE id > 1").await;
