@@ -47,6 +47,30 @@ async fn the_hosts_writes_need_no_privilege_and_outlive_changes_to_the_table() {
 }
 
 #[tokio::test]
+async fn an_edit_purges_whenever_its_bytes_differ_though_sql_calls_them_equal() {
+    let site = Site::live(5, "").await;
+    site.sql("CREATE COLLATION caseless (provider = icu, locale = 'und-u-ks-level2', deterministic = false)").await;
+    for (kind, old, new) in [
+        ("text COLLATE caseless", "'a'", "'A'"),
+        ("varchar(9)", "NULL", "''"),
+        ("int", "1", "NULL"),
+        ("numeric", "1.0", "1.00"),
+        ("float8", "'0'", "'-0'"),
+        ("interval", "'1 day'", "'24 hours'"),
+        ("jsonb", "'[1.0]'", "'[1.00]'"),
+        ("json", "'{}'", "'{ }'"),
+        ("point", "'(1,2)'", "'(1,3)'"),
+    ] {
+        site.sql(&format!(r#"ALTER TABLE image ADD "odd %s" {kind} DEFAULT {old}"#)).await;
+        for (value, purges) in [(old, "false"), (new, "true")] {
+            site.sql(&format!(r#"TRUNCATE freshet.changes; UPDATE image SET "odd %s" = {value} WHERE id = 1"#)).await;
+            assert_eq!(site.texts("SELECT purge FROM freshet.changes").await, [purges], "{kind} {value}");
+        }
+        site.sql(r#"ALTER TABLE image DROP "odd %s""#).await;
+    }
+}
+
+#[tokio::test]
 async fn a_change_that_commits_late_is_not_lost() {
     let site = Site::live(50, "").await;
     let slow = site.begin("UPDATE image SET title = 'Slow' WHERE id = 1").await;

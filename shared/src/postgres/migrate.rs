@@ -7,13 +7,14 @@ use super::{Database, Session};
 use crate::runtime::Call;
 use crate::usage;
 
-const MIGRATIONS: [(&str, &str); 6] = [
+const MIGRATIONS: [(&str, &str); 7] = [
     ("V1__ledger", include_str!("../../migrations/V1__ledger.sql")),
     ("V2__changes", include_str!("../../migrations/V2__changes.sql")),
     ("V3__popularity", include_str!("../../migrations/V3__popularity.sql")),
     ("V4__reprocessing", include_str!("../../migrations/V4__reprocessing.sql")),
     ("V5__pool", include_str!("../../migrations/V5__pool.sql")),
     ("V6__cheaper_triggers", include_str!("../../migrations/V6__cheaper_triggers.sql")),
+    ("V7__compare_by_column", include_str!("../../migrations/V7__compare_by_column.sql")),
 ];
 
 /// The migrations that this code cannot work without. Later ones only make it faster.
