@@ -55,9 +55,11 @@ impl Source {
 
         let (name, as_text) = (quote_text(&collection.name), identifier.text());
         let revision = format!("left(encode(sha256(convert_to(ROW({})::text, 'UTF8')), 'hex'), 32)", texts.join(", "));
+        // The first test runs once, and spares each row a lookup where there is no pool.
         // With a plain `=`, the planner could hash the pool and work out the revision of every row.
         let has_task = format!(
-            "EXISTS (SELECT FROM freshet.tasks task WHERE task.collection = {name} AND task.identifier = {as_text} \
+            "EXISTS (SELECT FROM freshet.tasks WHERE collection = {name}) \
+             AND EXISTS (SELECT FROM freshet.tasks task WHERE task.collection = {name} AND task.identifier = {as_text} \
              AND task.revision IS NOT DISTINCT FROM {revision} COLLATE \"C\")"
         );
         let marked = moderation_flag(session, collection, &identifier, "sensitive").await?;
@@ -151,7 +153,8 @@ fn openverse_columns(table: &Table, medium: Medium) -> Result<Vec<String>> {
     for key in ["description", "mature", "authority_boost"] {
         columns.push(format!("{} -> '{key}'", cast("meta_data", "jsonb")?));
     }
-    columns.push(cast("tags", "jsonb")?);
+    // The empty path decompresses the value once, for both the hash and the output.
+    columns.push(format!("{} #> '{{}}'", cast("tags", "jsonb")?));
     columns.extend(match medium {
         Medium::Image => vec![cast("width", "int8")?, cast("height", "int8")?],
         Medium::Audio => vec![cast("duration", "int8")?, text("filetype")?, cast("alt_files", "jsonb")?],
