@@ -39,6 +39,25 @@ async fn a_new_term_writes_only_its_works_and_no_change_fetches_nothing() {
 }
 
 #[tokio::test]
+async fn an_edit_is_found_in_the_head_of_a_long_range_and_after_it() {
+    let site = Site::with_works(900, "range_rows = 5000").await;
+    site.sql("UPDATE image SET removed_from_source = false; TRUNCATE api_deletedimage").await;
+    site.ok("refresh image").await;
+    for (edited, written) in [("false", 0), ("id = 3", 1), ("false", 0), ("id = 880", 1), ("false", 0)] {
+        let stamped = site.texts("SELECT checksum FROM freshet.stamps").await;
+        assert!(stamped[0].starts_with("900:") && stamped[0].contains(" 500:"), "{stamped:?}");
+        site.sql(&format!("UPDATE image SET title = 'Edited' WHERE {edited}")).await;
+        let counts = site.counts("reprocess image").await;
+        assert_eq!([&counts["documents_written"], &counts["rows_fetched"]], [written, 900 * written]);
+    }
+    site.assert_in_step("image").await;
+
+    // As an earlier release stamped it.
+    site.sql("UPDATE freshet.stamps SET checksum = split_part(checksum, ' ', 1)").await;
+    assert_eq!(site.counts("reprocess image").await["rows_fetched"], 0);
+}
+
+#[tokio::test]
 async fn after_any_seeded_mix_it_gives_the_documents_of_a_fresh_refresh() {
     let site = Site::with_works(400, FEATURES).await;
     site.sql("UPDATE image SET title = 'This picture is not available, number ' || id % 3 WHERE id % 10 = 0").await;

@@ -10,7 +10,7 @@ use crate::document::version::CODE_VERSION;
 use crate::fingerprint::SIMHASH_VERSION;
 use crate::key::KeyRange;
 use crate::postgres::{Json, Session};
-use crate::source::{Checksum, Key, Source};
+use crate::source::{Checksum, Checksums, Key, Source};
 
 /// Everything but the rows and the code that goes into a range.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -97,9 +97,22 @@ impl Draft {
     }
 
     pub async fn finish(&self, session: &Session, range: &KeyRange, recipe: &Recipe, checksum: Checksum) -> Result<()> {
+        self.finish_with(session, range, recipe, Checksums { whole: checksum, head: None }).await
+    }
+
+    pub async fn finish_with(
+        &self,
+        session: &Session,
+        range: &KeyRange,
+        recipe: &Recipe,
+        checksums: Checksums,
+    ) -> Result<()> {
         let sql = "UPDATE freshet.stamps SET through = $3, checksum = $4, code_version = $5, recipe = $6 WHERE id = $1 AND checksum = $2";
         session
-            .execute(sql, &[&self.id, &self.token, &range.through, &checksum.to_string(), &CODE_VERSION, &Json(recipe)])
+            .execute(
+                sql,
+                &[&self.id, &self.token, &range.through, &checksums.to_string(), &CODE_VERSION, &Json(recipe)],
+            )
             .await
             .map(drop)
     }

@@ -1,6 +1,5 @@
 //! Streams rows out of Postgres and through the builder, a bounded page at a time.
 
-use std::fmt;
 use std::ops::Range;
 use std::pin::pin;
 
@@ -8,6 +7,7 @@ use anyhow::{Result, ensure};
 use futures::TryStreamExt;
 use tokio_postgres::types::{FromSql, Type};
 
+use super::checksum::{Checksum, Checksums, HEAD_ROWS, ROW_HASH};
 use super::{Source, Table, TableKind};
 use crate::document::openverse::{self, Medium};
 use crate::document::{self, Object, Rules, Sensitivity, Subject, columns};
@@ -17,29 +17,6 @@ use crate::runtime::Call;
 use crate::settings::{Collection, Shape};
 
 const MAX_PAGE_ROWS: usize = 9000;
-
-/// The record hash is linear in its fields, so it is mixed again before rows are combined.
-const ROW_HASH: &str = "hashtextextended(hash_record_extended(r, 1)::text, 1)";
-
-/// Stands for exactly the rows that were read, however they were paged.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Checksum {
-    pub rows: i64,
-    hash: i64,
-}
-
-impl Checksum {
-    pub fn add(&mut self, other: Checksum) {
-        self.rows += other.rows;
-        self.hash ^= other.hash;
-    }
-}
-
-impl fmt::Display for Checksum {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "{}:{:016x}", self.rows, self.hash)
-    }
-}
 
 pub struct Entry {
     pub key: String,
@@ -59,6 +36,8 @@ pub struct Page {
     pub values_left_out: usize,
     /// The keys that the page accounts for: a key in here with no entry has no document.
     pub covers: KeyRange,
+    /// The checksum of its first rows.
+    pub(super) head: Checksum,
     documents: Vec<u8>,
 }
 
@@ -171,7 +150,22 @@ impl Reader {
 
     /// The checksum that reading the range would give, without fetching a row.
     pub async fn checksum(&self, range: &KeyRange) -> Result<Checksum> {
-        let rows = format!("SELECT {} {}", self.source.select, self.from(range));
+        self.checksum_with(range, "").await
+    }
+
+    /// Whether reading the range would give these checksums.
+    pub async fn is_unchanged(&self, range: &KeyRange, stamped: &Checksums) -> Result<bool> {
+        if let Some(head) = stamped.head {
+            let first_rows = format!("ORDER BY {} LIMIT {}", self.source.key.sql, head.rows);
+            if self.checksum_with(range, &first_rows).await? != head {
+                return Ok(false);
+            }
+        }
+        Ok(self.checksum(range).await? == stamped.whole)
+    }
+
+    async fn checksum_with(&self, range: &KeyRange, ending: &str) -> Result<Checksum> {
+        let rows = format!("SELECT {} {} {ending}", self.source.select, self.from(range));
         let sql = format!("SELECT count(*), coalesce(bit_xor({ROW_HASH}), 0) FROM ({rows}) r");
         let row = self.transaction.row(&sql, &[&range.after, &range.through]).await?;
         Ok(Checksum { rows: row.get(0), hash: row.get(1) })
@@ -242,6 +236,9 @@ impl Reader {
         let texts: Vec<_> = kept.map(|text| (text.field.to_owned(), text.value.to_string())).collect();
         page.values_left_out += findings.values_left_out;
         page.checksum.add(Checksum { rows: 1, hash: row.try_get(row.len() - 1)? });
+        if page.checksum.rows <= HEAD_ROWS {
+            page.head = page.checksum;
+        }
         page.entries.push(Entry {
             key: subject.key.to_owned(),
             identifier: subject.identifier.to_owned(),

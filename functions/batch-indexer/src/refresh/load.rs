@@ -10,7 +10,7 @@ use freshet_shared::postgres::Transaction;
 use freshet_shared::refused;
 use freshet_shared::runtime::Call;
 use freshet_shared::search::{Batch, Pace, Written};
-use freshet_shared::source::{Checksum, Reader, Selection};
+use freshet_shared::source::{Checksums, Reader, Selection};
 use tokio::task::JoinSet;
 
 pub(super) async fn load(
@@ -30,10 +30,10 @@ pub(super) async fn load(
     let most_sending =
         call.settings.bulk.max_in_flight.div_ceil(if call.is_deployed() { 1 } else { call.settings.workers });
     let (mut sending, mut written) = (JoinSet::new(), Written::default());
-    let (mut selection, mut checksum, mut counts) = (Selection::range(range), Checksum::default(), Counts::default());
+    let (mut selection, mut checksums, mut counts) = (Selection::range(range), Checksums::default(), Counts::default());
     let mut version = take_version(transaction).await?;
     while let Some(page) = reader.next(&mut selection).await? {
-        checksum.add(page.checksum);
+        checksums.add(&page);
         counts.add("values_left_out", page.values_left_out);
         counts.add("sensitive", page.entries.iter().filter(|entry| entry.sensitivity.any).count());
         let repeated = page.entries.windows(2).filter(|pair| pair[0].key == pair[1].key).count();
@@ -70,6 +70,6 @@ pub(super) async fn load(
     record_refusals(call, &call.session().await?, index, None, &[], &written).await?;
 
     let stopped_after = selection.stopped_after();
-    draft.finish(transaction, &range.up_to(stopped_after.as_deref()), &recipe, checksum).await?;
-    Ok(Outcome::Done { rows: checksum.rows, counts, stopped_after })
+    draft.finish_with(transaction, &range.up_to(stopped_after.as_deref()), &recipe, checksums).await?;
+    Ok(Outcome::Done { rows: checksums.whole.rows, counts, stopped_after })
 }

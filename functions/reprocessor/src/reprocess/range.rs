@@ -10,7 +10,7 @@ use freshet_shared::indices::{Index, compare, store_features};
 use freshet_shared::ledger::{Outcome, Range, Run};
 use freshet_shared::postgres::Transaction;
 use freshet_shared::runtime::Call;
-use freshet_shared::source::{Checksum, Reader, Selection, Source, plan};
+use freshet_shared::source::{Checksums, Reader, Selection, Source, plan};
 
 use super::outdated::Outdated;
 use super::write::{Digests, Writer};
@@ -52,10 +52,10 @@ async fn work_with(
         Ok(Outcome::Done { rows, counts: Counts([(name.to_owned(), 1)].into()), stopped_after: None })
     };
     if outdated.is_nothing() {
-        return done("ranges_current", known.map_or(0, |checksum| checksum.rows));
+        return done("ranges_current", known.map_or(0, |checksums| checksums.whole.rows));
     }
     if options.stamp_ahead {
-        let Some((stamp, checksum)) = stamp.zip(known) else { return done("ranges_left_unstamped", 0) };
+        let Some((stamp, checksums)) = stamp.zip(known) else { return done("ranges_left_unstamped", 0) };
         if !run.dry_run {
             stamps::move_ahead(
                 transaction,
@@ -64,7 +64,7 @@ async fn work_with(
             )
             .await?;
         }
-        return done("ranges_stamped_ahead", checksum.rows);
+        return done("ranges_stamped_ahead", checksums.whole.rows);
     }
     let mut shortcut = match stamp.as_ref().filter(|_| outdated.is_only_rules() && options.provider.is_none()) {
         Some(stamp) => fast_path::affected_keys(reader, stamp, &params.pin.fingerprints).await?,
@@ -92,41 +92,41 @@ async fn work_with(
     let mut writer = Writer::new(call, run, index, draft.is_some());
     writer.counts.add(&format!("ranges_outdated_by_{}", outdated.reason), 1);
 
-    let (checksum, stopped_after) = match shortcut.zip(known) {
-        Some((affected, checksum)) => {
+    let (checksums, stopped_after) = match shortcut.zip(known) {
+        Some((affected, checksums)) => {
             writer.counts.add("ranges_by_fast_path", 1);
             writer.counts.add("rows_fetched", affected.len());
             writer.mend(reader, &affected, None).await?;
-            writer.saw_rows_move |= !affected.is_empty() && reader.checksum(keys).await? != checksum;
-            (checksum, None)
+            writer.saw_rows_move |= !affected.is_empty() && reader.checksum(keys).await? != checksums.whole;
+            (checksums, None)
         }
         None => {
             let features = draft.as_ref().filter(|_| outdated.text_features());
             let mut selection = Selection { provider: options.provider.as_deref(), ..Selection::range(keys) };
             let depth =
                 outdated.documents().then_some(if options.force { Depth::WholeDocument } else { Depth::Digest });
-            let checksum = full_pass(&mut writer, transaction, reader, &mut selection, depth, features).await?;
+            let checksums = full_pass(&mut writer, transaction, reader, &mut selection, depth, features).await?;
             // What was left as it is belongs to the rows that the old stamp saw.
             let left_something =
                 !outdated.documents() || !outdated.text_features() && !recipe.text_features.0.is_empty();
-            writer.saw_rows_move |= left_something && known != Some(checksum);
-            (checksum, selection.stopped_after())
+            writer.saw_rows_move |= left_something && known.is_none_or(|known| known.whole != checksums.whole);
+            (checksums, selection.stopped_after())
         }
     };
     writer.pay_owed().await?;
     if let Some(draft) = draft.filter(|_| !writer.saw_rows_move) {
-        draft.finish(transaction, &keys.up_to(stopped_after.as_deref()), &recipe, checksum).await?;
+        draft.finish_with(transaction, &keys.up_to(stopped_after.as_deref()), &recipe, checksums).await?;
     }
-    Ok(Outcome::Done { rows: checksum.rows, counts: writer.counts, stopped_after })
+    Ok(Outcome::Done { rows: checksums.whole.rows, counts: writer.counts, stopped_after })
 }
 
-/// Also returns the range's checksum, if it was taken and equals the stamp's.
+/// Also returns the stamp's checksums, if the range was found to have them still.
 async fn assess(
     reader: &Reader,
     stamp: Option<&Stamp>,
     recipe: &Recipe,
     params: &Params,
-) -> Result<(Outdated, Option<Checksum>)> {
+) -> Result<(Outdated, Option<Checksums>)> {
     let stamp = match stamp {
         None => return Ok((Outdated::everything("no_stamp"), None)),
         Some(stamp) => refuse_newer(stamp.code_version).map(|()| stamp)?,
@@ -139,11 +139,9 @@ async fn assess(
         // Every row is read whatever the checksum says.
         return Ok((outdated, None));
     }
-    let checksum = reader.checksum(&stamp.range).await?;
-    Ok(if checksum.to_string() == stamp.checksum {
-        (outdated, Some(checksum))
-    } else {
-        (Outdated::everything("rows"), None)
+    Ok(match Checksums::parse(&stamp.checksum) {
+        Some(stamped) if reader.is_unchanged(&stamp.range, &stamped).await? => (outdated, Some(stamped)),
+        _ => (Outdated::everything("rows"), None),
     })
 }
 
@@ -155,8 +153,8 @@ async fn full_pass(
     selection: &mut Selection<'_>,
     depth: Option<Depth>,
     features: Option<&Draft>,
-) -> Result<Checksum> {
-    let (call, index, mut checksum) = (writer.call, writer.index, Checksum::default());
+) -> Result<Checksums> {
+    let (call, index, mut checksums) = (writer.call, writer.index, Checksums::default());
     if let Some(draft) = features {
         draft.clear_features(transaction).await?;
         reader.kept_fields.clone_from(&reader.source.collection.text_features);
@@ -165,7 +163,7 @@ async fn full_pass(
     // Gathered over pages, since each mend costs the engine a sync to disk.
     let (mut gathered, mut digests) = (Vec::new(), Digests::new());
     while let Some(page) = reader.next(selection).await? {
-        checksum.add(page.checksum);
+        checksums.add(&page);
         writer.counts.add("rows_fetched", page.entries.len());
         if let Some(draft) = features.filter(|_| !reader.kept_fields.is_empty()) {
             writer.counts.add("simhashes_computed", store_features(transaction, reader, draft.id, &page).await?);
@@ -184,5 +182,5 @@ async fn full_pass(
         }
     }
     writer.mend(reader, &gathered, Some(&digests)).await?;
-    Ok(checksum)
+    Ok(checksums)
 }
