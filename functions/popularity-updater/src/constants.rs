@@ -39,6 +39,8 @@ pub(crate) async fn count_values(
         formula::scored(&texts)
     );
     let transaction = catalog.begin().await?;
+    // The planner cannot know how few the distinct values are, and would sort every row.
+    transaction.script("SET LOCAL enable_sort = off").await?;
     let histograms = transaction.rows(&sql, &[&range.keys.after, &range.keys.through]).await?;
     transaction.commit().await?;
     let (mut rows, mut tallies) = (0, Counts::default());
