@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use super::status::Status;
-use super::work::CRASHED;
+use super::work::{CRASHED, tell_of_failure};
 use super::{Job, Report, Run, State, Step};
 use crate::key::KeyRange;
 use crate::message::{Message, Queue};
@@ -142,11 +142,7 @@ pub async fn sweep(call: &Call) -> Result<()> {
         let run = &status.run;
         call.publish(&run.collection, &[("RunQuietSeconds", status.quiet_seconds)]);
         if status.failure.as_deref() == Some(CRASHED) {
-            call.send(
-                Queue::Notice,
-                Message::Notice { text: format!("{} failed, and can be resumed: {CRASHED}", run.title()) },
-            )
-            .await?;
+            tell_of_failure(call, run, CRASHED).await?;
             // The longer text marks it as told.
             for (table, column) in [("runs", "id"), ("ranges", "run_id")] {
                 let sql = format!(

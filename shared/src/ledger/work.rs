@@ -79,14 +79,15 @@ pub(super) async fn guarded(
         let was_told: bool = session.value(sql, &[&run]).await?;
         note_failure(call, run, range, Some(&cause), Duration::ZERO).await?;
         if let Some(run) = Run::get(&session, run).await?.filter(|_| !was_told) {
-            call.send(
-                Queue::Notice,
-                Message::Notice { text: format!("{} failed, and can be resumed: {cause}", run.title()) },
-            )
-            .await?;
+            tell_of_failure(call, &run, &cause).await?;
         }
     }
     Err(error)
+}
+
+pub(super) async fn tell_of_failure(call: &Call, run: &Run, cause: &str) -> Result<()> {
+    call.send(Queue::Notice, Message::Notice { text: format!("{} failed, and can be resumed: {cause}", run.title()) })
+        .await
 }
 
 async fn note_failure(call: &Call, run: i64, range: Option<i64>, cause: Option<&str>, delay: Duration) -> Result<()> {
