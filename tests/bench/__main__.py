@@ -17,6 +17,7 @@ import upkeep
 from ceiling import Ceiling
 from figures import Figures
 from rig import ROOT, Rig
+from watch import stolen_time
 
 ON_THE_DATABASE = ["popularity", "triggers"]
 ON_THE_INDEX = ["refresh", "moderation", "searches"]
@@ -52,6 +53,15 @@ def measure_usual(rig: Rig, figures: Figures, parts: set[str], rows: int, runs: 
         searches.measure(rig, figures, runs, ceiling)
 
 
+def measure_scale(rig: Rig, figures: Figures, parts: set[str], rows: int) -> None:
+    if "ledger" in parts:
+        ledger.measure(rig, figures, rows // 10)
+    if "backlog" in parts:
+        backlog.measure(rig, figures, rows * 10)
+    if "growth" in parts:
+        growth.measure(rig, figures, rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=1_000_000)
@@ -64,14 +74,10 @@ def main() -> None:
 
     rig, figures = Rig(), Figures()
     try:
-        if "ledger" in parts:
-            ledger.measure(rig, figures, rows // 10)
-        if "backlog" in parts:
-            backlog.measure(rig, figures, rows * 10)
-        if "growth" in parts:
-            growth.measure(rig, figures, rows)
-        if parts.intersection(USUAL):
-            measure_usual(rig, figures, parts, rows, arguments.runs)
+        with stolen_time(figures):
+            measure_scale(rig, figures, parts, rows)
+            if parts.intersection(USUAL):
+                measure_usual(rig, figures, parts, rows, arguments.runs)
     finally:
         figures.report(ROOT / "target/bench.json")
         rig.clear()

@@ -19,12 +19,7 @@ def measure(rig: Rig, figures: Figures, runs: int, documents: list[bytes]) -> No
     corpus, few = "".join(f"{text}\n" for text in texts).encode(), texts[:REGEX_TEXTS]
     patterns = [rf"(\A|\b|\s){re.escape(term)}(\Z|\b|\s)" for term in made_up_terms()]
     regexes = [re.compile(pattern, re.IGNORECASE) for pattern in patterns]
-    database = hyperscan.Database()
-    database.compile(
-        expressions=[pattern.encode() for pattern in patterns],
-        flags=hyperscan.HS_FLAG_CASELESS,
-        ids=list(range(len(patterns))),
-    )
+    databases = [compiled(patterns), compiled([re.escape(term) for term in made_up_terms()])]
 
     for _ in range(runs):
         with tempfile.TemporaryFile() as lines:
@@ -39,8 +34,8 @@ def measure(rig: Rig, figures: Figures, runs: int, documents: list[bytes]) -> No
         by_regex = len("\n".join(few).encode()) / (time.process_time() - began)
         require(verdicts[:REGEX_TEXTS] == expected, "the regexes and freshet differ")
 
-        seconds, matches = scan(database, corpus)
-        # Hyperscan's \b knows only ASCII, so each of its matches is confirmed, off the clock.
+        seconds, matches = min(scan(database, corpus) for database in databases)
+        # Hyperscan has no boundaries or only ASCII ones, so each of its matches is confirmed, off the clock.
         flagged = {text for term, end in matches if regexes[term].search(text := text_at(corpus, end))}
         require(verdicts == [text in flagged for text in texts], "Hyperscan and freshet differ")
 
@@ -53,6 +48,13 @@ def texts_of(line: bytes) -> list[str]:
     document = json.loads(line)
     texts = [document.get("title"), document.get("description"), *(tag["name"] for tag in document.get("tags") or [])]
     return [text for text in texts if text]
+
+
+def compiled(patterns: list[str]) -> hyperscan.Database:
+    database = hyperscan.Database()
+    expressions = [pattern.encode() for pattern in patterns]
+    database.compile(expressions=expressions, flags=hyperscan.HS_FLAG_CASELESS, ids=list(range(len(patterns))))
+    return database
 
 
 def scan(database: hyperscan.Database, corpus: bytes) -> tuple[float, list[tuple[int, int]]]:

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 
 from figures import Figures
 from rig import Rig, require
@@ -54,10 +55,14 @@ def compare(start: Rig, figures: Figures, runs: int, rows: int, case: str, targe
             # As autovacuum would, long before next month's run.
             rig.sql("VACUUM image")
             again = with_ingestion(rig, rows, by_freshet)
-        require(theirs.scores == ours.scores == again.scores, "the scores differ")
+            constants = rig.sql("SELECT provider, constant FROM image_popularity_metrics WHERE constant IS NOT NULL")
+        with start.another("bare", is_copy=True) as rig:
+            bare = with_ingestion(rig, rows, partial(bare_writes, rows=rows, constants=constants))
+        require(theirs.scores == ours.scores == again.scores == bare.scores, "the scores differ")
         name = f"Popularity, {case}"
         figures.add(f"{name}: seconds", ours.seconds)
         figures.add(f"{name}: times as fast as the loop", theirs.seconds / ours.seconds, at_least=target)
+        figures.add(f"{name}: the writes alone, times as fast as the loop", theirs.seconds / bare.seconds)
         figures.add(f"{name}: again, % of the first run", 100 * again.seconds / ours.seconds, at_most=25)
         figures.add(f"{name}: slowest upsert, ms", 1000 * ours.longest_upsert)
         if ours.longest_batch:
@@ -89,6 +94,25 @@ def with_ingestion(rig: Rig, rows: int, rescore: Callable[[Rig], object]) -> Pas
 
 def by_freshet(rig: Rig) -> None:
     rig.freshet("popularity image")
+
+
+def bare_writes(rig: Rig, rows: int, constants: list[str]) -> None:
+    """The floor: with the constants given, plain updates that wait for locks, check no value and queue no change."""
+    known = dict(line.split("|") for line in constants)
+    values = ", ".join(f"('{name}', '{metric}', {known[name]}::float8)" for name, metric in METRICS.items())
+    score = "(meta_data ->> metric)::float8 / ((meta_data ->> metric)::float8 + constant)"
+
+    def write(starts: range) -> None:
+        with connected(rig) as sql:
+            for after in starts:
+                sql(f"""UPDATE image SET standardized_popularity = {score}, updated_on = now()
+                        FROM (VALUES {values}) known (name, metric, constant)
+                        WHERE provider = name AND id > {after} AND id <= {after + LOOP_BATCH}
+                        AND standardized_popularity IS DISTINCT FROM {score}""")
+
+    starts = range(0, rows, LOOP_BATCH)
+    with ThreadPoolExecutor(2) as connections:
+        list(connections.map(write, [starts[: len(starts) // 2], starts[len(starts) // 2 :]]))
 
 
 def plan_loop(rig: Rig) -> None:

@@ -18,13 +18,12 @@ def measure(rig: Rig, figures: Figures, runs: int, ceiling: Ceiling, afterwards:
     documents = len(ceiling.documents)
     with rig.another("flat") as flat:
         pgsync = PGSync(flat, ceiling)
-        rig.settle()
-        untuned = ceiling.seconds(ceiling.serving, ceiling.items, ceiling.shape)
-        for run in range(runs):
+        for _ in range(runs):
+            rig.settle()
+            untuned = ceiling.seconds(ceiling.serving, ceiling.items, ceiling.shape)
             rig.settle()
             best = ceiling.seconds(ceiling.building, ceiling.items, ceiling.shape)
-            if run == 0:
-                figures.add("The ceiling's gain from the build settings, %", 100 * (untuned / best - 1))
+            figures.add("The ceiling's gain from the build settings, %", 100 * (untuned / best - 1))
             rig.settle()
             ours = rig.freshet("refresh image")
             check(rig, ceiling.documents)

@@ -4,10 +4,12 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
+from pathlib import Path
 from typing import Any, TypeVar
 
 import psycopg2
 
+from figures import Figures
 from rig import Rig
 
 Sample = TypeVar("Sample")
@@ -45,3 +47,16 @@ def connected(rig: Rig) -> Iterator[Callable[[str], Any]]:
             return cursor.fetchone()[0] if cursor.description else None
 
         yield run
+
+
+@contextmanager
+def stolen_time(figures: Figures) -> Iterator[None]:
+    """A host that takes much of a virtual machine's CPU time makes every other figure noisy."""
+
+    def ticks() -> list[int]:
+        return [int(field) for field in Path("/proc/stat").read_text().split()[1:9]]
+
+    before = ticks()
+    yield
+    spent = [now - then for then, now in zip(before, ticks(), strict=True)]
+    figures.add("CPU time that the host took from this machine, %", 100 * spent[-1] / sum(spent))
