@@ -1,6 +1,7 @@
 """`make bench`. It prints a table, and writes every run's values and a chart to target/bench.json and bench.svg."""
 
 import argparse
+from functools import cache
 
 import backlog
 import chart
@@ -14,13 +15,13 @@ import searches
 import startup
 import triggers
 import upkeep
-from ceiling import Ceiling
+from ceiling import Ceiling, preview
 from figures import Figures
 from rig import ROOT, Rig
 from watch import stolen_time
 
 ON_THE_DATABASE = ["popularity", "triggers"]
-ON_THE_INDEX = ["refresh", "moderation", "searches"]
+ON_THE_INDEX = ["refresh", "upkeep", "moderation", "searches"]
 USUAL = ["startup", *ON_THE_DATABASE, "matcher", *ON_THE_INDEX]
 SCALE = ["ledger", "backlog", "growth"]
 GROUPS = {"usual": USUAL, "scale": SCALE}
@@ -35,22 +36,33 @@ def measure_usual(rig: Rig, figures: Figures, parts: set[str], rows: int, runs: 
         popularity.measure(rig, figures, runs, rows)
     if "triggers" in parts:
         triggers.measure(rig, figures, runs, rows)
-    if parts.isdisjoint(["matcher", *ON_THE_INDEX]):
-        return
-
-    ceiling = Ceiling(rig)
     if "matcher" in parts:
-        matcher.measure(rig, figures, runs, ceiling.documents)
+        matcher.measure(rig, figures, runs, preview(rig))
+    if not parts.isdisjoint(ON_THE_INDEX):
+        measure_on_the_index(rig, figures, parts, rows, runs)
+
+
+def measure_on_the_index(rig: Rig, figures: Figures, parts: set[str], rows: int, runs: int) -> None:
+    # Tuning it takes minutes, and not every part needs it.
+    ceiling = cache(lambda: Ceiling(rig))
+
+    def afterwards() -> None:
+        if "upkeep" in parts:
+            upkeep.measure(rig, figures, rows)
+
     if "refresh" in parts:
-        refresh.measure(rig, figures, runs, ceiling, lambda: upkeep.measure(rig, figures, rows))
-        upkeep.measure_cache_clean(rig, figures, rows)
+        refresh.measure(rig, figures, runs, ceiling(), afterwards)
         chart.draw(figures, rows, ROOT / "target/bench.svg")
-    elif parts.intersection(ON_THE_INDEX):
-        rig.freshet("refresh image")
+    else:
+        for _ in range(runs if "upkeep" in parts else 1):
+            refresh.by_freshet(rig, figures)
+            afterwards()
+    if "upkeep" in parts:
+        upkeep.measure_cache_clean(rig, figures, rows)
     if "moderation" in parts:
-        moderation.measure(rig, figures, runs, searches.queries(ceiling.documents))
+        moderation.measure(rig, figures, runs, searches.queries(preview(rig)))
     if "searches" in parts:
-        searches.measure(rig, figures, runs, ceiling)
+        searches.measure(rig, figures, runs, ceiling())
 
 
 def measure_scale(rig: Rig, figures: Figures, parts: set[str], rows: int) -> None:

@@ -22,12 +22,14 @@ def measure(rig: Rig, figures: Figures, many: int) -> None:
             repeatedly(lambda: rig.freshet("status").seconds, 5) as statuses,
         ):
             long = seconds_per_range(rig, many)
+        at_rest = rig.freshet("status").seconds
         deadlocks = observer("SELECT deadlocks FROM pg_stat_database WHERE datname = current_database()")
     figures.add(f"Ledger, ms for each of {many:,} ranges", 1000 * long)
     figures.add(f"Ledger, % of the cost for each of {few:,}", 100 * long / short, at_most=110)
     figures.add(f"Ledger, deadlocks among {WORKERS} workers", deadlocks, at_most=0)
     figures.add("Ledger, workers waiting for a lock, on average", sum(waiting) / len(waiting))
     figures.add("Ledger, slowest `status`, seconds", max(statuses), at_most=1)
+    figures.add("Ledger, `status` once the workers have left the cores, seconds", at_rest)
 
 
 def seconds_per_range(rig: Rig, ranges: int) -> float:

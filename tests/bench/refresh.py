@@ -6,7 +6,7 @@ from collections.abc import Callable
 from ceiling import Ceiling
 from figures import Figures
 from pgsync_peer import PGSync
-from rig import ALIAS, Rig, require
+from rig import ALIAS, INDEXED, Rig, Usage, require
 
 # Between refreshes, the works whose id leaves this remainder in a hundred are edited.
 EDITED_REMAINDER = 7
@@ -24,10 +24,8 @@ def measure(rig: Rig, figures: Figures, runs: int, ceiling: Ceiling, afterwards:
             rig.settle()
             best = ceiling.seconds(ceiling.building, ceiling.items, ceiling.shape)
             figures.add("The ceiling's gain from the build settings, %", 100 * (untuned / best - 1))
-            rig.settle()
-            ours = rig.freshet("refresh image")
+            ours = by_freshet(rig, figures)
             check(rig, ceiling.documents)
-            figures.add(SECONDS, ours.seconds)
             afterwards()
             rig.settle()
             theirs = pgsync.load("flat", pgsync.shape)
@@ -36,14 +34,22 @@ def measure(rig: Rig, figures: Figures, runs: int, ceiling: Ceiling, afterwards:
                 figures.add(name, documents / seconds)
             figures.add("Refresh, % of the ceiling", 100 * best / ours.seconds, at_least=85)
             figures.add("Refresh, times as fast as PGSync", theirs.seconds / ours.seconds, at_least=3)
-            figures.add("Refresh, documents per CPU second", documents / ours.cpu_seconds, at_least=100_000)
             figures.add("Refresh, times PGSync's documents per CPU second", theirs.cpu_seconds / ours.cpu_seconds)
-            figures.add("Refresh, peak MB", ours.peak_megabytes, at_most=128)
             figures.add("PGSync, peak MB", theirs.peak_megabytes)
 
 
+def by_freshet(rig: Rig, figures: Figures) -> Usage:
+    rig.settle()
+    usage = rig.freshet("refresh image")
+    documents = rig.engine("GET", f"{ALIAS}/_count")["count"]
+    require([str(documents)] == rig.sql(f"SELECT count(*) FROM image WHERE {INDEXED}"), "the refresh lost documents")
+    figures.add(SECONDS, usage.seconds)
+    figures.add("Refresh, documents per CPU second", documents / usage.cpu_seconds, at_least=100_000)
+    figures.add("Refresh, peak MB", usage.peak_megabytes, at_most=128)
+    return usage
+
+
 def check(rig: Rig, documents: list[bytes]) -> None:
-    require(rig.engine("GET", f"{ALIAS}/_count")["count"] == len(documents), "the refresh lost documents")
     for wanted in map(json.loads, documents[:: len(documents) // 50]):
         stored = rig.engine("GET", f"{ALIAS}/_source/{wanted['id']}")
         require(stored == wanted or wanted["id"] % 100 == EDITED_REMAINDER, "the refresh changed a document")
