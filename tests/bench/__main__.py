@@ -36,15 +36,21 @@ def measure_usual(rig: Rig, figures: Figures, parts: set[str], rows: int, runs: 
         popularity.measure(rig, figures, runs, rows)
     if "triggers" in parts:
         triggers.measure(rig, figures, runs, rows)
+    if parts.isdisjoint(["matcher", *ON_THE_INDEX]):
+        return
+
+    documents = preview(rig)
     if "matcher" in parts:
-        matcher.measure(rig, figures, runs, preview(rig))
+        matcher.measure(rig, figures, runs, documents)
     if not parts.isdisjoint(ON_THE_INDEX):
-        measure_on_the_index(rig, figures, parts, rows, runs)
+        measure_on_the_index(rig, figures, parts, rows, runs, documents)
 
 
-def measure_on_the_index(rig: Rig, figures: Figures, parts: set[str], rows: int, runs: int) -> None:
+def measure_on_the_index(
+    rig: Rig, figures: Figures, parts: set[str], rows: int, runs: int, documents: list[bytes]
+) -> None:
     # Tuning it takes minutes, and not every part needs it.
-    ceiling = cache(lambda: Ceiling(rig))
+    ceiling = cache(lambda: Ceiling(rig, documents))
 
     def afterwards() -> None:
         if "upkeep" in parts:
@@ -60,7 +66,7 @@ def measure_on_the_index(rig: Rig, figures: Figures, parts: set[str], rows: int,
     if "upkeep" in parts:
         upkeep.measure_cache_clean(rig, figures, rows)
     if "moderation" in parts:
-        moderation.measure(rig, figures, runs, searches.queries(preview(rig)))
+        moderation.measure(rig, figures, runs, searches.queries(documents))
     if "searches" in parts:
         searches.measure(rig, figures, runs, ceiling())
 

@@ -14,9 +14,9 @@ TUNING_DOCUMENTS = 60_000
 
 
 class Ceiling:
-    def __init__(self, rig: Rig) -> None:
+    def __init__(self, rig: Rig, documents: list[bytes]) -> None:
         self.rig = rig
-        self.documents = preview(rig)
+        self.documents = documents
         self.items = bulk_items(self.documents)
         self.building, self.serving = definitions(rig)
 

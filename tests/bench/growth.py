@@ -1,7 +1,8 @@
 """A refresh of ten times the rows, beside one of the usual size."""
 
 from figures import Figures
-from rig import INDEXED, NAME, Rig, Usage, require
+from refresh import counted
+from rig import NAME, Rig, Usage
 
 
 def measure(rig: Rig, figures: Figures, rows: int) -> None:
@@ -17,8 +18,4 @@ def measure(rig: Rig, figures: Figures, rows: int) -> None:
 def refresh(rig: Rig, rows: int) -> tuple[int, Usage]:
     with rig.another("growth") as rig:
         rig.fill(rows)
-        rig.settle()
-        usage = rig.freshet("refresh image")
-        documents = rig.engine("GET", f"{NAME}-growth-image/_count")["count"]
-        require([str(documents)] == rig.sql(f"SELECT count(*) FROM image WHERE {INDEXED}"), "documents were lost")
-    return documents, usage
+        return counted(rig, f"{NAME}-growth-image")

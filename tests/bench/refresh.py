@@ -38,11 +38,17 @@ def measure(rig: Rig, figures: Figures, runs: int, ceiling: Ceiling, afterwards:
             figures.add("PGSync, peak MB", theirs.peak_megabytes)
 
 
-def by_freshet(rig: Rig, figures: Figures) -> Usage:
+def counted(rig: Rig, alias: str) -> tuple[int, Usage]:
+    """One refresh, with the number of its documents, which must be that of the rows."""
     rig.settle()
     usage = rig.freshet("refresh image")
-    documents = rig.engine("GET", f"{ALIAS}/_count")["count"]
+    documents = rig.engine("GET", f"{alias}/_count")["count"]
     require([str(documents)] == rig.sql(f"SELECT count(*) FROM image WHERE {INDEXED}"), "the refresh lost documents")
+    return documents, usage
+
+
+def by_freshet(rig: Rig, figures: Figures) -> Usage:
+    documents, usage = counted(rig, ALIAS)
     figures.add(SECONDS, usage.seconds)
     figures.add("Refresh, documents per CPU second", documents / usage.cpu_seconds, at_least=100_000)
     figures.add("Refresh, peak MB", usage.peak_megabytes, at_most=128)
