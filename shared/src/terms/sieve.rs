@@ -10,6 +10,8 @@ pub(super) struct Sieve {
     codes: [u32; 256],
     /// One bit for the hash of each term's longest word.
     slots: Box<[u32; 1 << (SLOT_BITS - 5)]>,
+    /// The hashes themselves, sorted. About one word in a hundred shares a bit by chance, and most texts have dozens.
+    hashes: Vec<u32>,
     /// A term with no word could be in any text, or in any that is not ASCII.
     passes_all: bool,
     passes_beyond_ascii: bool,
@@ -22,18 +24,21 @@ impl Sieve {
             _ => 0,
         });
         let slots = Box::new([0; 1 << (SLOT_BITS - 5)]);
-        let mut sieve = Self { codes, slots, passes_all: false, passes_beyond_ascii: false };
+        let mut sieve = Self { codes, slots, hashes: Vec::new(), passes_all: false, passes_beyond_ascii: false };
         for term in terms {
             let words = term.as_bytes().split(|byte| codes[usize::from(*byte)] == 0).filter(|word| !word.is_empty());
             match words.max_by_key(|word| word.len()) {
                 Some(word) => {
-                    let (cell, bit) = slot(word.iter().fold(0, |hash, byte| extend(hash, codes[usize::from(*byte)])));
+                    let hash = word.iter().fold(0, |hash, byte| extend(hash, codes[usize::from(*byte)]));
+                    sieve.hashes.push(hash);
+                    let (cell, bit) = slot(hash);
                     sieve.slots[cell] |= 1 << bit;
                 }
                 None if term.is_ascii() => sieve.passes_all = true,
                 None => sieve.passes_beyond_ascii = true,
             }
         }
+        sieve.hashes.sort_unstable();
         sieve
     }
 
@@ -41,18 +46,20 @@ impl Sieve {
         if self.passes_all || self.passes_beyond_ascii && !text.is_ascii() {
             return true;
         }
-        let is_listed = |hash| {
+        // Masks in place of branches, since the end of a word cannot be predicted. A set bit is rare, so it can.
+        let ends_a_listed_word = |hash, code: u32| {
             let (cell, bit) = slot(hash);
-            self.slots[cell] >> bit
+            (self.slots[cell] >> bit) & !code & 1 == 1 && self.hashes.binary_search(&hash).is_ok()
         };
-        // Masks in place of branches, since the end of a word cannot be predicted.
-        let (mut hash, mut found) = (0, 0);
+        let mut hash = 0;
         for byte in text.bytes() {
             let code = self.codes[usize::from(byte)];
-            found |= is_listed(hash) & !code;
+            if ends_a_listed_word(hash, code) {
+                return true;
+            }
             hash = extend(hash, code) & (code & 1).wrapping_neg();
         }
-        (found | is_listed(hash)) & 1 == 1
+        ends_a_listed_word(hash, 0)
     }
 }
 
