@@ -18,6 +18,7 @@ impl<'a> Object<'a> {
     }
 
     /// Writes a name that needs no escaping; the caller appends the value.
+    #[inline(always)]
     pub fn field(&mut self, name: &str) -> &mut Vec<u8> {
         if self.buffer.len() > self.start + 1 {
             self.buffer.push(b',');
@@ -38,7 +39,16 @@ impl<'a> Object<'a> {
         }
     }
 
+    /// The same bytes as `put_some`, but sooner where nothing needs escaping.
+    #[inline(always)]
+    pub(super) fn put_text(&mut self, name: &str, text: Option<&str>) {
+        if let Some(text) = text {
+            append_string(self.field(name), text);
+        }
+    }
+
     /// `json` must be valid, and on one line.
+    #[inline(always)]
     pub fn put_raw(&mut self, name: &str, json: &str) {
         self.field(name).extend_from_slice(json.as_bytes());
     }
@@ -52,10 +62,28 @@ impl<'a> Object<'a> {
     }
 }
 
+fn append_string(buffer: &mut Vec<u8>, text: &str) {
+    if has_byte(text, |byte| (byte < b' ') | (byte == b'"') | (byte == b'\\')) {
+        return serde_json::to_writer(buffer, text).expect("plain data can be written to memory");
+    }
+    buffer.push(b'"');
+    buffer.extend_from_slice(text.as_bytes());
+    buffer.push(b'"');
+}
+
+/// It never stops early, which lets the compiler test many bytes at once.
+fn has_byte(text: &str, is_wanted: impl Fn(u8) -> bool) -> bool {
+    text.bytes().fold(false, |found, byte| found | is_wanted(byte))
+}
+
 /// The content of a JSON string.
 pub fn string(json: &str) -> Option<Cow<'_, str>> {
     let inner = json.strip_prefix('"')?.strip_suffix('"')?;
-    if inner.contains('\\') { serde_json::from_str(json).ok().map(Cow::Owned) } else { Some(Cow::Borrowed(inner)) }
+    if has_byte(inner, |byte| byte == b'\\') {
+        serde_json::from_str(json).ok().map(Cow::Owned)
+    } else {
+        Some(Cow::Borrowed(inner))
+    }
 }
 
 /// A string's content, or a number or boolean as it is written.
@@ -79,4 +107,20 @@ pub fn leaves(json: &str) -> Vec<&str> {
         }
     }
     leaves
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded(300))]
+
+        #[test]
+        fn a_string_is_written_as_serde_writes_it(text in "[a é/\x7f]{0,40}[\0-\x1f\"\\\\]?[a é]{0,40}") {
+            let mut buffer = Vec::new();
+            super::append_string(&mut buffer, &text);
+            prop_assert_eq!(buffer, serde_json::to_vec(&text).unwrap());
+        }
+    }
 }

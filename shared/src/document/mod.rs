@@ -81,6 +81,15 @@ impl Sensitivity {
         }
     }
 
+    /// As `Serialize` writes it, without testing the names for escapes in every row.
+    fn write(self, mut object: Object<'_>) {
+        object.put("sensitive_text", &self.sensitive_text);
+        object.put("user_reported_sensitivity", &self.user_reported_sensitivity);
+        object.put("provider_supplied_sensitivity", &self.provider_supplied_sensitivity);
+        object.put("any", &self.any);
+        object.close();
+    }
+
     pub fn of(document: &serde_json::Value) -> Option<Self> {
         Self::deserialize(&document["sensitivity"]).ok()
     }
@@ -101,7 +110,7 @@ pub fn finish(
     let sensitive_text =
         !exempt && rules.matcher.as_ref().is_some_and(|matcher| scanned.any(|text| matcher.occurs_in(&text.value)));
     let sensitivity = Sensitivity::new(sensitive_text, subject.user_reported, findings.provider_flag);
-    document.put("sensitivity", &sensitivity);
+    sensitivity.write(Object::open(document.field("sensitivity")));
 
     let mut fingerprints = BTreeSet::new();
     for text in findings.texts.iter().filter(|_| !rules.fingerprints.is_empty()) {

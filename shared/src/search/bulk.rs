@@ -1,6 +1,5 @@
 //! Bulk writes with external versions, read item by item.
 
-use std::io::Write;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
@@ -21,6 +20,8 @@ const GUARD: &[u8] =
 
 pub struct Batch {
     version: Version,
+    /// What follows the id in each action line.
+    ending: String,
     body: Vec<u8>,
     items: Vec<Item>,
     refused: Vec<(String, String)>,
@@ -54,7 +55,8 @@ pub struct Written {
 
 impl Batch {
     pub fn new(version: Version) -> Self {
-        Self { version, body: Vec::new(), items: Vec::new(), refused: Vec::new() }
+        let ending = format!(",\"version\":{},\"version_type\":\"external\"}}}}\n", version.number);
+        Self { version, ending, body: Vec::new(), items: Vec::new(), refused: Vec::new() }
     }
 
     pub fn reserve(&mut self, documents: usize, bytes: usize) {
@@ -83,8 +85,7 @@ impl Batch {
             b"{\"delete\":{\"_id\":"
         });
         serde_json::to_writer(&mut self.body, key).expect("memory takes every write");
-        writeln!(self.body, ",\"version\":{},\"version_type\":\"external\"}}}}", self.version.number)
-            .expect("as above");
+        self.body.extend_from_slice(self.ending.as_bytes());
         if let Some(document) = document {
             self.body.extend_from_slice(document);
             self.body.push(b'\n');

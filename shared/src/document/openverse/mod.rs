@@ -65,7 +65,8 @@ pub fn write<'a>(
     row: &Row<'a>,
 ) -> Findings<'a> {
     let mut findings = Findings {
-        texts: Vec::with_capacity(32),
+        // Small enough for the allocator's quick path.
+        texts: Vec::with_capacity(24),
         provider: row.provider.map(Cow::Borrowed),
         source: row.source.map(Cow::Borrowed),
         // The engine reads the string as true, so `mature` and `sensitivity` would otherwise disagree.
@@ -73,21 +74,21 @@ pub fn write<'a>(
         values_left_out: 0,
     };
     document.put_raw("id", subject.key);
-    document.put("identifier", subject.identifier);
+    document.put_text("identifier", Some(subject.identifier));
     match row.created_on.filter(|instant| (1..=9999).contains(&instant.year())) {
         Some(instant) => {
             let whole = instant.timestamp_subsec_micros() == 0;
             let digits = if whole { SecondsFormat::Secs } else { SecondsFormat::Micros };
-            document.put("created_on", &instant.to_rfc3339_opts(digits, false));
+            document.put_text("created_on", Some(&instant.to_rfc3339_opts(digits, false)));
         }
         None => findings.values_left_out += 1,
     }
-    document.put_some("license", row.license.map(str::to_lowercase));
-    document.put_some("provider", row.provider);
-    document.put_some("source", row.source);
-    document.put_some("category", row.category);
+    document.put_text("license", row.license.map(lowercase).as_deref());
+    document.put_text("provider", row.provider);
+    document.put_text("source", row.source);
+    document.put_text("category", row.category);
     for (field, value) in [("title", row.title), ("creator", row.creator), ("url", row.url)] {
-        document.put_some(field, value);
+        document.put_text(field, value);
         findings.texts.extend(value.map(|value| Text { field, value: value.into() }));
     }
     match row.mature {
@@ -110,6 +111,11 @@ pub fn write<'a>(
         Medium::Audio => write_audio(document, row, &mut findings),
     }
     findings
+}
+
+fn lowercase(text: &str) -> Cow<'_, str> {
+    let is_lowercase = text.bytes().all(|byte| byte.is_ascii() && !byte.is_ascii_uppercase());
+    if is_lowercase { text.into() } else { text.to_lowercase().into() }
 }
 
 fn write_description<'a>(document: &mut Object<'_>, stored: &'a str, findings: &mut Findings<'a>) {
@@ -170,21 +176,21 @@ fn authority_of(provider: &str) -> Option<f64> {
 
 fn write_image(document: &mut Object<'_>, row: &Row<'_>) {
     let extension = row.url.and_then(|url| url.rsplit('.').next());
-    document
-        .put_some("extension", extension.filter(|tail| !tail.is_empty() && !tail.contains('/')).map(str::to_lowercase));
+    let extension = extension.filter(|tail| !tail.is_empty() && !tail.contains('/'));
+    document.put_text("extension", extension.map(lowercase).as_deref());
     let Some((width, height)) = row.width.zip(row.height) else { return };
     let aspect_ratio = match height.cmp(&width) {
         std::cmp::Ordering::Greater => "tall",
         std::cmp::Ordering::Less => "wide",
         std::cmp::Ordering::Equal => "square",
     };
-    document.put("aspect_ratio", aspect_ratio);
+    document.put_text("aspect_ratio", Some(aspect_ratio));
     let size = match width.saturating_mul(height) {
         ..307_200 => "small",
         307_200..1_440_000 => "medium",
         _ => "large",
     };
-    document.put("size", size);
+    document.put_text("size", Some(size));
 }
 
 fn write_audio(document: &mut Object<'_>, row: &Row<'_>, findings: &mut Findings<'_>) {

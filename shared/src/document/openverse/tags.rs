@@ -2,24 +2,21 @@
 
 use std::fmt;
 
+use memchr::{memchr, memchr3};
 use serde::de::{IgnoredAny, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 
 use super::{Findings, Object, Text, json};
 
-#[derive(Default)]
+#[derive(Debug, Default, PartialEq)]
 struct Tag<'a> {
     name: Option<&'a str>,
     accuracy: Option<&'a str>,
 }
 
 pub(super) fn write<'a>(document: &mut Object<'_>, stored: &'a str, findings: &mut Findings<'a>) {
-    let tags: Vec<Tag<'a>> = serde_json::from_str(stored).unwrap_or_else(|_| match json::elements(stored) {
-        Some(mixed) => mixed.into_iter().map(|element| serde_json::from_str(element).unwrap_or_default()).collect(),
-        None if ["null", "{}"].contains(&stored) => Vec::new(),
-        None => vec![Tag::default()],
-    });
+    let tags = read_plain(stored).unwrap_or_else(|| read_any(stored));
     let usable = |tag: &Tag<'a>| tag.name.and_then(|stored| Some((stored, json::scalar(stored)?)));
     if !tags.iter().any(|tag| usable(tag).is_some()) {
         findings.values_left_out += tags.len();
@@ -44,6 +41,45 @@ pub(super) fn write<'a>(document: &mut Object<'_>, stored: &'a str, findings: &m
         reduced.close();
     }
     buffer.push(b']');
+}
+
+fn read_any(stored: &str) -> Vec<Tag<'_>> {
+    serde_json::from_str(stored).unwrap_or_else(|_| match json::elements(stored) {
+        Some(mixed) => mixed.into_iter().map(|element| serde_json::from_str(element).unwrap_or_default()).collect(),
+        None if ["null", "{}"].contains(&stored) => Vec::new(),
+        None => vec![Tag::default()],
+    })
+}
+
+/// Reads the usual value, in Postgres's own spacing: an array of objects with nothing nested and no escape.
+/// Tags are most of a row, and a general parser spends more on them than on all the rest.
+fn read_plain(stored: &str) -> Option<Vec<Tag<'_>>> {
+    let mut rest = stored.strip_prefix("[{\"").filter(|rest| memchr(b'\\', rest.as_bytes()).is_none())?;
+    let (mut tags, mut tag) = (Vec::with_capacity(24), Tag::default());
+    loop {
+        let (key, after) = rest.split_at(memchr(b'"', rest.as_bytes())?);
+        let after = after.strip_prefix("\": ")?;
+        let length = match after.as_bytes() {
+            [b'"', content @ ..] => memchr(b'"', content)? + 2,
+            [b'{' | b'[', ..] => return None,
+            other => memchr3(b',', b'}', b' ', other)?,
+        };
+        let (value, after) = after.split_at(length);
+        match key {
+            "name" => tag.name = Some(value),
+            "accuracy" => tag.accuracy = Some(value),
+            _ => {}
+        }
+        if let Some(next_key) = after.strip_prefix(", \"") {
+            rest = next_key;
+            continue;
+        }
+        tags.push(std::mem::take(&mut tag));
+        if after == "}]" {
+            return Some(tags);
+        }
+        rest = after.strip_prefix("}, {\"")?;
+    }
 }
 
 fn is_float(stored: &str) -> bool {
@@ -84,5 +120,40 @@ impl<'de> Visitor<'de> for Tag<'de> {
             }
         }
         Ok(self)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    const PLAIN: &str = r#""[aé ,:{}\[\]]{0,4}"|-?[0-9](\.[0-9]+)?|true|null"#;
+
+    /// Arrays of objects, spaced as Postgres spaces them.
+    fn arrays(keys: &'static str, values: impl Strategy<Value = String>) -> impl Strategy<Value = String> {
+        let entry = (keys, values).prop_map(|(key, value)| format!("\"{key}\": {value}"));
+        let object = prop::collection::vec(entry, 1..4).prop_map(|entries| format!("{{{}}}", entries.join(", ")));
+        prop::collection::vec(object, 1..4).prop_map(|objects| format!("[{}]", objects.join(", ")))
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded(300))]
+
+        #[test]
+        fn the_quick_reader_takes_plain_tags(stored in arrays("name|accuracy|names|[a, ]{0,2}", PLAIN)) {
+            prop_assert_eq!(read_plain(&stored), Some(read_any(&stored)));
+        }
+
+        #[test]
+        fn the_quick_reader_misreads_no_others(
+            stored in arrays("name|accuracy|x", prop_oneof![
+                6 => PLAIN,
+                1 => r#""\\", \\"name\\": 1"|"\\\\"|\{"name": 1\}|\[1, "name"\]| 1|1 |1\}, \{\}, \{"x": 1|1\}, 2, \{"x": 1"#,
+            ]),
+        ) {
+            prop_assert!(read_plain(&stored).is_none_or(|tags| tags == read_any(&stored)));
+        }
     }
 }
