@@ -200,10 +200,10 @@ async fn with_the_constants_unmoved_only_ranges_with_a_wrong_score_are_read_agai
 #[tokio::test]
 async fn a_row_edited_between_its_scan_and_its_lock_is_scored_as_it_is_now() {
     let site = unscored(50, "").await;
-    // The batch stops at its first write, after it has read every row and before it has locked the last.
+    // The write stops after it has taken its snapshot, and before it has locked a row.
     site.sql(
         "CREATE FUNCTION pause() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_advisory_xact_lock(1); RETURN NEW; END';
-         CREATE TRIGGER pause BEFORE UPDATE ON image FOR EACH ROW WHEN (NEW.id = 1) EXECUTE FUNCTION pause()",
+         CREATE TRIGGER pause BEFORE UPDATE ON image FOR EACH STATEMENT WHEN (current_query() LIKE 'WITH%') EXECUTE FUNCTION pause()",
     )
     .await;
     let pause = site.begin("SELECT pg_advisory_xact_lock(1)").await;
@@ -214,4 +214,22 @@ async fn a_row_edited_between_its_scan_and_its_lock_is_scored_as_it_is_now() {
     pause.commit().await.unwrap();
     assert!(run.wait().await.unwrap().success());
     assert_eq!(site.count(WRONG).await, 0);
+}
+
+#[tokio::test]
+async fn workers_that_are_short_of_time_hand_on_what_they_have_not_written() {
+    // The first stops between surveys, and the second between the writes of one survey.
+    for (batch_rows, ranges, handed_on) in [(1000, 3, 0), (10_000, 1, 500)] {
+        let site = unscored(2500, &format!("range_rows = 5000\ndefaults.popularity.batch_rows = {batch_rows}")).await;
+        let broker = Broker::new(&site);
+        broker.send(Queue::Popularity, json!({"type": "popularity", "collection": "image"})).await;
+        let mut skipped = 0;
+        while let Some(letter) = broker.take(|_| 0).filter(|letter| letter.queue == Queue::Popularity) {
+            broker.deliver_with(broker.hurried_call(), &letter).await.unwrap();
+            skipped = skipped.max(site.count("freshet.popularity_skips, unnest(keys)").await);
+        }
+        assert_eq!((site.count("freshet.ranges WHERE phase = 'score'").await, skipped), (ranges, handed_on));
+        assert_eq!(site.text("SELECT report -> 'counts' ->> 'changed' FROM freshet.runs").await, "2500");
+        assert_eq!(site.count(WRONG).await, 0);
+    }
 }

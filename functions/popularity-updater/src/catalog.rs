@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use anyhow::Result;
-use freshet_shared::postgres::{Database, Session, Transaction, migrate};
+use freshet_shared::postgres::{Database, Session, Transaction, migrate, quote_name};
 use freshet_shared::runtime::Call;
 use freshet_shared::settings::{Collection, Popularity};
-use freshet_shared::source::{Key, Table, TableKind};
+use freshet_shared::source::{Column, Key, Table, TableKind};
 use freshet_shared::usage;
 
 const VARIABLE: &str = "CATALOG_DATABASE_URL";
@@ -105,6 +105,16 @@ impl<'a> Catalog<'a> {
         Ok(format!(
             "({stored} IS DISTINCT FROM {old} AND coalesce(abs(score - {old}) >= '{tolerance:e}'::float8, true))"
         ))
+    }
+
+    /// The bytes by which rows differ. The size of the whole row would fetch every value that is stored out of line.
+    pub(crate) fn size_sql(&self) -> String {
+        let varies =
+            |column: &&Column| column.is_array || ["text", "varchar", "json", "jsonb"].contains(&&*column.base_type);
+        let columns = self.table.columns.iter().filter(varies);
+        columns.fold("0".into(), |sum, column| {
+            format!("{sum} + coalesce(pg_column_size(t.{}), 0)", quote_name(&column.name))
+        })
     }
 
     pub(crate) fn provider_sql(&self) -> Result<String> {

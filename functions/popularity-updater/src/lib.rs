@@ -1,5 +1,6 @@
 //! Recomputes popularity constants and scores, and never waits for a row that ingestion holds.
 
+mod batch;
 mod catalog;
 mod constants;
 mod formula;
@@ -7,6 +8,7 @@ mod providers;
 mod report;
 mod scores;
 pub mod setup;
+mod turns;
 
 use anyhow::Result;
 use async_trait::async_trait;

@@ -83,7 +83,7 @@ pub(crate) async fn choose(catalog: &Catalog<'_>, options: &PopularityOptions) -
 }
 
 impl Params {
-    /// The run's rows that meet `condition`, as `key`, `provider`, `raw`, `constant`, `old` and `place`.
+    /// The run's rows that meet `condition`, as `key`, `provider`, `raw`, `constant`, `old`, `place` and `size`.
     pub fn rows_sql(&self, catalog: &Catalog<'_>, condition: &str) -> Result<String> {
         let (table, provider) = (&catalog.table, catalog.provider_sql()?);
         let by_provider = |sql_type: &str, value: &dyn Fn(&Provider) -> Result<String>| {
@@ -107,10 +107,12 @@ impl Params {
         let constant = by_provider("float8", &|each| {
             Ok(each.constant.map_or("NULL".into(), |constant| format!("'{constant:e}'::float8")))
         })?;
-        let place = if catalog.sees_places { "t.ctid" } else { "NULL::tid" };
+        let (place, size) =
+            if catalog.sees_places { ("t.ctid", catalog.size_sql()) } else { ("NULL::tid", "0".into()) };
         let names: Vec<_> = self.providers.keys().map(|name| quote_text(name)).collect();
         Ok(format!(
-            "SELECT {} AS key, {provider} AS provider, ({raw}) COLLATE \"C\" AS raw, {constant} AS constant, {} AS old, {place} AS place
+            "SELECT {} AS key, {provider} AS provider, ({raw}) COLLATE \"C\" AS raw, {constant} AS constant, {} AS old,
+                    {place} AS place, {size} AS size
              FROM {} t WHERE {provider} = ANY (ARRAY[{}]::text[]) AND {condition}",
             catalog.key.sql,
             table.sql(&catalog.settings.score_column)?,

@@ -1,10 +1,13 @@
 //! What a run did, for each provider.
 
+use std::collections::BTreeMap;
+
 use freshet_shared::counts::Counts;
 use freshet_shared::ledger::Report;
 use serde_json::json;
 
 use crate::providers::Params;
+use crate::turns::Stale;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Tally {
@@ -21,6 +24,12 @@ impl Tally {
 
     pub fn add(self, counts: &mut Counts, provider: &str, amount: i64) {
         counts.add(&format!("{}:{provider}", Self::NAMES[self as usize]), amount);
+    }
+
+    pub fn add_rows<'a>(self, counts: &mut Counts, rows: impl IntoIterator<Item = &'a Stale>) {
+        let mut amounts = BTreeMap::new();
+        rows.into_iter().for_each(|row| *amounts.entry(&row.provider).or_insert(0) += 1);
+        amounts.into_iter().for_each(|(provider, amount)| self.add(counts, provider, amount));
     }
 
     pub fn rows(counts: &Counts) -> i64 {

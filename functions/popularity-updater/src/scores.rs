@@ -4,20 +4,26 @@ use std::collections::HashSet;
 use std::time::Duration;
 
 use anyhow::Result;
-use freshet_shared::changes::{Change, Lane};
 use freshet_shared::counts::Counts;
 use freshet_shared::key::KeyRange;
 use freshet_shared::ledger::{Outcome, Run};
-use freshet_shared::postgres::{Param, Session, quote_name};
+use freshet_shared::postgres::Session;
 
+use crate::Catalog;
+use crate::batch::{self, Survey};
 use crate::providers::Params;
 use crate::report::Tally;
-use crate::{Catalog, formula};
+use crate::turns::{Stale, in_turns};
 
 const REVISIT_PAUSE: Duration = Duration::from_millis(250);
 
-/// The provider and key of each row that another transaction held.
-type Skipped = Vec<(String, String)>;
+/// A survey ends at these, so that its pages are still in memory when their rows are written.
+const SURVEY_PAGES: usize = 8000;
+const SURVEY_ROWS: usize = 100_000;
+
+/// A dead version can be cleared only when every older transaction has ended, those of other workers too.
+/// So a turn must take several transactions.
+const TRANSACTION_ROWS: usize = 2000;
 
 pub(crate) async fn score_range(
     catalog: &Catalog<'_>,
@@ -31,33 +37,55 @@ pub(crate) async fn score_range(
         if !run.is_running(ledger).await? {
             return Ok(Outcome::Abandoned);
         }
-        let (key, table, last) = (&catalog.key, &catalog.table.name, catalog.settings.batch_rows - 1);
-        let find_end = format!(
-            "SELECT (SELECT {0} FROM {table} t WHERE {1} ORDER BY {0} OFFSET {last} LIMIT 1)::text",
-            key.sql,
-            key.within(&rest)
-        );
-        let end: Option<String> = catalog.session().await?.value(&find_end, &[&rest.after, &rest.through]).await?;
-        let batch = rest.up_to(end.as_deref());
-        let held =
-            score_batch(catalog, params, &key.within(&batch), &[&batch.after, &batch.through], &mut counts, true)
-                .await?;
-        skipped.extend(held.into_iter().map(|(_, key)| key));
+        let (survey, end) = survey_start_of(catalog, params, &rest).await?;
+        counts.merge(&survey.unchanged);
+        counts.merge(&survey.unreadable);
+        if params.options.dry_run {
+            Tally::Changed.add_rows(&mut counts, &survey.stale);
+        } else {
+            for (position, rows) in in_turns(survey.stale).chunks(transaction_rows(catalog)?).enumerate() {
+                if position > 0 && catalog.call.should_wind_down() {
+                    skipped.extend_from_slice(rows);
+                } else if run.is_running(ledger).await? {
+                    skipped.extend(batch::write(catalog, params, rows, &mut counts).await?);
+                } else {
+                    return Ok(Outcome::Abandoned);
+                }
+            }
+        }
         if end.is_none() || catalog.call.should_wind_down() {
             break end;
         }
         rest.after = end;
     };
     if !skipped.is_empty() {
-        let done = range.up_to(stopped_after.as_deref());
-        ledger
-            .execute(
-                "INSERT INTO freshet.popularity_skips VALUES ($1, $2, $3, $4)",
-                &[&run.id, &done.after, &done.through, &skipped],
-            )
-            .await?;
+        let (done, keys) = (range.up_to(stopped_after.as_deref()), keys_of(skipped));
+        let insert = "INSERT INTO freshet.popularity_skips VALUES ($1, $2, $3, $4)";
+        ledger.execute(insert, &[&run.id, &done.after, &done.through, &keys]).await?;
     }
     Ok(Outcome::Done { rows: Tally::rows(&counts), counts, stopped_after })
+}
+
+/// Also returns the last key that it read, unless it read the whole range.
+async fn survey_start_of(catalog: &Catalog<'_>, params: &Params, range: &KeyRange) -> Result<(Survey, Option<String>)> {
+    let (key, table, last) = (&catalog.key, &catalog.table.name, catalog.settings.batch_rows - 1);
+    let (mut rest, mut survey, mut pages) = (range.clone(), Survey::default(), HashSet::new());
+    loop {
+        let find_end = format!(
+            "SELECT (SELECT {0} FROM {table} t WHERE {1} ORDER BY {0} OFFSET {last} LIMIT 1)::text",
+            key.sql,
+            key.within(&rest)
+        );
+        let end: Option<String> = catalog.session().await?.value(&find_end, &[&rest.after, &rest.through]).await?;
+        let (batch, known) = (rest.up_to(end.as_deref()), survey.stale.len());
+        survey.extend(catalog, params, &key.within(&batch), &[&batch.after, &batch.through]).await?;
+        pages.extend(survey.stale[known..].iter().map(|row| row.page));
+        let is_full = !catalog.sees_places || pages.len() >= SURVEY_PAGES || survey.stale.len() >= SURVEY_ROWS;
+        if end.is_none() || is_full || catalog.call.should_wind_down() {
+            return Ok((survey, end));
+        }
+        rest.after = end;
+    }
 }
 
 pub(crate) async fn ranges_with_skips(ledger: &Session, run: &Run) -> Result<Vec<KeyRange>> {
@@ -78,90 +106,28 @@ pub(crate) async fn revisit(
     let give_up_at = run.phase_started_at + Duration::from_secs(catalog.settings.lock_patience_seconds);
     let mut counts = Counts::default();
     loop {
-        let mut held = Skipped::new();
-        for batch in keys.chunks(catalog.settings.batch_rows.try_into()?) {
-            held.extend(score_batch(catalog, params, &catalog.key.among("$1"), &[&batch], &mut counts, false).await?);
+        let mut held = Vec::new();
+        for batch in keys.chunks(transaction_rows(catalog)?) {
+            let mut survey = Survey::default();
+            survey.extend(catalog, params, &catalog.key.among("$1"), &[&batch]).await?;
+            counts.merge(&survey.unchanged);
+            if !survey.stale.is_empty() {
+                held.extend(batch::write(catalog, params, &survey.stale, &mut counts).await?);
+            }
         }
         if held.is_empty() || chrono::Utc::now() >= give_up_at || catalog.call.should_wind_down() {
-            held.iter().for_each(|(provider, _)| Tally::Skipped.add(&mut counts, provider, 1));
+            Tally::Skipped.add_rows(&mut counts, &held);
             return Ok(Outcome::Done { rows: Tally::rows(&counts), counts, stopped_after: None });
         }
-        keys = held.into_iter().map(|(_, key)| key).collect();
+        keys = keys_of(held);
         tokio::time::sleep(REVISIT_PAUSE).await;
     }
 }
 
-/// One transaction. It takes no lock that it would have to wait for, so it can be in no deadlock.
-async fn score_batch(
-    catalog: &Catalog<'_>,
-    params: &Params,
-    condition: &str,
-    values: &[&dyn Param],
-    counts: &mut Counts,
-    is_first_visit: bool,
-) -> Result<Skipped> {
-    let transaction = catalog.begin().await?;
-    if catalog.indexed_table.is_some() {
-        transaction.silence_triggers(&catalog.collection.name).await?;
-    }
-    let (mut stale, mut changed) = (Skipped::new(), Vec::new());
-    for row in transaction.rows(&batch_sql(catalog, params, condition)?, values).await? {
-        let keys = row.get::<_, Option<Vec<String>>>(3).unwrap_or_default();
-        let Some(provider) = row.get::<_, Option<String>>(0) else {
-            changed = keys;
-            continue;
-        };
-        Tally::Unchanged.add(counts, &provider, row.get::<_, i64>(1) - keys.len() as i64);
-        Tally::Unreadable.add(counts, &provider, if is_first_visit { row.get(2) } else { 0 });
-        stale.extend(keys.into_iter().map(|key| (provider.clone(), key)));
-    }
-    if params.options.dry_run {
-        stale.drain(..).for_each(|(provider, _)| Tally::Changed.add(counts, &provider, 1));
-    }
-    let change = Change { collection: &catalog.collection.name, lane: Lane::Bulk, purge: false };
-    match catalog.indexed_table {
-        Some(_) if catalog.is_keyed_by_identifier => change.queue_identifiers(&transaction, &changed).await?,
-        Some(table) => change.queue_keys(&transaction, table, &changed).await?,
-        None => {}
-    }
-    transaction.commit().await?;
-
-    let changed: HashSet<String> = changed.into_iter().collect();
-    let (written, skipped): (Skipped, Skipped) = stale.into_iter().partition(|(_, key)| changed.contains(key));
-    for same in written.chunk_by(|one, other| one.0 == other.0) {
-        Tally::Changed.add(counts, &same[0].0, same.len() as i64);
-    }
-    Ok(skipped)
+fn transaction_rows(catalog: &Catalog<'_>) -> Result<usize> {
+    Ok(TRANSACTION_ROWS.min(catalog.settings.batch_rows.try_into()?))
 }
 
-/// Gives each provider with its rows, its unreadable rows and its stale keys; then, with no provider, the keys written.
-fn batch_sql(catalog: &Catalog<'_>, params: &Params, condition: &str) -> Result<String> {
-    let (settings, table, key) = (catalog.settings, &catalog.table.name, &catalog.key.sql);
-    let scored = format!(
-        "scored AS MATERIALIZED (
-             SELECT key, place, provider, raw, score, raw IS NOT NULL AND x IS NULL AS is_unreadable, {} AS is_stale
-             FROM ({}) scores)",
-        catalog.score_differs_from("old")?,
-        formula::scored(&params.rows_sql(catalog, condition)?)
-    );
-    let tallies =
-        "SELECT provider, count(*), count(*) FILTER (WHERE is_unreadable), array_agg(key::text) FILTER (WHERE is_stale)
-                   FROM scored GROUP BY provider";
-    if params.options.dry_run {
-        return Ok(format!("WITH {scored} {tallies}"));
-    }
-    let found = format!("{key} = s.key{}", if catalog.sees_places { " AND t.ctid = s.place" } else { "" });
-    let as_it_is_now = params.rows_sql(catalog, &found)?;
-    let touch =
-        settings.touch_column.as_ref().map(|column| format!(", {} = now()", quote_name(column))).unwrap_or_default();
-    // A row whose metric has changed since the scan is skipped like a locked one, and visited again.
-    Ok(format!(
-        "WITH {scored},
-         locked AS MATERIALIZED (
-             SELECT s.* FROM scored s, LATERAL ({as_it_is_now} FOR NO KEY UPDATE SKIP LOCKED) held
-             WHERE s.is_stale AND held.provider = s.provider AND held.raw IS NOT DISTINCT FROM s.raw),
-         written AS (UPDATE {table} t SET {} = s.score{touch} FROM locked s WHERE {found} RETURNING s.key)
-         {tallies} UNION ALL SELECT NULL, 0, 0, array_agg(key::text) FROM written",
-        quote_name(&settings.score_column)
-    ))
+fn keys_of(rows: Vec<Stale>) -> Vec<String> {
+    rows.into_iter().map(|row| row.key).collect()
 }
