@@ -19,7 +19,8 @@ pub(super) struct Claimed {
 
 #[derive(Default)]
 pub(super) struct TableChanges {
-    pub keys: BTreeSet<String>,
+    /// A key may stand here twice.
+    pub keys: Vec<String>,
     pub identifiers_to_purge: BTreeSet<String>,
     /// Those that came without their identifiers.
     pub keys_to_purge: BTreeSet<String>,
@@ -52,7 +53,7 @@ impl Claimed {
     pub async fn defer(&self, transaction: &Transaction, collection: &str) -> Result<()> {
         let change = Change { collection, lane: Lane::Deferred, purge: false };
         for (table, changes) in &self.by_table {
-            change.queue_keys(transaction, *table, &Vec::from_iter(changes.keys.clone())).await?;
+            change.queue_keys(transaction, *table, &changes.keys).await?;
         }
         change.queue_identifiers(transaction, &Vec::from_iter(self.identifiers.clone())).await
     }
