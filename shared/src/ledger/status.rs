@@ -23,12 +23,13 @@ pub struct Status {
 
 impl Status {
     pub async fn of(session: &Session, mut run: Run) -> Result<Status> {
+        // `OFFSET 0` keeps out a parallel plan, whose worker takes longer to start than the scan takes.
         let sql = "SELECT count(*), count(finished_at), coalesce(sum(row_count), 0)::int8,
                           extract(epoch FROM coalesce($4, now()) - $3)::float8,
                           extract(epoch FROM now() - greatest(max(finished_at), $3))::int8,
                           coalesce((SELECT failure FROM freshet.runs WHERE id = $1 AND failed_at <= now()),
                                    min(failure) FILTER (WHERE finished_at IS NULL AND failed_at <= now()))
-                   FROM freshet.ranges WHERE run_id = $1 AND phase = $2";
+                   FROM (SELECT * FROM freshet.ranges WHERE run_id = $1 AND phase = $2 OFFSET 0) ranges";
         let row = session.row(sql, &[&run.id, &run.phase, &run.phase_started_at, &run.ended_at]).await?;
         let (ranges, ranges_done, rows): (i64, i64, i64) = (row.get(0), row.get(1), row.get(2));
         let elapsed = row.get::<_, f64>(3).max(0.001);
