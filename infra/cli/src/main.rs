@@ -15,16 +15,19 @@ use std::process::ExitCode;
 
 use clap::Parser;
 use freshet_shared::fault::Fault;
+use tokio::runtime::{Builder, Runtime};
 use tracing_subscriber::EnvFilter;
 
-#[tokio::main]
-async fn main() -> ExitCode {
+use crate::arguments::Command;
+
+fn main() -> ExitCode {
     let arguments = arguments::Arguments::parse();
     let filter = EnvFilter::try_from_env("FRESHET_LOG").unwrap_or_else(|_| EnvFilter::new("warn"));
     let logger = tracing_subscriber::fmt().with_env_filter(filter).with_target(false).without_time();
     logger.with_ansi(std::io::stderr().is_terminal()).with_writer(std::io::stderr).init();
 
-    match commands::run(arguments).await {
+    let runtime = runtime_for(&arguments.command).map_err(Into::into);
+    match runtime.and_then(|runtime| runtime.block_on(commands::run(arguments))) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if error.is::<output::Closed>() => ExitCode::SUCCESS,
         Err(error) => {
@@ -32,4 +35,13 @@ async fn main() -> ExitCode {
             ExitCode::from(if matches!(Fault::of(&error), Some(Fault::Usage(_))) { 2 } else { 1 })
         }
     }
+}
+
+/// A refresh and a popularity run mostly wait for servers. A spare thread would be woken for each reply, to no purpose.
+fn runtime_for(command: &Command) -> std::io::Result<Runtime> {
+    let mut builder = Builder::new_multi_thread();
+    if matches!(command, Command::Refresh(_) | Command::Popularity(_)) {
+        builder.worker_threads(std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2)));
+    }
+    builder.enable_all().build()
 }
