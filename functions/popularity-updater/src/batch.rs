@@ -1,6 +1,7 @@
 //! The two statements of scoring: one finds the stale rows, and one locks and writes some of them.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 
 use anyhow::Result;
 use freshet_shared::changes::{Change, Lane};
@@ -42,13 +43,14 @@ impl Survey {
             let (provider, keys) = (row.get::<_, &str>(0), row.get::<_, Option<Vec<String>>>(3).unwrap_or_default());
             Tally::Unchanged.add(&mut self.unchanged, provider, row.get::<_, i64>(1) - keys.len() as i64);
             Tally::Unreadable.add(&mut self.unreadable, provider, row.get(2));
+            let provider: Arc<str> = provider.into();
             // Four bytes of page, two of slot and four of size.
             let mut places = row.get::<_, Option<&[u8]>>(4).unwrap_or_default().chunks_exact(10);
             for key in keys {
                 let place = places.next().unwrap_or_default();
                 let number = |bytes: Option<&[u8; 4]>| bytes.map_or(0, |bytes| u32::from_be_bytes(*bytes));
                 let (page, size) = (number(place.first_chunk()), number(place.last_chunk()));
-                self.stale.push(Stale { provider: provider.to_owned(), key, page, size });
+                self.stale.push(Stale { provider: provider.clone(), key, page, size });
             }
         }
         Ok(())

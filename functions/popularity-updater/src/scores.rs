@@ -8,6 +8,7 @@ use freshet_shared::counts::Counts;
 use freshet_shared::key::KeyRange;
 use freshet_shared::ledger::{Outcome, Run};
 use freshet_shared::postgres::Session;
+use tokio::try_join;
 
 use crate::Catalog;
 use crate::batch::{self, Survey};
@@ -46,11 +47,15 @@ pub(crate) async fn score_range(
             for (position, rows) in in_turns(survey.stale).chunks(transaction_rows(catalog)?).enumerate() {
                 if position > 0 && catalog.call.should_wind_down() {
                     skipped.extend_from_slice(rows);
-                } else if run.is_running(ledger).await? {
-                    skipped.extend(batch::write(catalog, params, rows, &mut counts).await?);
-                } else {
+                    continue;
+                }
+                // Asking anew also lets go of the ledger's last snapshot, which would keep dead versions alive.
+                let (is_running, left) =
+                    try_join!(run.is_running(ledger), batch::write(catalog, params, rows, &mut counts))?;
+                if !is_running {
                     return Ok(Outcome::Abandoned);
                 }
+                skipped.extend(left);
             }
         }
         if end.is_none() || catalog.call.should_wind_down() {

@@ -5,11 +5,12 @@
 //! largest goes first: its place then has room for each of the others.
 
 use std::cmp::Reverse;
+use std::sync::Arc;
 
 /// A row whose score must change. Where pages cannot be seen, all have page 0 and size 0.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Stale {
-    pub provider: String,
+    pub provider: Arc<str>,
     pub key: String,
     pub page: u32,
     pub size: u32,
@@ -39,7 +40,7 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(1);
         for count in 0..100 {
             let row = |key: usize| Stale {
-                provider: String::new(),
+                provider: Arc::default(),
                 key: key.to_string(),
                 page: random.u32(..8),
                 size: random.u32(..5),
