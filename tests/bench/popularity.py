@@ -31,6 +31,7 @@ class Pass:
     longest_upsert: float
     longest_batch: float
     scores: list[str]
+    bytes_added: int
 
 
 def measure(rig: Rig, figures: Figures, runs: int, rows: int) -> None:
@@ -55,14 +56,15 @@ def compare(start: Rig, figures: Figures, runs: int, rows: int, case: str, targe
             # As autovacuum would, long before next month's run.
             rig.sql("VACUUM image")
             again = with_ingestion(rig, rows, by_freshet)
-            constants = rig.sql("SELECT provider, constant FROM image_popularity_metrics WHERE constant IS NOT NULL")
         with start.another("bare", is_copy=True) as rig:
-            bare = with_ingestion(rig, rows, partial(bare_writes, rows=rows, constants=constants))
+            bare = with_ingestion(rig, rows, partial(bare_sql, rows=rows))
         require(theirs.scores == ours.scores == again.scores == bare.scores, "the scores differ")
         name = f"Popularity, {case}"
         figures.add(f"{name}: seconds", ours.seconds)
         figures.add(f"{name}: times as fast as the loop", theirs.seconds / ours.seconds, at_least=target)
-        figures.add(f"{name}: the writes alone, times as fast as the loop", theirs.seconds / bare.seconds)
+        figures.add(f"{name}: bare SQL, times as fast as the loop", theirs.seconds / bare.seconds)
+        if theirs.bytes_added:
+            figures.add(f"{name}: the table's growth, % of the loop's", 100 * ours.bytes_added / theirs.bytes_added)
         figures.add(f"{name}: again, % of the first run", 100 * again.seconds / ours.seconds, at_most=25)
         figures.add(f"{name}: slowest upsert, ms", 1000 * ours.longest_upsert)
         if ours.longest_batch:
@@ -73,6 +75,7 @@ def compare(start: Rig, figures: Figures, runs: int, rows: int, case: str, targe
 def with_ingestion(rig: Rig, rows: int, rescore: Callable[[Rig], object]) -> Pass:
     """Ingestion upserts one work at a time, since the loop can deadlock with an upsert of several."""
     generator = random.Random(1)
+    size_before = table_bytes(rig)
     with connected(rig) as ingestion, connected(rig) as observer:
 
         def upsert() -> float:
@@ -89,26 +92,36 @@ def with_ingestion(rig: Rig, rows: int, rescore: Callable[[Rig], object]) -> Pas
             rescore(rig)
             seconds = time.monotonic() - began
     scores = rig.sql(f"SELECT sum(hashtext(id || ' ' || standardized_popularity)) FROM image WHERE id % {INGESTED} > 0")
-    return Pass(seconds, max(upserts), max(batches), scores)
+    return Pass(seconds, max(upserts), max(batches), scores, table_bytes(rig) - size_before)
+
+
+def table_bytes(rig: Rig) -> int:
+    return int(rig.sql("SELECT pg_total_relation_size('image')")[0])
 
 
 def by_freshet(rig: Rig) -> None:
     rig.freshet("popularity image")
 
 
-def bare_writes(rig: Rig, rows: int, constants: list[str]) -> None:
-    """The floor: with the constants given, plain updates that wait for locks, check no value and queue no change."""
-    known = dict(line.split("|") for line in constants)
-    values = ", ".join(f"('{name}', '{metric}', {known[name]}::float8)" for name, metric in METRICS.items())
+def bare_sql(rig: Rig, rows: int) -> None:
+    """One scan for the percentiles, and updates that skip locked rows. It checks no value and queues no change."""
+    metrics = ", ".join(f"('{name}', '{metric}')" for name, metric in METRICS.items())
+    known = rig.sql(f"""
+        SELECT format('(%L, %L, %s::float8)', name, metric, (1 - 0.85::float8) / 0.85 * coalesce(nullif(
+            percentile_disc(0.85) WITHIN GROUP (ORDER BY (meta_data ->> metric)::float8), 0), 1))
+        FROM image JOIN (VALUES {metrics}) metrics (name, metric) ON provider = name GROUP BY name, metric""")
     score = "(meta_data ->> metric)::float8 / ((meta_data ->> metric)::float8 + constant)"
 
     def write(starts: range) -> None:
         with connected(rig) as sql:
             for after in starts:
-                sql(f"""UPDATE image SET standardized_popularity = {score}, updated_on = now()
-                        FROM (VALUES {values}) known (name, metric, constant)
-                        WHERE provider = name AND id > {after} AND id <= {after + LOOP_BATCH}
-                        AND standardized_popularity IS DISTINCT FROM {score}""")
+                sql(f"""UPDATE image SET standardized_popularity = score, updated_on = now() FROM (
+                            SELECT image.ctid AS place, {score} AS score
+                            FROM image, (VALUES {", ".join(known)}) known (name, metric, constant)
+                            WHERE provider = name AND id > {after} AND id <= {after + LOOP_BATCH}
+                            AND standardized_popularity IS DISTINCT FROM {score}
+                            FOR NO KEY UPDATE OF image SKIP LOCKED
+                        ) locked WHERE image.ctid = place""")
 
     starts = range(0, rows, LOOP_BATCH)
     with ThreadPoolExecutor(2) as connections:
