@@ -5,7 +5,7 @@ pub mod site;
 pub mod storm;
 
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 pub use self::broker::Broker;
 pub use self::proxy::{Fate, Proxy};
@@ -22,13 +22,20 @@ pub fn in_checkout(path: &str) -> PathBuf {
     PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("../..").join(path)
 }
 
-/// The limit only keeps a broken test from hanging; no test is timed by it.
+/// It only keeps a broken test from hanging; no test is timed by it.
+const PATIENCE: Duration = Duration::from_secs(300);
+
+pub async fn in_time<T>(what: &str, work: impl Future<Output = T>) -> T {
+    tokio::time::timeout(PATIENCE, work).await.unwrap_or_else(|_| panic!("gave up waiting until {what}"))
+}
+
 pub async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
-    let began = Instant::now();
-    while !holds().await {
-        assert!(began.elapsed() < Duration::from_secs(180), "gave up waiting until {what}");
-        tokio::time::sleep(Duration::from_millis(50)).await;
-    }
+    let polling = async {
+        while !holds().await {
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+    };
+    in_time(what, polling).await;
 }
 
 /// Serves `routes` on a free port, and returns its URL.

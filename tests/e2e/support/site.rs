@@ -16,7 +16,7 @@ use tokio::io::AsyncWriteExt;
 use tokio::process::{Child, Command};
 
 use super::broker::Memory;
-use super::{in_checkout, variable};
+use super::{in_checkout, in_time, variable};
 
 pub struct Site {
     pub name: String,
@@ -142,7 +142,7 @@ impl Site {
     pub async fn run(&self, arguments: &str, input: &[u8]) -> Outcome {
         let mut child = self.spawn(arguments);
         child.stdin.take().unwrap().write_all(input).await.unwrap();
-        let output = child.wait_with_output().await.unwrap();
+        let output = in_time(&format!("freshet {arguments} ends"), child.wait_with_output()).await.unwrap();
         let text = |bytes| String::from_utf8(bytes).unwrap();
         Outcome { status: output.status.code().unwrap_or(-1), stdout: text(output.stdout), stderr: text(output.stderr) }
     }
