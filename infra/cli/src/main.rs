@@ -40,7 +40,8 @@ fn main() -> ExitCode {
 /// A refresh and a popularity run mostly wait for servers. A spare thread would be woken for each reply, to no purpose.
 fn runtime_for(command: &Command) -> std::io::Result<Runtime> {
     let mut builder = Builder::new_multi_thread();
-    if matches!(command, Command::Refresh(_) | Command::Popularity(_)) {
+    let is_set_by_user = std::env::var_os("TOKIO_WORKER_THREADS").is_some();
+    if matches!(command, Command::Refresh(_) | Command::Popularity(_)) && !is_set_by_user {
         builder.worker_threads(std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2)));
     }
     builder.enable_all().build()
