@@ -44,19 +44,10 @@ pub(crate) async fn score_range(
         if params.options.dry_run {
             Tally::Changed.add_rows(&mut counts, &survey.stale);
         } else {
-            for (position, rows) in in_turns(survey.stale).chunks(transaction_rows(catalog)?).enumerate() {
-                if position > 0 && catalog.call.should_wind_down() {
-                    skipped.extend_from_slice(rows);
-                    continue;
-                }
-                // Asking anew also lets go of the ledger's last snapshot, which would keep dead versions alive.
-                let (is_running, left) =
-                    try_join!(run.is_running(ledger), batch::write(catalog, params, rows, &mut counts))?;
-                if !is_running {
-                    return Ok(Outcome::Abandoned);
-                }
-                skipped.extend(left);
-            }
+            let Some(left) = write_in_turns(catalog, ledger, run, params, survey.stale, &mut counts).await? else {
+                return Ok(Outcome::Abandoned);
+            };
+            skipped.extend(left);
         }
         if end.is_none() || catalog.call.should_wind_down() {
             break end;
@@ -69,6 +60,31 @@ pub(crate) async fn score_range(
         ledger.execute(insert, &[&run.id, &done.after, &done.through, &keys]).await?;
     }
     Ok(Outcome::Done { rows: Tally::rows(&counts), counts, stopped_after })
+}
+
+/// Returns the rows that it did not write, or `None` if the run has ended.
+async fn write_in_turns(
+    catalog: &Catalog<'_>,
+    ledger: &Session,
+    run: &Run,
+    params: &Params,
+    stale: Vec<Stale>,
+    counts: &mut Counts,
+) -> Result<Option<Vec<Stale>>> {
+    let mut skipped = Vec::new();
+    for (position, rows) in in_turns(stale).chunks(transaction_rows(catalog)?).enumerate() {
+        if position > 0 && catalog.call.should_wind_down() {
+            skipped.extend_from_slice(rows);
+            continue;
+        }
+        // Asking anew also lets go of the ledger's last snapshot, which would keep dead versions alive.
+        let (is_running, left) = try_join!(run.is_running(ledger), batch::write(catalog, params, rows, counts))?;
+        if !is_running {
+            return Ok(None);
+        }
+        skipped.extend(left);
+    }
+    Ok(Some(skipped))
 }
 
 /// Also returns the last key that it read, unless it read the whole range.
