@@ -146,3 +146,17 @@ pub fn finish(
 fn is_rank_feature(value: f64) -> bool {
     value > 0.0 && (value as f32).is_normal()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sensitivity_is_written_as_serde_writes_it() {
+        for flags in 0..8 {
+            let (sensitivity, mut buffer) = (Sensitivity::new(flags & 1 > 0, flags & 2 > 0, flags & 4 > 0), Vec::new());
+            sensitivity.write(Object::open(&mut buffer));
+            assert_eq!(buffer, serde_json::to_vec(&sensitivity).unwrap());
+        }
+    }
+}
