@@ -260,3 +260,25 @@ async fn searches_show_a_decision_before_its_caches_are_emptied() {
         broker.deliver_all().await;
     }
 }
+
+#[tokio::test]
+async fn a_backlog_of_scores_refreshes_the_index_at_its_end_and_for_a_batch_with_an_edit() {
+    let mut site = Site::live(50, "defaults.index.refresh_interval = '9999s'").await;
+    let (proxy, engine) = (Proxy::before(&mut site).await, site.direct.engine().unwrap());
+    let edit = "INSERT INTO image (id, license, standardized_popularity) VALUES (900, 'by', 0.75)";
+    // The thousands of queued changes fill the last batch to the brim, or leave it nearly empty.
+    for (score, thousands, besides, refreshes) in [(0.25, 15, "", 1), (0.5, 11, "", 1), (0.75, 14, edit, 2)] {
+        site.sql(&format!(
+            "UPDATE image SET standardized_popularity = {score}; DELETE FROM freshet.changes; {besides};
+             INSERT INTO freshet.changes (collection, lane, purge, source, keys)
+             SELECT 'image', 2, false, 'image', ARRAY(SELECT (n % 50 + 1)::text FROM generate_series(1, 1000) n)
+             FROM generate_series(1, {thousands})"
+        ))
+        .await;
+        site.ok("sync").await;
+        assert_eq!(std::mem::take(&mut proxy.record().refreshes), refreshes, "for {thousands},000 changes");
+        let shown = engine.scroll(&site.alias("image"), json!({})).collect().await.unwrap();
+        let scores: Vec<_> = shown.iter().map(|hit| hit.document()["standardized_popularity"].as_f64()).collect();
+        assert!(!scores.is_empty() && scores.iter().all(|shown| *shown == Some(100.0 * score)), "{scores:?}");
+    }
+}

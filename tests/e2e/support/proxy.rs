@@ -42,6 +42,7 @@ pub struct Record {
     delayed: Vec<(String, String)>,
     /// The body of each bulk request.
     pub bulks: Vec<String>,
+    pub refreshes: usize,
     pub authorizations: Vec<String>,
     pub strips_versions: bool,
 }
@@ -123,6 +124,7 @@ fn items(body: &str) -> Vec<(Value, String)> {
 async fn relay(State(proxy): State<Proxy>, method: Method, uri: Uri, headers: HeaderMap, mut body: String) -> Response {
     let (path, mut fate) = (uri.to_string(), Fate::Forward);
     proxy.record().authorizations.extend(headers.get("authorization").map(|value| value.to_str().unwrap().to_owned()));
+    proxy.record().refreshes += usize::from(path.contains("/_refresh"));
     if path.contains("/_bulk") {
         let mut record = proxy.record();
         if record.strips_versions {

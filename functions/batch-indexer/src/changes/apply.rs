@@ -48,7 +48,9 @@ pub(super) async fn apply(
         for index in serving {
             let pace = if urgent { Pace::Urgent } else { Pace::Change };
             to_purge.extend(write(call, collection, index, version, claimed, named, pace).await?);
-            if !urgent {
+            // A refresh for each batch of a backlog would leave the engine many small segments to merge.
+            let next_batch_refreshes = claimed.is_amid_bulk && to_purge.is_empty();
+            if !urgent && !next_batch_refreshes {
                 call.engine()?.refresh(&index.name).await?;
             }
         }

@@ -15,6 +15,8 @@ pub(super) struct Claimed {
     /// Works to write in every index.
     pub identifiers: BTreeSet<String>,
     pub identifiers_to_purge: BTreeSet<String>,
+    /// It is all of the bulk lane, and holds back more of that lane, so another batch must come after its commit.
+    pub is_amid_bulk: bool,
 }
 
 #[derive(Default)]
@@ -34,7 +36,8 @@ impl Claimed {
                    DELETE FROM freshet.changes WHERE collection = $1 AND lane = $2 AND id = ANY (ARRAY(
                        SELECT id FROM (SELECT id, sum(size) OVER (ORDER BY id) - size AS before FROM free) running
                        WHERE before < $3))
-                   RETURNING source::oid, purge, keys, identifiers, size";
+                   RETURNING source::oid, purge, keys, identifiers, size, (SELECT count(*) FROM free)";
+        let is_only_bulk = lane == Lane::Bulk && self.works == 0;
         while self.works < BATCH_WORKS {
             let rows = transaction.rows(sql, &[&collection, &(lane as i16), &(BATCH_WORKS - self.works)]).await?;
             for row in &rows {
@@ -42,9 +45,8 @@ impl Claimed {
                 self.add(row.get(0), row.get(1), texts(2), texts(3));
                 self.works += i64::from(row.get::<_, i32>(4).max(1));
             }
-            if rows.is_empty() {
-                break;
-            }
+            let Some(row) = rows.first() else { break };
+            self.is_amid_bulk = is_only_bulk && row.get::<_, i64>(5) > rows.len().try_into()?;
         }
         Ok(())
     }
