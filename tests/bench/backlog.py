@@ -1,6 +1,6 @@
 """Drains a long queue of changes and a short one. The table is narrow, so that the queue's own cost shows."""
 
-import statistics
+from dataclasses import dataclass
 
 from figures import Figures
 from rig import NAME, Rig, require
@@ -9,7 +9,17 @@ SETTINGS = f"""
 prefix = "{NAME}-"
 collections.things = {{ table = "things", key = "id", index.replicas = 0, quiet_columns = ["pass"] }}
 """
+ALIAS = f"{NAME}-backlog-things"
 TIMES_AS_LONG = 100
+
+
+@dataclass
+class Cost:
+    """Seconds for each change."""
+
+    in_all: float
+    our_cpu: float
+    merging: float
 
 
 def measure(rig: Rig, figures: Figures, many: int) -> None:
@@ -19,28 +29,46 @@ def measure(rig: Rig, figures: Figures, many: int) -> None:
                     INSERT INTO things SELECT generate_series(1, {rows}), 0""")
         for command in ("migrate", "triggers install things", "refresh things"):
             rig.freshet(command)
-        drain(rig, rows, 1)
-        before = statistics.median(drain(rig, rows, 1) for _ in range(3))
+        # This only warms the JVM.
+        drain(rig, rows, 5)
+        before = short_drain(rig, rows)
         long = drain(rig, rows, TIMES_AS_LONG)
-        after = statistics.median(drain(rig, rows, 1) for _ in range(3))
+        after = short_drain(rig, rows)
         size = int(rig.sql("SELECT pg_total_relation_size('freshet.changes')")[0])
-    figures.add(f"Drain of {many:,} changes, changes a second", 1 / long)
-    figures.add(f"Drain, % of the time for each of {rows:,}", 100 * long / before, at_most=100)
-    figures.add(f"Drain of {rows:,} right afterwards, % of its time before", 100 * after / before, at_most=110)
+    figures.add(f"Drain of {many:,} changes, changes a second", 1 / long.in_all)
+    figures.add(f"Drain, % of the time for each of {rows:,}", 100 * long.in_all / before.in_all, at_most=100)
+    figures.add("Drain, % of that time in which the engine merges", 100 * long.merging / long.in_all)
+    figures.add(f"The same for {rows:,}", 100 * before.merging / before.in_all)
+    figures.add("Drain, freshet's CPU as % of its time", 100 * long.our_cpu / long.in_all)
+    afterwards = 100 * after.in_all / before.in_all
+    figures.add(f"Drain of {rows:,} right afterwards, % of its time before", afterwards, at_most=110)
     figures.add("Drain, MB that the queue's table takes afterwards", size / 2**20)
 
 
-def drain(rig: Rig, rows: int, times: int) -> float:
-    """Edits every row, and repeats what the triggers queued for it. Returns the seconds for each change."""
+def short_drain(rig: Rig, rows: int) -> Cost:
+    """The middle one of five."""
+    return sorted((drain(rig, rows, 1) for _ in range(5)), key=lambda cost: cost.in_all)[2]
+
+
+def merge_seconds(rig: Rig) -> float:
+    merges = rig.engine("GET", f"{ALIAS}/_stats/merge")["_all"]["total"]["merges"]
+    return float(merges["total_time_in_millis"]) / 1000
+
+
+def drain(rig: Rig, rows: int, times: int) -> Cost:
+    """Edits every row, and repeats what the triggers queued for it."""
     rig.sql("UPDATE things SET pass = pass + 1")
     columns = "collection, lane, purge, source, keys, identifiers"
     rig.sql(f"""INSERT INTO freshet.changes ({columns})
                 SELECT {columns} FROM freshet.changes, generate_series(2, {times}) copy ORDER BY copy, id""")
     queued = "SELECT coalesce(sum(size), 0) FROM freshet.changes"
     require(rig.sql(queued) == [str(rows * times)], "the changes were not queued")
-    seconds = rig.freshet("sync").seconds
+    merged_before = merge_seconds(rig)
+    usage = rig.freshet("sync")
+    merging = merge_seconds(rig) - merged_before
     current = {"query": {"term": {"pass": int(rig.sql("SELECT max(pass) FROM things")[0])}}}
-    require(rig.engine("POST", f"{NAME}-backlog-things/_count", current)["count"] == rows, "the drain lost changes")
+    require(rig.engine("POST", f"{ALIAS}/_count", current)["count"] == rows, "the drain lost changes")
     require(rig.sql(queued) == ["0"], "the drain left changes")
     # Less the command's start-up, which would count against the short queue.
-    return (seconds - rig.freshet("sync").seconds) / (rows * times)
+    seconds = usage.seconds - rig.freshet("sync").seconds
+    return Cost(*(total / (rows * times) for total in (seconds, usage.cpu_seconds, merging)))
