@@ -9,8 +9,8 @@ from rig import NAME, Rig, require
 
 INDEX = f"{NAME}-ceiling"
 # Documents in a request, and requests in flight.
-SHAPES = [(4000, 2), (4000, 3), (2000, 4), (8000, 3), (4000, 6)]
-TUNING_DOCUMENTS = 60_000
+SHAPES = [(4000, 3), (2000, 4), (8000, 2), (8000, 4), (4000, 6), (16000, 3)]
+TUNING_DOCUMENTS = 200_000
 
 
 class Ceiling:
@@ -22,7 +22,7 @@ class Ceiling:
 
         # The first load only warms the JVM.
         sample = self.items[:TUNING_DOCUMENTS]
-        self.seconds(self.building, self.items[: 3 * TUNING_DOCUMENTS], SHAPES[0])
+        self.seconds(self.building, sample, SHAPES[0])
         self.shape = min(SHAPES, key=lambda shape: self.seconds(self.building, sample, shape))
 
     def seconds(self, definition: dict[str, Any], items: list[bytes], shape: tuple[int, int]) -> float:

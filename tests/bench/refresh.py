@@ -16,6 +16,8 @@ RATES = {name: f"{name}, documents a second" for name in ("The engine's ceiling"
 
 def measure(rig: Rig, figures: Figures, runs: int, ceiling: Ceiling, afterwards: Callable[[], None]) -> None:
     documents = len(ceiling.documents)
+    figures.add("The ceiling's best request, documents", ceiling.shape[0])
+    figures.add("The ceiling's best number of requests in flight", ceiling.shape[1])
     with rig.another("flat") as flat:
         pgsync = PGSync(flat, ceiling)
         for _ in range(runs):
