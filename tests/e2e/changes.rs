@@ -30,7 +30,8 @@ async fn the_hosts_writes_reach_the_index_once_each_and_only_visible_ones_purge(
 
     site.ok("triggers remove image").await;
     site.sql("UPDATE image SET title = 'Unseen'").await;
-    assert_eq!((site.count("pg_trigger").await, site.count("freshet.changes").await), (0, 0));
+    let on_the_hosts_tables = "pg_trigger WHERE tgrelid <> 'freshet.ranges'::regclass";
+    assert_eq!((site.count(on_the_hosts_tables).await, site.count("freshet.changes").await), (0, 0));
 }
 
 #[tokio::test]

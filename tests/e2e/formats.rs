@@ -31,16 +31,20 @@ fn every_setting_is_still_taken() {
 #[tokio::test]
 async fn a_stored_ledger_migrates_and_its_runs_resume() {
     let site = Site::with_works(40, "").await;
-    // The later migrations only replace this function.
+    // Back to the schema of the first release.
+    site.sql("DROP FUNCTION freshet.count_ranges, freshet.add_progress CASCADE").await;
+    site.sql("DROP TABLE freshet.progress; DROP INDEX freshet.ranges_failed").await;
     let released = include_str!("../../shared/migrations/V2__changes.sql");
     let (_, function) = released.split_once("CREATE FUNCTION freshet.queue_rows").unwrap();
     let (function, _) = function.split_once("END $$;").unwrap();
     site.sql(&format!("CREATE OR REPLACE FUNCTION freshet.queue_rows{function}END $$")).await;
     site.sql("DELETE FROM freshet.migrations WHERE version > 5").await;
     site.sql(&fixture("ledger.sql").replace("PREFIX-", &site.alias(""))).await;
-    site.ok("status").await;
+    let before = site.progress().await;
+    assert!(before.contains(&[3, 2, 1, 9]), "{before:?}");
     site.fails("doctor", 1, "freshet migrate").await;
-    assert_eq!(site.json("migrate").await["applied"], 2);
+    assert_eq!(site.json("migrate").await["applied"], 3);
+    assert_eq!(site.progress().await, before);
     assert!(site.ok("status").await.contains("verify of image (run 2): done"));
     assert_eq!(site.json("refresh image").await["id"], 1);
     assert_eq!(site.json("popularity image").await["id"], 3);

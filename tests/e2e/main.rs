@@ -12,6 +12,7 @@ mod formats;
 mod openverse_rows;
 mod pool;
 mod popularity;
+mod progress;
 mod refresh;
 mod reprocess;
 mod search;

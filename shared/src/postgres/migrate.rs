@@ -7,7 +7,7 @@ use super::{Database, Session};
 use crate::runtime::Call;
 use crate::usage;
 
-const MIGRATIONS: [(&str, &str); 7] = [
+const MIGRATIONS: [(&str, &str); 8] = [
     ("V1__ledger", include_str!("../../migrations/V1__ledger.sql")),
     ("V2__changes", include_str!("../../migrations/V2__changes.sql")),
     ("V3__popularity", include_str!("../../migrations/V3__popularity.sql")),
@@ -15,6 +15,7 @@ const MIGRATIONS: [(&str, &str); 7] = [
     ("V5__pool", include_str!("../../migrations/V5__pool.sql")),
     ("V6__cheaper_triggers", include_str!("../../migrations/V6__cheaper_triggers.sql")),
     ("V7__compare_by_column", include_str!("../../migrations/V7__compare_by_column.sql")),
+    ("V8__progress", include_str!("../../migrations/V8__progress.sql")),
 ];
 
 /// The migrations that this code cannot work without. Later ones only make it faster.

@@ -162,6 +162,13 @@ impl Site {
         self.json(arguments).await["report"]["counts"].take()
     }
 
+    /// Each run of images that `status` shows: its id, ranges, finished ranges and rows.
+    pub async fn progress(&self) -> Vec<[i64; 4]> {
+        let runs = self.json("status").await["collections"]["image"]["runs"].take();
+        let figures = |run: &Value| ["id", "ranges", "ranges_done", "rows"].map(|name| run[name].as_i64().unwrap());
+        runs.as_array().unwrap().iter().map(figures).collect()
+    }
+
     /// Returns all that it printed.
     pub async fn fails(&self, arguments: &str, status: i32, cause: &str) -> String {
         let outcome = self.run(arguments, b"").await;

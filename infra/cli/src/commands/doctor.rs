@@ -107,9 +107,11 @@ async fn postgres(call: &Call) -> Verdict {
 async fn schema(call: &Call) -> Verdict {
     let session = call.session().await?;
     migrate::check(&session).await?;
+    // Only the owner's triggers write `progress`.
     let sql = "SELECT bool_and(CASE relkind WHEN 'S' THEN has_sequence_privilege(oid, 'USAGE') ELSE has_table_privilege(oid, 'INSERT')
                                AND has_table_privilege(oid, 'UPDATE') AND has_table_privilege(oid, 'DELETE') END)
-               FROM pg_class WHERE relnamespace = 'freshet'::regnamespace AND (relkind = 'r' OR relname = 'versions')";
+               FROM pg_class WHERE relnamespace = 'freshet'::regnamespace AND (relkind = 'r' OR relname = 'versions')
+               AND relname <> 'progress'";
     ensure!(
         session.value::<bool>(sql, &[]).await?,
         "this role cannot write it; grant ALL on its tables and sequences, or use its owner"
