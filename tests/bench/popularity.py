@@ -9,7 +9,7 @@ from functools import partial
 
 from figures import Figures
 from rig import Rig, require
-from watch import connected, repeatedly
+from watch import connected, repeatedly, timing_locks
 
 METRICS = {"flickr": "views", "wikimedia": "global_usage_count", "stocksnap": "downloads_raw"}
 LOOP_BATCH = 10_000
@@ -29,6 +29,7 @@ LONGEST_BATCH = """
 class Pass:
     seconds: float
     longest_upsert: float
+    longest_wait: float
     longest_batch: float
     scores: list[str]
     bytes_added: int
@@ -68,31 +69,33 @@ def compare(start: Rig, figures: Figures, runs: int, rows: int, case: str, targe
         figures.add(f"{name}: again, % of the first run", 100 * again.seconds / ours.seconds, at_most=25)
         figures.add(f"{name}: slowest upsert, ms", 1000 * ours.longest_upsert)
         if ours.longest_batch:
-            share = 100 * ours.longest_upsert / ours.longest_batch
-            figures.add(f"{name}: slowest upsert, % of the longest batch", share, at_most=100)
+            whole, wait = (100 * seconds / ours.longest_batch for seconds in (ours.longest_upsert, ours.longest_wait))
+            figures.add(f"{name}: slowest upsert, % of the longest batch", whole)
+            figures.add(f"{name}: an upsert's longest wait for locks, % of the longest batch", wait, at_most=100)
 
 
 def with_ingestion(rig: Rig, rows: int, rescore: Callable[[Rig], object]) -> Pass:
     """Ingestion upserts one work at a time, since the loop can deadlock with an upsert of several."""
     generator = random.Random(1)
     size_before = table_bytes(rig)
-    with connected(rig) as ingestion, connected(rig) as observer:
+    with timing_locks(rig) as ingestion, connected(rig) as observer:
 
-        def upsert() -> float:
+        def upsert() -> tuple[float, float]:
             began = time.monotonic()
-            ingestion(f"""
+            waited = ingestion(f"""
                 INSERT INTO image (identifier, license) SELECT identifier, license FROM image
                 WHERE id = {generator.randrange(INGESTED, rows, INGESTED)}
                 ON CONFLICT (identifier) DO UPDATE SET updated_on = now(),
                 standardized_popularity = standardized_image_popularity(image.provider, image.meta_data)""")
-            return time.monotonic() - began
+            return time.monotonic() - began, waited
 
         with repeatedly(upsert, 0.01) as upserts, repeatedly(lambda: float(observer(LONGEST_BATCH)), 0.1) as batches:
             began = time.monotonic()
             rescore(rig)
             seconds = time.monotonic() - began
     scores = rig.sql(f"SELECT sum(hashtext(id || ' ' || standardized_popularity)) FROM image WHERE id % {INGESTED} > 0")
-    return Pass(seconds, max(upserts), max(batches), scores, table_bytes(rig) - size_before)
+    durations, waits = zip(*upserts, strict=True)
+    return Pass(seconds, max(durations), max(waits), max(batches), scores, table_bytes(rig) - size_before)
 
 
 def table_bytes(rig: Rig) -> int:

@@ -1,6 +1,8 @@
 """Does something over and over beside the work under measurement."""
 
+import re
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
@@ -36,15 +38,34 @@ def repeatedly(take: Callable[[], Sample], pause: float) -> Iterator[list[Sample
 
 
 @contextmanager
-def connected(rig: Rig) -> Iterator[Callable[[str], Any]]:
+def connected(rig: Rig, notices: deque[str] | None = None) -> Iterator[Callable[[str], Any]]:
     """Gives a function that runs a statement on one open connection, and returns its first value."""
     with closing(psycopg2.connect(rig.url)) as connection:
         connection.autocommit = True
+        if notices is not None:
+            connection.notices = notices
         cursor = connection.cursor()
 
         def run(statement: str) -> Any:
             cursor.execute(statement)
             return cursor.fetchone()[0] if cursor.description else None
+
+        yield run
+
+
+@contextmanager
+def timing_locks(rig: Rig) -> Iterator[Callable[[str], float]]:
+    """Gives a function that runs a statement, and returns the seconds that Postgres says it waited for locks."""
+    notices: deque[str] = deque()
+    with connected(rig, notices) as sql:
+        # Postgres reports each wait that outlasts `deadlock_timeout`.
+        sql("SET log_lock_waits = on; SET deadlock_timeout = '1ms'; SET client_min_messages = log")
+        sql("SET lc_messages = 'C'")
+
+        def run(statement: str) -> float:
+            notices.clear()
+            sql(statement)
+            return sum(map(float, re.findall(r"acquired .* after ([\d.]+) ms", "".join(notices)))) / 1000
 
         yield run
 
