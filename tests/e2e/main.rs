@@ -16,6 +16,7 @@ mod progress;
 mod refresh;
 mod reprocess;
 mod search;
+mod stored_hashes;
 mod support;
 mod template;
 mod terms;
