@@ -1,9 +1,10 @@
 //! Redis, alone or as a cluster, and the names of freshet's keys in it. Every command touches one key.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, bail};
 use futures::future::join_all;
 use redis::aio::MultiplexedConnection;
 use redis::cluster::ClusterClient;
@@ -127,18 +128,25 @@ impl Cache {
     pub async fn nodes(&self) -> Result<Vec<Option<String>>> {
         let listing = self.with_connection(|connection| async move {
             let Connection::Cluster(mut cluster) = connection else { return Ok(None) };
-            cmd("CLUSTER").arg("NODES").query_async::<String>(&mut cluster).await.map(Some)
+            cmd("CLUSTER").arg("SLOTS").query_async::<Vec<Vec<Value>>>(&mut cluster).await.map(Some)
         });
-        let Some(listing) = listing.await? else { return Ok(vec![None]) };
-        let primary = |line: &str| match line.split(' ').collect::<Vec<_>>().as_slice() {
-            [_, address, flags, _, _, _, _, _, _slots, ..] if flags.contains("master") => {
-                address.split('@').next().map(String::from)
-            }
-            _ => None,
-        };
-        let mut nodes: Vec<_> = listing.lines().filter_map(primary).map(Some).collect();
-        nodes.sort();
-        Ok(nodes)
+        let Some(slot_ranges) = listing.await? else { return Ok(vec![None]) };
+        let primaries = slot_ranges.iter().map(|range| self.primary_of(range).map(Some));
+        Ok(Vec::from_iter(primaries.collect::<Result<BTreeSet<_>>>()?))
+    }
+
+    /// Spelled as in `CLUSTER SLOTS`, which is how the client files its connections.
+    fn primary_of(&self, slot_range: &[Value]) -> Result<String> {
+        let Some(Value::Array(node)) = slot_range.get(2) else { bail!("Redis: CLUSTER SLOTS names no primary") };
+        let [host, port, ..] = node.as_slice() else { bail!("Redis: CLUSTER SLOTS names no address") };
+        let port: u16 = read(port.clone())?;
+        // A node that does not know its own address leaves it empty.
+        let host = read::<Option<String>>(host.clone())?.filter(|host| !host.is_empty());
+        match (host, self.address.addr()) {
+            (Some(host), _) => Ok(format!("{host}:{port}")),
+            (None, ConnectionAddr::Tcp(host, _) | ConnectionAddr::TcpTls { host, .. }) => Ok(format!("{host}:{port}")),
+            (None, _) => bail!("Redis: CLUSTER SLOTS names no host"),
+        }
     }
 
     /// One step of `SCAN` on one node, for the keys that start with `prefix`.

@@ -40,6 +40,15 @@ impl KeyType {
     pub fn well_formed(self, texts: &[String]) -> Vec<String> {
         texts.iter().filter(|text| self.canonical(text).as_ref() == Some(text)).cloned().collect()
     }
+
+    /// The same with the empty text, which a row can have as its key although no document can.
+    pub fn castable(self, texts: &[String]) -> Vec<String> {
+        let mut castable = self.well_formed(texts);
+        if self == Self::Text && texts.iter().any(String::is_empty) {
+            castable.push(String::new());
+        }
+        castable
+    }
 }
 
 /// The keys above `after`, up to and including `through`. A missing end is open.

@@ -10,6 +10,7 @@ pub mod fault;
 pub mod fingerprint;
 pub mod key;
 pub mod message;
+pub mod refusal;
 pub mod settings;
 pub mod terms;
 pub mod variables;
@@ -36,8 +37,11 @@ pub mod runtime;
 pub mod search;
 #[cfg(feature = "postgres")]
 pub mod source;
+#[cfg(feature = "postgres")]
+pub mod store;
 #[cfg(feature = "tls")]
 mod tls;
+pub mod waiting;
 
 #[cfg(test)]
 pub(crate) fn seeded(cases: u32) -> proptest::test_runner::Config {

@@ -34,6 +34,15 @@ async fn a_stored_ledger_migrates_and_its_runs_resume() {
     // Back to the schema of the first release.
     site.sql("DROP FUNCTION freshet.count_ranges, freshet.add_progress CASCADE").await;
     site.sql("DROP TABLE freshet.progress; DROP INDEX freshet.ranges_failed").await;
+    site.sql(
+        "DROP TABLE freshet.leases, freshet.last_version, freshet.missed_writes, freshet.unsettled_decisions, freshet.problems,
+             freshet.skipped_changes, freshet.caches_in_use, freshet.kept_collections;
+         DROP FUNCTION freshet.take_version, freshet.refuse_large_row, freshet.trigger_source, freshet.changed_rows_query,
+             freshet.check_truncated;
+         ALTER TABLE freshet.refusals DROP field, DROP is_indexed; ALTER TABLE freshet.parked_documents DROP routing;
+         ALTER TABLE freshet.text_features DROP draft",
+    )
+    .await;
     let released = include_str!("../../shared/migrations/V2__changes.sql");
     let (_, function) = released.split_once("CREATE FUNCTION freshet.queue_rows").unwrap();
     let (function, _) = function.split_once("END $$;").unwrap();
@@ -43,7 +52,7 @@ async fn a_stored_ledger_migrates_and_its_runs_resume() {
     let before = site.progress().await;
     assert!(before.contains(&[3, 2, 1, 9]), "{before:?}");
     site.fails("doctor", 1, "freshet migrate").await;
-    assert_eq!(site.json("migrate").await["applied"], 3);
+    assert_eq!(site.json("migrate").await["applied"], 4);
     assert_eq!(site.progress().await, before);
     assert!(site.ok("status").await.contains("verify of image (run 2): done"));
     assert_eq!(site.json("refresh image").await["id"], 1);

@@ -8,13 +8,37 @@ use freshet_shared::settings::Collection;
 
 use crate::scan::Scan;
 
-/// The sets stay for the daily clean: removing a member could undo a writer's new registration of the same key.
-pub(crate) async fn works(call: &Call, identifiers: &[String]) -> Result<()> {
-    let Some(cache) = call.cache()? else { return Ok(()) };
-    cache
-        .all::<()>(&identifiers.iter().map(|identifier| mark(cache.keys.work_marker(identifier))).collect::<Vec<_>>())
-        .await?;
+/// The responses are unlinked either way. Without its marker, a slow search could store one of them again.
+pub(crate) enum Markers {
+    Set,
+    /// As when Redis is out of memory.
+    Refused(anyhow::Error),
+}
 
+impl Markers {
+    /// Fails the message, so that it comes again.
+    pub fn require_set(self) -> Result<()> {
+        match self {
+            Self::Set => Ok(()),
+            Self::Refused(error) => Err(error.context("the responses are unlinked, but their marker cannot be set")),
+        }
+    }
+}
+
+pub(crate) async fn works(call: &Call, identifiers: &[String]) -> Result<Markers> {
+    let Some(cache) = call.cache()? else { return Ok(Markers::Set) };
+    let keys: Vec<String> = identifiers.iter().map(|identifier| cache.keys.work_marker(identifier)).collect();
+    let markers = set_markers(&cache, &keys).await;
+    unlink_responses(&cache, identifiers).await.map(|()| markers)
+}
+
+async fn set_markers(cache: &Cache, keys: &[String]) -> Markers {
+    let commands: Vec<Cmd> = keys.iter().map(|key| mark(key)).collect();
+    cache.all::<()>(&commands).await.map_or_else(Markers::Refused, |_| Markers::Set)
+}
+
+/// The sets stay for the daily clean: removing a member could undo a writer's new registration of the same key.
+async fn unlink_responses(cache: &Cache, identifiers: &[String]) -> Result<()> {
     let mut sets: Vec<(String, u64)> =
         identifiers.iter().map(|identifier| (cache.keys.set_of(identifier), 0)).collect();
     while !sets.is_empty() {
@@ -32,20 +56,24 @@ pub(crate) async fn works(call: &Call, identifiers: &[String]) -> Result<()> {
             responses.extend(members_and_scores.into_iter().step_by(2));
             sets.extend((position != 0).then_some((set, position)));
         }
-        unlink(&cache, responses).await?;
+        unlink(cache, responses).await?;
     }
     Ok(())
 }
 
-/// Returns where to go on, if time ran out.
-pub(crate) async fn collection(
-    call: &Call,
-    collection: &Collection,
-    from: Option<ScanCursor>,
-) -> Result<Option<ScanCursor>> {
-    let Some(cache) = call.cache()? else { return Ok(None) };
+/// How far a flush has come.
+pub(crate) struct Flushed {
+    /// Where to go on, if time ran out.
+    pub cursor: Option<ScanCursor>,
+    pub markers: Markers,
+}
+
+pub(crate) async fn collection(call: &Call, collection: &Collection, from: Option<ScanCursor>) -> Result<Flushed> {
+    let mut markers = Markers::Set;
+    let Some(cache) = call.cache()? else { return Ok(Flushed { cursor: None, markers }) };
     if from.is_none() {
-        cache.all::<()>(&[mark(cache.keys.collection_marker(&collection.name))]).await?;
+        markers = set_markers(&cache, &[cache.keys.collection_marker(&collection.name)]).await;
+        // These keys are the application's, so `prefix` is not put before them.
         unlink(&cache, collection.flush_keys.iter().map(|key| key.clone().into_bytes()).collect()).await?;
     }
     let prefixes = [cache.keys.responses(&collection.name)].into_iter().chain(collection.flush_prefixes.clone());
@@ -56,10 +84,10 @@ pub(crate) async fn collection(
             break;
         }
     }
-    Ok(scan.cursor)
+    Ok(Flushed { cursor: scan.cursor, markers })
 }
 
-fn mark(key: String) -> Cmd {
+fn mark(key: &str) -> Cmd {
     cmd("SET").arg(key).arg(chrono::Utc::now().timestamp_millis()).arg("EX").arg(MARKER_LIFETIME.as_secs()).clone()
 }
 

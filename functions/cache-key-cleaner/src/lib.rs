@@ -29,18 +29,19 @@ impl Function for CacheKeyCleaner {
                 if identifiers.is_empty() {
                     return Ok(());
                 }
-                invalidate::works(call, &identifiers).await?;
+                let markers = invalidate::works(call, &identifiers).await?;
                 let queue = if urgent { Queue::UrgentPurge } else { Queue::Purge };
-                call.send(queue, Message::Purge { collection, identifiers, urgent }).await
+                call.send(queue, Message::Purge { collection, identifiers, urgent }).await?;
+                markers.require_set()
             }
             Message::Flush { collection, cursor } => {
-                match invalidate::collection(call, call.settings.collection(&collection)?, cursor).await? {
-                    None => {
-                        call.send(Queue::Purge, Message::Purge { collection, identifiers: Vec::new(), urgent: false })
-                            .await
-                    }
-                    cursor => carry_on(call, Message::Flush { collection, cursor }).await,
+                let flushed = invalidate::collection(call, call.settings.collection(&collection)?, cursor).await?;
+                if flushed.cursor.is_some() {
+                    flushed.markers.require_set()?;
+                    return carry_on(call, Message::Flush { collection, cursor: flushed.cursor }).await;
                 }
+                call.send(Queue::Purge, Message::Purge { collection, identifiers: Vec::new(), urgent: false }).await?;
+                flushed.markers.require_set()
             }
             Message::Clean { cursor } => match clean(call, cursor).await? {
                 (_, None) => Ok(()),

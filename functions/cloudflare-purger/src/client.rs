@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use freshet_shared::runtime::{Call, Services, pauses};
 use freshet_shared::settings::{Plan, PurgeBy};
-use freshet_shared::{http, usage};
+use freshet_shared::{http, usage, waiting};
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 use serde_json::{Value, json};
 use tokio::sync::Mutex;
@@ -61,11 +61,8 @@ impl Cloudflare {
         loop {
             self.wait_for_turn(call, urgent).await?;
             let request = call.http().map_err(unavailable)?.post(&self.endpoint).bearer_auth(&self.token);
-            let outcome = request
-                .json(&json!({field: items}))
-                .timeout(call.time_left().min(Duration::from_secs(20)))
-                .send()
-                .await;
+            let request = request.json(&json!({field: items})).timeout(call.time_left().min(Duration::from_secs(20)));
+            let outcome = waiting::reported("Cloudflare to answer a purge", request.send()).await;
             let response = match outcome {
                 Ok(response) if !response.status().is_server_error() => response,
                 failed => {
@@ -111,6 +108,7 @@ impl Cloudflare {
                 limiter.until_ready().await;
             }
         };
+        let turn = waiting::reported("Cloudflare's rate limit to allow another purge", turn);
         tokio::time::timeout(call.time_left().saturating_sub(Duration::from_secs(3)), turn)
             .await
             .map_err(|_| too_long())

@@ -11,6 +11,7 @@ use freshet_shared::postgres::Json;
 use freshet_shared::runtime::Call;
 use freshet_shared::settings::{Collection, Pool};
 use freshet_shared::source::Source;
+use freshet_shared::store::leases::Lease;
 use futures::{StreamExt, stream};
 use serde_json::{Value, json};
 
@@ -33,8 +34,13 @@ struct Filler<'a> {
 }
 
 pub async fn fill(call: &Call, collection: &Collection) -> Result<Counts> {
-    let turn = call.begin().await?;
-    turn.lock(&format!("fill {}", collection.name)).await?;
+    let lease = Lease::take(call, &format!("fill {}", collection.name)).await?;
+    let counts = lease.hold_during(fill_topics(call, collection)).await?;
+    call.send(Queue::Changes, Message::Drain { urgent: false }).await?;
+    Ok(counts)
+}
+
+async fn fill_topics(call: &Call, collection: &Collection) -> Result<Counts> {
     let shelf = Shelf::open(call, collection).await?;
     let mut counts = tidy::tidy(&shelf).await?;
     counts.add("tasks_added", 0);
@@ -57,13 +63,11 @@ pub async fn fill(call: &Call, collection: &Collection) -> Result<Counts> {
         }
         counts = filler.counts;
     }
-    turn.commit().await?;
     tracing::info!(collection = collection.name, %counts, "filled the pool");
     call.publish(
         &collection.name,
         &[("PoolTasks", levels.values().sum()), ("RecommenderErrors", counts.get("recommender_errors"))],
     );
-    call.send(Queue::Changes, Message::Drain { urgent: false }).await?;
     Ok(counts)
 }
 
@@ -142,11 +146,11 @@ impl Filler<'_> {
                 errors == answers.len() && self.counts.get("recommender_errors") >= 50 + answered;
         }
 
-        let transaction = call.begin().await?;
+        let session = call.session().await?;
         let twice = "SELECT identifier, suggestion FROM freshet.reviews WHERE collection = $1 AND identifier = ANY ($2)
                      AND verdict = 'reject' GROUP BY identifier, suggestion HAVING count(*) >= 2";
         let identifiers: Vec<&str> = works.iter().map(|work| work.identifier.as_str()).collect();
-        let rejected = transaction.rows(twice, &[&collection.name, &identifiers]).await?;
+        let rejected = session.rows(twice, &[&collection.name, &identifiers]).await?;
         let (mut tasks, mut barren) = (Vec::new(), Vec::new());
         for (work, suggestions) in works.iter().zip(answers).filter_map(|(work, answer)| Some((work, answer.ok()?))) {
             let banned = rejected.iter().filter(|row| row.get::<_, &str>(0) == work.identifier).map(|row| row.get(1));
@@ -155,27 +159,35 @@ impl Filler<'_> {
             list.push(json!({"identifier": work.identifier, "revision": work.revision, "suggestions": suggestions}));
         }
 
+        let added = call.retry_while_locked(|| self.store(topic, &tasks, &barren)).await?;
+        self.counts.add("nothing_found", barren.len());
+        self.counts.add("ineligible", tasks.len() - added);
+        self.counts.add("tasks_added", added);
+        Ok(added.try_into()?)
+    }
+
+    /// Returns how many of `tasks` were still live, and are stored.
+    async fn store(&self, topic: &str, tasks: &[Value], barren: &[Value]) -> Result<usize> {
+        let (call, collection) = (self.shelf.call, self.shelf.collection);
+        let transaction = call.begin_on_source(collection).await?;
         let records = "jsonb_to_recordset($2) task (identifier text, revision text, suggestions jsonb)";
         let remember = format!(
             "INSERT INTO freshet.barren_works SELECT $1, identifier, revision, $3 FROM {records}
              ON CONFLICT (collection, identifier) DO UPDATE SET revision = excluded.revision, criteria = $3, created_at = now()"
         );
-        transaction.execute(&remember, &[&collection.name, &Json(&barren), &self.criteria]).await?;
+        transaction.execute(&remember, &[&collection.name, &Json(barren), &self.criteria]).await?;
         let insert = format!(
             "INSERT INTO freshet.tasks (collection, identifier, revision, suggestions, topic, recommender)
              SELECT $1, task.*, $3, $4 FROM {records} WHERE {} ON CONFLICT DO NOTHING RETURNING identifier",
             Source::current(&transaction, collection).await?.task_is_live("true")
         );
+        let version = self.recommender.version();
         let added: Vec<String> =
-            transaction.column(&insert, &[&collection.name, &Json(&tasks), &topic, &recommender.version()]).await?;
+            transaction.column(&insert, &[&collection.name, &Json(tasks), &topic, &version]).await?;
         Change { collection: &collection.name, lane: Lane::Bulk, purge: false }
             .queue_identifiers(&transaction, &added)
             .await?;
-        transaction.commit().await?;
-        self.counts.add("nothing_found", barren.len());
-        self.counts.add("ineligible", tasks.len() - added.len());
-        self.counts.add("tasks_added", added.len());
-        Ok(added.len().try_into()?)
+        transaction.commit().await.map(|()| added.len())
     }
 }
 

@@ -38,7 +38,7 @@ pub(crate) async fn levels(shelf: &Shelf<'_>) -> Result<BTreeMap<String, i64>> {
             }
         }
     }
-    let session = shelf.call.session().await?;
+    let session = shelf.call.source_session(collection).await?;
     let is_live = Source::current(&session, collection).await?.task_is_live("true");
     let sql =
         format!("SELECT topic, count(*) FROM freshet.tasks task WHERE collection = $1 AND {is_live} GROUP BY topic");

@@ -4,6 +4,8 @@ use anyhow::Result;
 use freshet_shared::changes::{Change, Lane};
 use freshet_shared::counts::Counts;
 use freshet_shared::document::TASK_TAG;
+use freshet_shared::runtime::Call;
+use freshet_shared::settings::Collection;
 use freshet_shared::source::Source;
 use serde_json::json;
 
@@ -16,7 +18,11 @@ pub(crate) async fn tidy(shelf: &Shelf<'_>) -> Result<Counts> {
     let hits = call.engine()?.scroll(&shelf.index.name, search).collect().await?;
     let sensitive: Vec<_> = hits.iter().filter_map(|hit| collection.identifier_of(&hit.document())).collect();
 
-    let (transaction, days) = (call.begin().await?, collection.pool.keep_days);
+    call.retry_while_locked(|| delete_ended(call, collection, &sensitive)).await
+}
+
+async fn delete_ended(call: &Call, collection: &Collection, sensitive: &[String]) -> Result<Counts> {
+    let (transaction, days) = (call.begin_on_source(collection).await?, collection.pool.keep_days);
     let old = "collection = $1 AND (created_at < now() - make_interval(days => $2::int4)";
     let end = format!(
         "DELETE FROM freshet.tasks task WHERE {old} OR identifier = ANY ($3) OR NOT {}) RETURNING identifier",

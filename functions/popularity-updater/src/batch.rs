@@ -36,9 +36,7 @@ impl Survey {
             catalog.score_differs_from("old")?,
             formula::scored(&params.rows_sql(catalog, condition)?)
         );
-        let transaction = catalog.begin().await?;
-        let rows = transaction.rows(&sql, values).await?;
-        transaction.commit().await?;
+        let rows = catalog.read("", &sql, values).await?;
         for row in &rows {
             let (provider, keys) = (row.get::<_, &str>(0), row.get::<_, Option<Vec<String>>>(3).unwrap_or_default());
             Tally::Unchanged.add(&mut self.unchanged, provider, row.get::<_, i64>(1) - keys.len() as i64);
@@ -57,7 +55,7 @@ impl Survey {
     }
 }
 
-/// One transaction. It takes no lock that it would have to wait for, so it can be in no deadlock.
+/// One transaction. It passes over locked rows and gives way to a locked table, so it can be in no deadlock.
 /// Returns the rows that it did not write: those held by another, and those that have changed since the survey.
 pub(crate) async fn write(
     catalog: &Catalog<'_>,
@@ -65,11 +63,20 @@ pub(crate) async fn write(
     rows: &[Stale],
     counts: &mut Counts,
 ) -> Result<Vec<Stale>> {
+    let keys: Vec<&str> = rows.iter().map(|row| row.key.as_str()).collect();
+    let changed = catalog.retry_while_locked(|| write_scores(catalog, params, &keys)).await?;
+    let changed: HashSet<&str> = changed.iter().map(String::as_str).collect();
+    let (written, left): (Vec<&Stale>, Vec<&Stale>) = rows.iter().partition(|row| changed.contains(row.key.as_str()));
+    Tally::Changed.add_rows(counts, written);
+    Ok(left.into_iter().cloned().collect())
+}
+
+/// Returns the keys that it wrote.
+async fn write_scores(catalog: &Catalog<'_>, params: &Params, keys: &[&str]) -> Result<Vec<String>> {
     let transaction = catalog.begin().await?;
     if catalog.indexed_table.is_some() {
         transaction.silence_triggers(&catalog.collection.name).await?;
     }
-    let keys: Vec<&str> = rows.iter().map(|row| row.key.as_str()).collect();
     let changed: Option<Vec<String>> = transaction.value(&write_sql(catalog, params)?, &[&keys]).await?;
     let changed = changed.unwrap_or_default();
     let change = Change { collection: &catalog.collection.name, lane: Lane::Bulk, purge: false };
@@ -78,12 +85,7 @@ pub(crate) async fn write(
         Some(table) => change.queue_keys(&transaction, table, &changed).await?,
         None => {}
     }
-    transaction.commit().await?;
-
-    let changed: HashSet<&str> = changed.iter().map(String::as_str).collect();
-    let (written, left): (Vec<&Stale>, Vec<&Stale>) = rows.iter().partition(|row| changed.contains(row.key.as_str()));
-    Tally::Changed.add_rows(counts, written);
-    Ok(left.into_iter().cloned().collect())
+    transaction.commit().await.map(|()| changed)
 }
 
 /// Each score is worked out again from the row as it is locked. Rows are looked up by key, not by `ctid`, because only

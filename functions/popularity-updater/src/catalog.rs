@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::Result;
-use freshet_shared::postgres::{Database, Session, Transaction, migrate, quote_name};
+use freshet_shared::postgres::{Database, LockRetry, Param, Row, Session, Transaction, migrate, quote_name};
 use freshet_shared::runtime::Call;
 use freshet_shared::settings::{Collection, Popularity};
 use freshet_shared::source::{Column, Key, Table, TableKind};
@@ -38,7 +38,7 @@ impl<'a> Catalog<'a> {
             Some(_) => call.keep(|| Ok(CatalogDatabase(Database::new(&call.variables, VARIABLE)?.into())))?.0.clone(),
             None => call.database()?,
         };
-        let session = database.session().await?;
+        let session = call.source_session_on(&database, collection).await?;
         let table = Table::require(&session, settings.table.as_ref().unwrap_or(&collection.table)).await?;
         if !matches!(table.kind, TableKind::Plain | TableKind::Partitioned) {
             return Err(usage!("{} cannot take scores; name the table under it in popularity.table", table.name));
@@ -66,13 +66,34 @@ impl<'a> Catalog<'a> {
     }
 
     pub(crate) async fn session(&self) -> Result<Session> {
-        self.database.session().await
+        self.call.source_session_on(&self.database, self.collection).await
     }
 
+    /// A transaction that gives way to locks. Run it inside `retry_while_locked`.
     pub(crate) async fn begin(&self) -> Result<Transaction> {
-        let transaction = self.session().await?.begin(self.call.time_left()).await?;
-        transaction.script("SET LOCAL enable_seqscan = off; SET LOCAL extra_float_digits = 1").await?;
+        let transaction = self.session().await?.begin_giving_way().await?;
+        transaction.script("SET LOCAL enable_seqscan = off").await?;
         Ok(transaction)
+    }
+
+    pub(crate) async fn retry_while_locked<T, F>(&self, attempt: impl Fn() -> F) -> Result<T>
+    where
+        F: Future<Output = Result<T>>,
+    {
+        LockRetry::new(&self.database, self.call.lock_patience()).run(attempt).await
+    }
+
+    /// One query, after `settings`.
+    pub(crate) async fn read(&self, settings: &str, sql: &str, params: &[&dyn Param]) -> Result<Vec<Row>> {
+        let attempt = || async move {
+            let transaction = self.begin().await?;
+            if !settings.is_empty() {
+                transaction.script(settings).await?;
+            }
+            let rows = transaction.rows(sql, params).await?;
+            transaction.commit().await.map(|()| rows)
+        };
+        self.retry_while_locked(attempt).await
     }
 
     /// The metrics table, once both it and the score column are known to exist.

@@ -4,7 +4,7 @@ use anyhow::Result;
 use freshet_shared::counts::Counts;
 use freshet_shared::key::KeyRange;
 use freshet_shared::ledger::{Outcome, Range, Run};
-use freshet_shared::postgres::Session;
+use freshet_shared::postgres::{Session, Transaction};
 
 use crate::providers::Params;
 use crate::report::Tally;
@@ -16,7 +16,7 @@ const CURRENT: &str = "current";
 /// The histogram commits with the range's own record, so a repeated range counts once.
 pub(crate) async fn count_values(
     catalog: &Catalog<'_>,
-    ledger: &Session,
+    ledger: &Transaction,
     run: &Run,
     params: &Params,
     range: &Range,
@@ -38,11 +38,10 @@ pub(crate) async fn count_values(
         catalog.score_differs_from("highest")?,
         formula::scored(&texts)
     );
-    let transaction = catalog.begin().await?;
     // The planner cannot know how few the distinct values are, and would sort every row.
-    transaction.script("SET LOCAL enable_sort = off").await?;
-    let histograms = transaction.rows(&sql, &[&range.keys.after, &range.keys.through]).await?;
-    transaction.commit().await?;
+    let histograms =
+        catalog.read("SET LOCAL enable_sort = off", &sql, &[&range.keys.after, &range.keys.through]).await?;
+    ledger.start().await?;
     let (mut rows, mut tallies) = (0, Counts::default());
     for histogram in &histograms {
         let (provider, values, frequencies): (String, Vec<f64>, Vec<i64>) =
@@ -76,7 +75,7 @@ pub(crate) async fn ranges_to_score(ledger: &Session, run: &Run, params: &Params
 }
 
 /// Merges the histograms, and stores each new constant unless the run is dry.
-pub(crate) async fn settle(catalog: &Catalog<'_>, ledger: &Session, run: &Run, params: &mut Params) -> Result<()> {
+pub(crate) async fn settle(catalog: &Catalog<'_>, ledger: &Transaction, run: &Run, params: &mut Params) -> Result<()> {
     // The rank is worked out in floats, exactly as `percentile_disc` does.
     let percentile = "SELECT min(value) FROM (
                           SELECT value, sum(sum(frequency)) OVER (ORDER BY value) AS so_far, sum(sum(frequency)) OVER () AS total
@@ -98,5 +97,6 @@ pub(crate) async fn settle(catalog: &Catalog<'_>, ledger: &Session, run: &Run, p
             catalog.session().await?.execute(&store, &[name, &value, &constant]).await?;
         }
     }
+    ledger.start().await?;
     ledger.execute("DELETE FROM freshet.popularity_histograms WHERE run_id = $1", &[&run.id]).await.map(drop)
 }

@@ -105,4 +105,8 @@ impl Job for PopularityUpdater {
             }
         }
     }
+
+    fn starts_its_own_transaction(&self) -> bool {
+        true
+    }
 }

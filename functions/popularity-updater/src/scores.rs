@@ -7,7 +7,7 @@ use anyhow::Result;
 use freshet_shared::counts::Counts;
 use freshet_shared::key::KeyRange;
 use freshet_shared::ledger::{Outcome, Run};
-use freshet_shared::postgres::Session;
+use freshet_shared::postgres::{Session, Transaction};
 use tokio::try_join;
 
 use crate::Catalog;
@@ -28,7 +28,7 @@ const TRANSACTION_ROWS: usize = 2000;
 
 pub(crate) async fn score_range(
     catalog: &Catalog<'_>,
-    ledger: &Session,
+    ledger: &Transaction,
     run: &Run,
     params: &Params,
     range: &KeyRange,
@@ -57,6 +57,7 @@ pub(crate) async fn score_range(
     if !skipped.is_empty() {
         let (done, keys) = (range.up_to(stopped_after.as_deref()), keys_of(skipped));
         let insert = "INSERT INTO freshet.popularity_skips VALUES ($1, $2, $3, $4)";
+        ledger.start().await?;
         ledger.execute(insert, &[&run.id, &done.after, &done.through, &keys]).await?;
     }
     Ok(Outcome::Done { rows: Tally::rows(&counts), counts, stopped_after })
@@ -77,7 +78,6 @@ async fn write_in_turns(
             skipped.extend_from_slice(rows);
             continue;
         }
-        // Asking anew also lets go of the ledger's last snapshot, which would keep dead versions alive.
         let (is_running, left) = try_join!(run.is_running(ledger), batch::write(catalog, params, rows, counts))?;
         if !is_running {
             return Ok(None);

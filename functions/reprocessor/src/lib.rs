@@ -7,10 +7,13 @@ pub mod verify;
 
 use anyhow::Result;
 use async_trait::async_trait;
+use freshet_shared::indices::Index;
+use freshet_shared::indices::ownership::{self, Owner};
 use freshet_shared::ledger::{self, Job, Run, Ticket};
 use freshet_shared::message::{Message, Queue, RunKind};
 use freshet_shared::refused;
 use freshet_shared::runtime::{Access, Call, Function};
+use freshet_shared::settings::Collection;
 
 pub struct Reprocessor;
 
@@ -42,9 +45,22 @@ impl Function for Reprocessor {
 }
 
 /// Makes every write so far searchable, since these runs read the index by searching it.
-async fn require_index(call: &Call, index: &freshet_shared::indices::Index) -> Result<()> {
-    if !call.engine()?.exists(&index.name).await? {
-        return Err(refused!("the index {} has been deleted; build another with `freshet refresh`", index.name));
+async fn require_index(call: &Call, collection: &Collection, index: &Index) -> Result<()> {
+    let engine = call.engine()?;
+    engine.check_supported().await?;
+    let found = engine.describe(&[&index.name]).await?;
+    let info = found.get(&index.name).ok_or_else(|| ownership::deleted(collection, index))?;
+    let owner = Owner::of_collection(&call.session().await?, &collection.name).await?;
+    ownership::check_owner(index, &index.name, info, &owner)?;
+    // Comparing an index that nobody searches would vouch for nothing.
+    let searched = engine.describe(&[&collection.alias]).await?;
+    let known = Index::targets(&call.session().await?, &collection.name).await?;
+    if !known.iter().any(|known| searched.contains_key(&known.name)) {
+        let Collection { name, alias, .. } = collection;
+        return Err(refused!(
+            "the alias {alias} does not point at {}, the live index of {name}; see `freshet doctor`",
+            index.name
+        ));
     }
-    call.engine()?.refresh(&index.name).await
+    engine.refresh(&index.name).await
 }

@@ -6,7 +6,7 @@ use anyhow::Result;
 use freshet_shared::document::DIGEST_FIELD;
 use freshet_shared::indices::{Index, compare};
 use freshet_shared::runtime::Call;
-use freshet_shared::search::{Hit, key_range_query};
+use freshet_shared::search::{Hit, ids_query, key_range_query};
 use freshet_shared::source::{Entry, Page, Source};
 use serde_json::{Value, json};
 
@@ -32,7 +32,7 @@ pub(crate) async fn suspects(
         key_range_query(key_field, &page.covers)
     } else {
         // The engine has no such range, so `compare::strays` looks for the documents that have no row.
-        json!({"ids": {"values": page.entries.iter().map(|entry| &entry.key).collect::<Vec<_>>()}})
+        ids_query(page.entries.iter().map(|entry| &entry.key))
     }];
     if let Some((field, provider)) = collection.provider_field.as_ref().zip(provider) {
         filter.push(json!({"term": {collection.exact_field(field): provider}}));

@@ -2,19 +2,24 @@
 
 use anyhow::Result;
 use async_trait::async_trait;
-use freshet_shared::changes::{Change, Lane};
+use freshet_shared::changes::{self, Change, Lane};
 use freshet_shared::counts::Counts;
 use freshet_shared::indices::{Index, compare};
 use freshet_shared::ledger::{Job, Outcome, PLAN, Range, Report, Run, State, Step, Ticket};
 use freshet_shared::message::{Message, Queue, Request, RunKind, VerifyOptions};
 use freshet_shared::postgres::{Session, Transaction};
+use freshet_shared::refusal::Refusal;
 use freshet_shared::runtime::Call;
 use freshet_shared::source::{Selection, Source, plan};
+use freshet_shared::store::{missed_writes, refusals};
 use serde::Serialize;
 
 use crate::suspects::{Depth, suspects};
 
 pub const PROBLEMS: [&str; 3] = ["missing", "stale", "orphaned"];
+
+/// How many of the keys that occur twice the report names.
+const NAMED_REFUSALS: i64 = 5;
 
 pub(crate) struct Verify;
 
@@ -78,6 +83,7 @@ impl Job for Verify {
             rows += page.checksum.rows;
             let mut keys = suspects(call, &index, &reader.source, &page, None, Depth::WholeDocument).await?;
             keys.append(&mut strays);
+            record_refused_rows(call, run, &index, reader.source.table.oid, &page.refused).await?;
             for keys in keys.chunks(compare::CHUNK) {
                 let differences = compare::unexplained(call, &index, &mut reader, keys).await?;
                 record(call, run, reader.source.table.oid, &differences).await?;
@@ -102,7 +108,10 @@ impl Job for Verify {
                 plan::ranges(&reader.transaction, &reader.source.table, &reader.source.key, call.settings.range_rows)
                     .await?;
             reader.close().await?;
-            crate::require_index(call, &index).await?;
+            crate::require_index(call, collection, &index).await?;
+            if run.params::<VerifyOptions>()?.repair {
+                missed_writes::assign_to_run(transaction, &collection.name, run.id).await?;
+            }
             return Ok(Step::Phase("compare", ranges));
         }
         let mut report = Report { counts: run.counts(transaction).await?, ..Report::default() };
@@ -123,8 +132,42 @@ impl Job for Verify {
             report.counts.add("repaired", drift - refused);
             call.send(Queue::Changes, Message::Drain { urgent: false }).await?;
         }
+        let repeated = refusals::first(transaction, index.id, NAMED_REFUSALS).await?;
+        report.notes.extend(repeated.iter().filter(|refusal| refusal.is_indexed).map(Refusal::headline));
+        missed_writes::delete_for_run(transaction, run.id).await?;
         Ok(Step::End(State::Done, report))
     }
+
+    fn starts_its_own_transaction(&self) -> bool {
+        true
+    }
+}
+
+/// A row that Postgres cannot read is missing from the index, like one that the engine refuses.
+async fn record_refused_rows(call: &Call, run: &Run, index: &Index, table: u32, refused: &[Refusal]) -> Result<()> {
+    if refused.is_empty() {
+        return Ok(());
+    }
+    let session = call.session().await?;
+    refusals::replace(&session, index.id, &[], refused).await?;
+    let keys: Vec<String> =
+        refused.iter().filter(|refusal| !refusal.is_indexed).map(|refusal| refusal.key.clone()).collect();
+    let waiting = changes::waiting(&session, &run.collection, table, &keys, &[]).await?;
+    let keys: Vec<String> = keys.into_iter().filter(|key| !waiting.contains(key)).collect();
+    add_findings(&session, run, &keys, &vec!["missing"; keys.len()], &[]).await
+}
+
+/// A key is cut to what the table's index can hold, as in `freshet.refusals`.
+async fn add_findings(
+    session: &Session,
+    run: &Run,
+    keys: &[String],
+    problems: &[&str],
+    identifiers: &[Option<String>],
+) -> Result<()> {
+    let sql = "INSERT INTO freshet.findings SELECT $1, left(key, 600), problem, identifier
+               FROM unnest($2, $3, $4) found (key, problem, identifier) ORDER BY 2 ON CONFLICT DO NOTHING";
+    session.execute(sql, &[&run.id, &keys, &problems, &identifiers]).await.map(drop)
 }
 
 /// A repair is a queued change like any other, so it voids its stamp and goes down the cache chain.
@@ -137,9 +180,8 @@ async fn record(call: &Call, run: &Run, table: u32, differences: &[compare::Diff
     let keys: Vec<_> = differences.iter().map(|difference| difference.key.clone()).collect();
     let identifiers: Vec<_> = differences.iter().map(|difference| difference.identifier.clone()).collect();
     let problems: Vec<_> = differences.iter().map(problem).collect();
-    let transaction = call.begin().await?;
-    let insert = "INSERT INTO freshet.findings SELECT $1, * FROM unnest($2, $3, $4) ORDER BY 2 ON CONFLICT DO NOTHING";
-    transaction.execute(insert, &[&run.id, &keys, &problems, &identifiers]).await?;
+    let transaction = call.begin_short().await?;
+    add_findings(&transaction, run, &keys, &problems, &identifiers).await?;
     if run.params::<VerifyOptions>()?.repair && !keys.is_empty() {
         let known: Vec<_> = identifiers.into_iter().flatten().collect();
         Change { collection: &run.collection, lane: Lane::Edits, purge: true }

@@ -45,7 +45,7 @@ pub async fn pick(call: &Call, collection: &Collection, topic: Option<&str>) -> 
     if let Some((field, topic)) = collection.pool.topic_field.as_ref().zip(topic) {
         filter.push(json!({"term": {collection.exact_field(field): topic}}));
     }
-    let session = call.session().await?;
+    let session = call.source_session(collection).await?;
     let source = Source::current(&session, collection).await?;
     let marked = moderation_flag(&session, collection, &source.identifier, "sensitive").await?;
     let lease = format!(
@@ -80,7 +80,15 @@ pub async fn pick(call: &Call, collection: &Collection, topic: Option<&str>) -> 
 
 /// Logs a verdict for each suggestion and ends the task. Returns how many got each verdict.
 pub async fn review(call: &Call, collection: &Collection, identifier: &str, review: &Review) -> Result<Counts> {
-    let transaction = call.begin().await?;
+    let counts = call.retry_while_locked(|| record_review(call, collection, identifier, review)).await?;
+    if let Err(error) = call.send(Queue::Moderation, Message::Drain { urgent: true }).await {
+        tracing::warn!(error = format!("{error:#}"), "the review reaches the index with the next scheduled drain");
+    }
+    Ok(counts)
+}
+
+async fn record_review(call: &Call, collection: &Collection, identifier: &str, review: &Review) -> Result<Counts> {
+    let transaction = call.begin_on_source(collection).await?;
     let source = Source::current(&transaction, collection).await?;
     let expected = source.identifier.key_type;
     let identifier =
@@ -118,9 +126,6 @@ pub async fn review(call: &Call, collection: &Collection, identifier: &str, revi
         .queue_identifiers(&transaction, &[identifier])
         .await?;
     transaction.commit().await?;
-    if let Err(error) = call.send(Queue::Moderation, Message::Drain { urgent: true }).await {
-        tracing::warn!(error = format!("{error:#}"), "the review reaches the index with the next scheduled drain");
-    }
 
     let mut counts = Counts::default();
     verdicts.into_iter().for_each(|verdict| counts.add(verdict, 1));

@@ -80,7 +80,7 @@ fn hide_sensitive(call: &Call, collection: &Collection, clauses: &mut Clauses) -
 }
 
 pub(crate) async fn run(call: &Call, collection: &Collection, alias: &str, body: &Value) -> Result<Value> {
-    let answer = call.engine()?.search(alias, body).await?;
+    let answer = call.engine()?.search_current(alias, body).await?;
     answer.ok_or_else(|| not_found!("there is no index behind {alias} yet; run `freshet refresh {}`", collection.name))
 }
 
@@ -129,9 +129,11 @@ fn present(collection: &Collection, mut document: Value) -> Value {
 }
 
 fn likeness(collection: &Collection, subject: &Value) -> Vec<Value> {
-    // The cut keeps a long text under the engine's limit on clauses.
-    let like =
-        |field: &str| Some(json!({"match": {field: subject[field].as_str()?.chars().take(300).collect::<String>()}}));
+    // The cut keeps long texts under the engine's limit on clauses, however many fields there are.
+    let length = (1500 / collection.text_fields.len().max(1)).clamp(10, 300);
+    let like = |field: &str| {
+        Some(json!({"match": {field: subject[field].as_str()?.chars().take(length).collect::<String>()}}))
+    };
     let mut clauses: Vec<Value> = match collection.shape {
         Shape::Columns => collection.text_fields.iter().filter_map(|field| like(field)).collect(),
         Shape::Openverse(_) => {

@@ -7,7 +7,7 @@ use anyhow::Result;
 use freshet_shared::aws::{self, SqsBus};
 use freshet_shared::postgres::migrate;
 use freshet_shared::runtime::{Access, Call, Services};
-use freshet_shared::settings::{Collection, Settings};
+use freshet_shared::settings::{self, Collection, Settings};
 use freshet_shared::usage;
 use freshet_shared::variables::Variables;
 
@@ -81,12 +81,12 @@ impl App {
 
 fn read_settings(path: Option<&Path>) -> Result<Settings> {
     let Some(path) = path else { return Settings::parse(b"") };
-    let bytes = std::fs::read(path)
+    let bytes = settings::read_file(path)
         .map_err(|error| usage!("cannot read {}: {error}; `freshet init` writes one", path.display()))?;
     let mut settings = Settings::parse(&bytes).map_err(|error| usage!("{}: {error}", path.display()))?;
     for index in settings.collections.values_mut().map(|collection| &mut collection.index) {
         if let Some(definition) = &index.definition {
-            index.define(std::fs::read(path.with_file_name("").join(definition)).map_err(Into::into))?;
+            index.define(settings::read_file(&path.with_file_name("").join(definition)))?;
         }
     }
     Ok(settings)

@@ -56,7 +56,12 @@ pub enum Command {
         allow_smaller_index: bool,
     },
     /// Move the aliases back to the former index
-    Rollback { collection: String },
+    Rollback {
+        collection: String,
+        /// The former or the live index, by name; with it, the command is safe to repeat
+        #[arg(long, value_name = "INDEX")]
+        to: Option<String>,
+    },
     /// Abandon a run, or discard a held index
     Cancel {
         collection: String,
@@ -72,6 +77,9 @@ pub enum Command {
     /// Make your own writes queue their keys
     #[command(subcommand)]
     Triggers(Triggers),
+    /// Say what became of a collection that the settings no longer name
+    #[command(subcommand)]
+    Collections(Collections),
     /// Drain freshet.changes
     Sync {
         /// Go on until stopped
@@ -169,10 +177,33 @@ pub enum Terms {
 
 #[derive(Subcommand)]
 pub enum Triggers {
-    /// Put triggers on the collection's tables; run it again after adding a partition
+    /// Put triggers on the collection's tables
     Install { collection: String },
     /// Take them all out
     Remove { collection: String },
+}
+
+#[derive(Subcommand)]
+pub enum Collections {
+    /// List those that this database knows and the settings do not name
+    List,
+    /// Give its decisions, rules, tasks, triggers and indices to its new name in the settings
+    Rename { old: String, new: String },
+    /// Remove its triggers, and all that schema freshet holds for it
+    Forget {
+        collection: String,
+        /// Also delete its indices; never do this in a copy of a database
+        #[arg(long)]
+        delete_indices: bool,
+    },
+    /// Record that another settings file runs it
+    Keep { collection: String },
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum CacheService {
+    Redis,
+    Cloudflare,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -202,6 +233,8 @@ pub enum Cache {
     Clean,
     /// Unlink a collection's responses, and purge its stats
     Flush { collection: String },
+    /// Record that this installation no longer uses a cache, so that commands stop asking for its variables
+    Forget { service: CacheService },
     /// Unlink the responses that hold these works, and purge their URLs
     Invalidate {
         collection: String,

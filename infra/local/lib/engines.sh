@@ -1,7 +1,9 @@
 # shellcheck shell=bash
-# OpenSearch and Elasticsearch, from the minimal servers that their vendors publish for Maven.
+# OpenSearch and Elasticsearch, from the minimal servers that their vendors publish for Maven, and the
+# newest OpenSearch from conda-forge.
 
 OPENSEARCH=2.19.6
+OPENSEARCH_NEWEST=3.5
 ELASTICSEARCH=8.19.4
 
 unpack_engine() {

@@ -86,6 +86,19 @@ python_tools() {
     PATH=$PATH:$folder/bin
 }
 
+# conda_tools NAME PACKAGE... installs programs from conda-forge into $TOOLS/conda/NAME.
+conda_tools() {
+    local folder=$TOOLS/conda/$1
+    shift
+    [ "$(cat "$folder/installed" 2>/dev/null)" != "$*" ] || return 0
+    has micromamba || die "this needs micromamba, to install $* from conda-forge; install it, and put it on the path"
+    say "Installing with micromamba, into $folder: $*"
+    rm -rf "$folder"
+    # Copies, because the servers' user may be unable to follow links into this user's cache.
+    micromamba create -q -y --always-copy -p "$folder" --override-channels -c conda-forge "$@" >&2
+    echo "$*" >"$folder/installed"
+}
+
 need_cargo_lambda() {
     python_tools cargo-lambda cargo-lambda==1.9.2 ziglang==0.17.1
     # cargo-lambda finds zig through the first Python on the path.

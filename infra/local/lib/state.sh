@@ -65,7 +65,7 @@ launch() {
 
 stop() {
     local name=$1 signal=${2:-TERM} pid tries=300
-    if [ "$name/$signal" = postgres/TERM ]; then signal=INT; fi # TERM waits for clients to leave
+    if [[ $name/$signal == postgres*/TERM ]]; then signal=INT; fi # TERM waits for clients to leave
     if is_running "$name"; then
         read -r pid <"$STATE/$name.pid"
         kill -s "$signal" "$pid"

@@ -17,25 +17,36 @@ make_certificates() {
     server_folder tls
 }
 
-start_postgres() {
-    local bin
-    need postgresql
-    bin=$(postgres_bin)
-    if ! is_running postgres; then
+# launch_postgres NAME PROGRAM_FOLDER PORT
+launch_postgres() {
+    local name=$1 bin=$2 port=$3
+    if ! is_running "$name"; then
         make_certificates
-        server_folder postgres
-        if [ ! -f "$STATE/postgres/PG_VERSION" ]; then
-            (cd "$STATE" && "${AS_SERVER[@]}" "$bin/initdb" -D postgres -U postgres -A trust -E UTF8 \
-                --no-locale --no-sync >postgres.log)
+        server_folder "$name"
+        if [ ! -f "$STATE/$name/PG_VERSION" ]; then
+            (cd "$STATE" && "${AS_SERVER[@]}" "$bin/initdb" -D "$name" -U postgres -A trust -E UTF8 \
+                --no-locale --no-sync >"$name.log")
         fi
-        launch postgres "${AS_SERVER[@]}" "$bin/postgres" -D postgres -h 127.0.0.1 -k '' \
-            -p "$(claim_port postgres 15432)" -N 300 -c shared_buffers=512MB -c max_wal_size=4GB \
+        launch "$name" "${AS_SERVER[@]}" "$bin/postgres" -D "$name" -h 127.0.0.1 -k '' \
+            -p "$(claim_port "$name" "$port")" -N 300 -c shared_buffers=512MB -c max_wal_size=4GB \
             -c ssl=on -c "ssl_cert_file=$STATE/tls/server.crt" -c "ssl_key_file=$STATE/tls/server.key"
     fi
-    await postgres "$bin/pg_isready" -h 127.0.0.1 -p "$(port_of postgres)" -U postgres -d postgres
+    await "$name" "$bin/pg_isready" -h 127.0.0.1 -p "$(port_of "$name")" -U postgres -d postgres
+}
+
+start_postgres() {
+    need postgresql
+    launch_postgres postgres "$(postgres_bin)" 15432
     offer DATABASE_URL "postgres://postgres@127.0.0.1:$(port_of postgres)/postgres"
     offer FRESHET_TEST_POSTGRES_PORT "$(port_of postgres)"
+    offer FRESHET_TEST_POSTGRES_PROGRAMS "$(postgres_bin)"
     offer FRESHET_TEST_CERTIFICATES "$STATE/tls"
+}
+
+start_postgres_newest() {
+    conda_tools postgres postgresql=18
+    launch_postgres postgres-newest "$TOOLS/conda/postgres/bin" 15532
+    offer FRESHET_TEST_NEWEST_DATABASE_URL "postgres://postgres@127.0.0.1:$(port_of postgres-newest)/postgres"
 }
 
 start_pgbouncer() {

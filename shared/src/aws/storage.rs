@@ -6,7 +6,7 @@ use aws_sdk_s3::Client;
 
 use super::{config, failure};
 use crate::runtime::Store;
-use crate::settings::Settings;
+use crate::settings::{self, Settings};
 use crate::{refused, terms, usage};
 
 pub struct S3Store {
@@ -49,14 +49,18 @@ pub async fn read_uri(uri: &str, limit: usize) -> Result<Vec<u8>> {
 
 /// A settings file and the definition files beside it. Without one, the preset.
 pub async fn read_settings(uri: Option<&str>) -> Result<Settings> {
-    const LIMIT: usize = 1 << 20;
     let Some(uri) = uri else { return Settings::parse(b"") };
-    let mut settings = Settings::parse(&read_uri(uri, LIMIT).await?)?;
+    let mut settings = Settings::parse(&read_settings_file(uri).await?)?;
     let folder = uri.rsplit_once('/').map_or(uri, |(folder, _)| folder);
     for index in settings.collections.values_mut().map(|collection| &mut collection.index) {
         if let Some(path) = &index.definition {
-            index.define(read_uri(&format!("{folder}/{path}"), LIMIT).await)?;
+            index.define(read_settings_file(&format!("{folder}/{path}")).await)?;
         }
     }
     Ok(settings)
+}
+
+async fn read_settings_file(uri: &str) -> Result<Vec<u8>> {
+    let bytes = read_uri(uri, settings::MAX_FILE_BYTES).await?;
+    settings::check_file_size(bytes).map_err(|error| usage!("{uri}: {error}"))
 }

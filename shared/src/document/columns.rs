@@ -1,8 +1,10 @@
 //! Documents for any table: one field for each column, read as the JSON that Postgres prints for it.
 
+use std::borrow::Cow;
+
 use serde_json::{Value, json};
 
-use super::{Findings, Object, Subject, Text, is_rank_feature, json};
+use super::{Findings, Object, Subject, Text, is_rank_feature, json, readable};
 use crate::settings::Collection;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -82,8 +84,11 @@ pub fn write<'a>(
         findings.provider_flag |= is(&collection.provider_flag) && value == "true";
 
         if field.field_type == FieldType::Json {
-            // Type `json` keeps its line breaks, which would end the line of a bulk request.
-            document.put_raw(&field.escaped_name, &value.replace(['\n', '\r'], " "));
+            match readable::value(value) {
+                // Type `json` keeps its line breaks, which would end the line of a bulk request.
+                Some(value) => document.put_raw(&field.escaped_name, &value.replace(['\n', '\r'], " ")),
+                None => findings.values_left_out += 1,
+            }
             continue;
         }
         let leaves = json::leaves(value);
@@ -91,11 +96,13 @@ pub fn write<'a>(
             let strings = leaves.iter().filter_map(|leaf| json::string(leaf));
             findings.texts.extend(strings.map(|value| Text { field: &field.name, value }));
         }
-        let taken: Vec<_> = leaves.iter().copied().filter(|leaf| field.takes(leaf)).collect();
-        if taken.len() == leaves.len() {
+        let taken: Vec<_> = leaves.iter().filter(|leaf| field.takes(leaf)).map(|leaf| readable::number(leaf)).collect();
+        if taken.len() == leaves.len() && taken.iter().all(|leaf| matches!(leaf, Cow::Borrowed(_))) {
             document.put_raw(&field.escaped_name, value);
         } else if value.starts_with('[') {
             document.put_raw(&field.escaped_name, &format!("[{}]", taken.join(",")));
+        } else if let Some(rounded) = taken.first() {
+            document.put_raw(&field.escaped_name, rounded);
         }
         if !(field.field_type == FieldType::Score && value == "0") {
             findings.values_left_out += leaves.len() - taken.len();

@@ -4,6 +4,7 @@ pub mod columns;
 pub mod definition;
 mod json;
 pub mod openverse;
+mod readable;
 pub mod version;
 
 use std::borrow::Cow;

@@ -2,6 +2,7 @@
 
 pub mod compare;
 mod features;
+pub mod ownership;
 pub mod rules;
 pub mod stamps;
 mod write;
@@ -13,7 +14,7 @@ use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 
 pub use self::features::store_features;
-pub use self::write::{record_refusals, write_keys, write_keys_at};
+pub use self::write::{record_refusals, record_refusals_with, write_keys, write_keys_at};
 use crate::document::Pin;
 use crate::document::version::Version;
 use crate::ledger::Run;
@@ -62,9 +63,10 @@ pub fn write_alias(index: &str) -> String {
 }
 
 /// Take it before reading the targets, the rules and the rows that it will carry.
+/// It is durable once `session` has committed, so take it outside any open transaction.
 pub async fn take_version(session: &Session) -> Result<Version> {
     let expires_at = SystemTime::now() + Version::LIFETIME;
-    Ok(Version::new(session.value("SELECT nextval('freshet.versions')", &[]).await?, expires_at))
+    Ok(Version::new(session.value("SELECT freshet.take_version()", &[]).await?, expires_at))
 }
 
 impl Index {
@@ -110,6 +112,7 @@ impl Index {
 
     /// A reader of its table with these rules. `None` if the table is gone, or was never known.
     pub async fn try_reader(&self, call: &Call, collection: &Collection, pin: Option<&Pin>) -> Result<Option<Reader>> {
+        self.require_alias_of(collection)?;
         let Some((table, pin)) = self.table.zip(pin) else { return Ok(None) };
         Reader::open(call, collection, table, rules::load(call, pin).await?).await
     }

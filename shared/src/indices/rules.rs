@@ -9,12 +9,15 @@ use xxhash_rust::xxh3::xxh3_128;
 
 use crate::document::{Pin, Rules};
 use crate::fingerprint::Rule;
-use crate::postgres::{Json, Session};
+use crate::postgres::{Json, Session, migrate};
 use crate::runtime::Call;
 use crate::terms::{Matcher, TermList, check_not_halved};
 
 /// Enough for the live, former and new index of several collections.
 const KEPT_MATCHERS: usize = 12;
+
+/// Starts a list that is stored as hexadecimal digits, because the database's encoding may not hold it. No term has it.
+const HEX_MARK: char = '\u{1}';
 
 #[derive(Default)]
 struct Matchers(Mutex<VecDeque<(String, Arc<Matcher>)>>);
@@ -43,7 +46,9 @@ pub async fn pin(call: &Call, session: &Session, collection: &str, terms: &str, 
         check_not_halved(shortest.try_into()?, length)?;
     }
     let insert = "INSERT INTO freshet.term_lists VALUES ($1, $2, $3) ON CONFLICT DO NOTHING";
-    session.execute(insert, &[&terms, &i64::try_from(length)?, &list.snapshot()]).await?;
+    let is_storable = list.snapshot().is_ascii() || migrate::encoding_limit(session).await?.is_none();
+    let body = if is_storable { list.snapshot().into() } else { format!("{HEX_MARK}{}", hex::encode(list.snapshot())) };
+    session.execute(insert, &[&terms, &i64::try_from(length)?, &body]).await?;
     let fingerprints = fingerprint_rules(session, collection).await?;
     let insert = "INSERT INTO freshet.rule_sets VALUES ($1, $2) ON CONFLICT DO NOTHING";
     session.execute(insert, &[&hash_of(&fingerprints), &Json(&fingerprints)]).await?;
@@ -65,7 +70,13 @@ pub async fn load(call: &Call, pin: &Pin) -> Result<Rules> {
                 .await?
                 .value("SELECT body FROM freshet.term_lists WHERE hash = $1", &[&pin.terms])
                 .await?;
-            let matcher = Arc::new(Matcher::new(&TermList::from_snapshot(body.into_bytes(), &pin.terms)?)?);
+            let bytes = match body.strip_prefix(HEX_MARK) {
+                Some(digits) => hex::decode(digits)?,
+                None => body.into_bytes(),
+            };
+            // On a thread of its own, since a long list takes seconds and leases must be renewed meanwhile.
+            let list = TermList::from_snapshot(bytes, &pin.terms)?;
+            let matcher = Arc::new(tokio::task::spawn_blocking(move || Matcher::new(&list)).await??);
             matchers.push_front((pin.terms.clone(), matcher.clone()));
             matchers.truncate(KEPT_MATCHERS);
             matcher

@@ -4,13 +4,15 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_128;
 
+use super::features::copy_features;
 use super::rules;
 use crate::document::Pin;
 use crate::document::version::CODE_VERSION;
 use crate::fingerprint::SIMHASH_VERSION;
 use crate::key::KeyRange;
 use crate::postgres::{Json, Session};
-use crate::source::{Checksum, Checksums, Key, Source};
+use crate::runtime::Call;
+use crate::source::{Checksum, Checksums, Key, Page, Source};
 
 /// Everything but the rows and the code that goes into a range.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -94,6 +96,28 @@ impl Draft {
 
     pub async fn clear_features(&self, session: &Session) -> Result<()> {
         session.execute("DELETE FROM freshet.text_features WHERE stamp_id = $1", &[&self.id]).await.map(drop)
+    }
+
+    /// Adds a page's features beside the stamp's older ones, and returns how many simhashes had to be computed.
+    /// It adds none if a later draft has taken the stamp over.
+    pub async fn add_features(&self, call: &Call, page: &Page) -> Result<usize> {
+        if page.entries.iter().all(|entry| entry.texts.is_empty()) {
+            return Ok(0);
+        }
+        let transaction = call.begin_short().await?;
+        let lock = "SELECT id FROM freshet.stamps WHERE id = $1 AND checksum = $2 FOR KEY SHARE";
+        let computed = match transaction.first(lock, &[&self.id, &self.token]).await? {
+            Some(_) => copy_features(&transaction, &transaction, self.id, Some(self.token.parse()?), page).await?,
+            None => 0,
+        };
+        transaction.commit().await.map(|()| computed)
+    }
+
+    /// Leaves the stamp only the features that this draft has added.
+    pub async fn delete_older_features(&self, session: &Session) -> Result<()> {
+        let sql = "DELETE FROM freshet.text_features WHERE stamp_id = $1 AND draft IS DISTINCT FROM $2::uuid
+                   AND EXISTS (SELECT FROM freshet.stamps WHERE id = $1 AND checksum = $2)";
+        session.execute(sql, &[&self.id, &self.token]).await.map(drop)
     }
 
     pub async fn finish(&self, session: &Session, range: &KeyRange, recipe: &Recipe, checksum: Checksum) -> Result<()> {

@@ -4,12 +4,15 @@ use std::collections::HashSet;
 
 use anyhow::Result;
 
-use super::Index;
+use super::ownership::{self, Presence};
+use super::{Index, compare};
 use crate::document::version::Version;
 use crate::postgres::Session;
+use crate::refusal::Refusal;
 use crate::runtime::Call;
 use crate::search::{Batch, Pace, Written};
 use crate::source::{Reader, Selection};
+use crate::store::refusals;
 
 /// Indexes each key that has a document and deletes every other. The caller voids the stamps.
 pub async fn write_keys(
@@ -30,20 +33,33 @@ pub async fn write_keys_at(
     version: Version,
     keys: &[String],
 ) -> Result<Written> {
+    if ownership::prepare_for_writes(call, &reader.source.collection, index).await? == Presence::Missing {
+        return Ok(Written { index_is_gone: true, ..Written::default() });
+    }
     let mut without_document: HashSet<&str> = keys.iter().map(String::as_str).collect();
-    let (mut selection, mut total) = (Selection::keys(keys), Written::default());
-    while let Some(page) = reader.next(&mut selection).await? {
+    let mut selection = Selection::keys(keys);
+    let mut total = Written::default();
+    let mut refused_rows = Vec::new();
+    while let Some(mut page) = reader.next(&mut selection).await? {
+        refused_rows.append(&mut page.refused);
         let mut batch = Batch::new(version);
         for entry in &page.entries {
             without_document.remove(entry.key.as_str());
             batch.index(&entry.key, page.document(entry));
         }
+        drop(page);
         if selection.is_exhausted {
             without_document.iter().for_each(|key| batch.delete(key));
         }
         total.add(call.engine()?.write(&index.write_alias(), batch, pace, call.time_left()).await?);
     }
-    record_refusals(call, &call.session().await?, index, Some(version), keys, &total).await?;
+    // The index was there a moment ago, so it may be only its write alias that went.
+    anyhow::ensure!(!total.index_is_gone, "{} or its write alias was removed just now", index.name);
+    if !total.refused.is_empty() {
+        // After a column has changed its type, the mapping is at fault and not the rows.
+        compare::check_mapping(call, index, &reader.source).await?;
+    }
+    record_refusals_with(call, &call.session().await?, index, Some(version), keys, &total, refused_rows).await?;
     if pace == Pace::Urgent && !total.refused.is_empty() {
         // Their older copies have just been deleted.
         call.engine()?.refresh(&index.name).await?;
@@ -61,24 +77,26 @@ pub async fn record_refusals(
     keys: &[String],
     written: &Written,
 ) -> Result<()> {
-    let (refused, reasons): (Vec<&str>, Vec<&str>) =
-        written.refused.iter().map(|(key, reason)| (&**key, &**reason)).unzip();
-    let forget = "DELETE FROM freshet.refusals WHERE index_id = $1 AND key = ANY ($2) AND key <> ALL ($3)";
-    session.execute(forget, &[&index.id, &keys, &refused]).await?;
-    if refused.is_empty() {
-        return Ok(());
+    record_refusals_with(call, session, index, version, keys, written, Vec::new()).await
+}
+
+/// The same, together with the rows that the reader refused.
+pub async fn record_refusals_with(
+    call: &Call,
+    session: &Session,
+    index: &Index,
+    version: Option<Version>,
+    keys: &[String],
+    written: &Written,
+    mut refused: Vec<Refusal>,
+) -> Result<()> {
+    refused.extend(written.refused.iter().map(|(key, reason)| Refusal::by_engine(key, reason)));
+    refusals::replace(session, index.id, keys, &refused).await?;
+    if let Some(first) = refused.first() {
+        tracing::warn!(index = index.name, rows = refused.len(), "{}; see `freshet status`", first.headline());
     }
-    tracing::warn!(
-        index = index.name,
-        documents = refused.len(),
-        "the search engine refused documents; see `freshet status`"
-    );
-    let insert = "INSERT INTO freshet.refusals (index_id, key, reason)
-                  SELECT DISTINCT ON (key) $1, key, left(reason, 500) FROM unnest($2, $3) refused (key, reason) ORDER BY key
-                  ON CONFLICT (index_id, key) DO UPDATE SET reason = excluded.reason, refused_at = now()";
-    session.execute(insert, &[&index.id, &refused, &reasons]).await?;
     let Some(version) = version else { return Ok(()) };
     let mut batch = Batch::new(version);
-    refused.iter().for_each(|key| batch.delete(key));
+    written.refused.iter().for_each(|(key, _)| batch.delete(key));
     call.engine()?.write(&index.write_alias(), batch, Pace::Change, call.time_left()).await.map(drop)
 }

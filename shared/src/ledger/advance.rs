@@ -4,11 +4,12 @@ use anyhow::Result;
 
 use super::status::Status;
 use super::work::{CRASHED, tell_of_failure};
-use super::{Job, Report, Run, State, Step};
+use super::{Job, Report, Run, State, Step, run_lease, transaction_for};
 use crate::key::KeyRange;
 use crate::message::{Message, Queue};
-use crate::postgres::{Json, Session, Transaction};
+use crate::postgres::{Json, Session};
 use crate::runtime::Call;
+use crate::store::leases::Lease;
 
 /// Lambda drops a function's 16th run in one chain. Past this, ranges wait for the sweep, which starts a new chain.
 const HOP_BUDGET: u32 = 12;
@@ -27,23 +28,53 @@ pub(super) async fn advance(call: &Call, job: &dyn Job, run_id: i64) -> Result<(
             drop(session);
             return dispatch(call, &run).await;
         }
-        let transaction = session.begin(call.time_left()).await?;
-        let Some(run) = Run::lock(&transaction, run_id).await? else { return transaction.commit().await };
-        if !has_pending(&transaction, run_id).await? {
-            match job.step(call, &transaction, &run).await? {
-                Step::Wait => return transaction.commit().await,
-                Step::End(state, report) => end(call, &transaction, &run, state, &report).await?,
-                Step::Phase(phase, ranges) => {
-                    add_ranges(&transaction, run_id, phase, &ranges).await?;
-                    let sql =
-                        "UPDATE freshet.runs SET phase = $2, phase_started_at = clock_timestamp(), failure = NULL,
-                               failed_at = NULL WHERE id = $1";
-                    transaction.execute(sql, &[&run_id, &phase]).await?;
-                }
-            }
+        drop(session);
+        let lease = run_lease(call, run_id).await?;
+        if lease.hold_during(take_step(call, job, run_id)).await? == Next::Stop {
+            return Ok(());
         }
-        transaction.commit().await?;
     }
+}
+
+#[derive(PartialEq)]
+enum Next {
+    LookAgain,
+    Stop,
+}
+
+/// The caller holds the run's lease.
+async fn take_step(call: &Call, job: &dyn Job, run_id: i64) -> Result<Next> {
+    let transaction = transaction_for(call, job).await?;
+    let Some(run) = Run::get(&transaction, run_id).await?.filter(|run| run.state == State::Running) else {
+        return transaction.commit().await.map(|()| Next::Stop);
+    };
+    if has_pending(&transaction, run_id).await? {
+        return transaction.commit().await.map(|()| Next::LookAgain);
+    }
+    let step = job.step(call, &transaction, &run).await?;
+    match &step {
+        Step::Wait => return transaction.commit().await.map(|()| Next::Stop),
+        Step::End(state, report) => announce_end(call, &run, *state, report).await?,
+        Step::Phase(..) => {}
+    }
+
+    transaction.start().await?;
+    let locked = Run::lock(&transaction, run_id).await?;
+    if locked.is_none_or(|now| now.phase_started_at != run.phase_started_at) {
+        // A newer run took its place, or this worker stalled and another has taken the step.
+        return Ok(Next::LookAgain);
+    }
+    match step {
+        Step::Wait => {}
+        Step::End(state, report) => close(&transaction, &run, state, &report).await?,
+        Step::Phase(phase, ranges) => {
+            add_ranges(&transaction, run_id, phase, &ranges).await?;
+            let sql = "UPDATE freshet.runs SET phase = $2, phase_started_at = clock_timestamp(), failure = NULL,
+                           failed_at = NULL WHERE id = $1";
+            transaction.execute(sql, &[&run_id, &phase]).await?;
+        }
+    }
+    transaction.commit().await.map(|()| Next::LookAgain)
 }
 
 /// From the top, since ranges finish from the bottom and leave dead index entries there.
@@ -68,27 +99,34 @@ pub(super) async fn dispatch(call: &Call, run: &Run) -> Result<()> {
     if call.is_deployed() && call.hop >= HOP_BUDGET {
         return Ok(());
     }
+    // It looks again after each release, for ranges that another worker added and left to this one.
+    while !unsent_ranges(call, run).await?.is_empty() {
+        let Some(lease) = Lease::take_unless_in_use(call, &format!("dispatch {}", run.id)).await? else { break };
+        lease.hold_during(send_unsent(call, run)).await?;
+    }
+    Ok(())
+}
+
+async fn unsent_ranges(call: &Call, run: &Run) -> Result<Vec<i64>> {
+    let sql = "SELECT id FROM freshet.ranges WHERE run_id = $1 AND sent_at IS NULL ORDER BY run_id, id LIMIT 500";
+    call.session().await?.column(sql, &[&run.id]).await
+}
+
+async fn send_unsent(call: &Call, run: &Run) -> Result<()> {
     loop {
-        let transaction = call.begin().await?;
-        let sql = "WITH sent AS (
-                       UPDATE freshet.ranges SET sent_at = now() WHERE id = ANY (ARRAY(
-                           SELECT id FROM freshet.ranges WHERE run_id = $1 AND sent_at IS NULL
-                           ORDER BY run_id, id LIMIT 500 FOR NO KEY UPDATE SKIP LOCKED))
-                       RETURNING id)
-                   SELECT id FROM sent ORDER BY id";
-        let ranges: Vec<i64> = transaction.column(sql, &[&run.id]).await?;
-        call.send_all(run.kind.queue(), ranges.iter().map(|&range| Message::Range { run: run.id, range }).collect())
-            .await?;
-        transaction.commit().await?;
+        let ranges = unsent_ranges(call, run).await?;
         if ranges.is_empty() {
             return Ok(());
         }
+        let messages = ranges.iter().map(|&range| Message::Range { run: run.id, range }).collect();
+        call.send_all(run.kind.queue(), messages).await?;
+        let sql = "UPDATE freshet.ranges SET sent_at = now() WHERE id = ANY ($1) AND sent_at IS NULL";
+        call.session().await?.execute(sql, &[&ranges]).await?;
     }
 }
 
-/// The notice goes before the commit: a crash then repeats it, and cannot lose it.
-async fn end(call: &Call, transaction: &Transaction, run: &Run, state: State, report: &Report) -> Result<()> {
-    close(transaction, run, state, report).await?;
+/// It goes before the run is closed: a crash then repeats the notice, and cannot lose it.
+async fn announce_end(call: &Call, run: &Run, state: State, report: &Report) -> Result<()> {
     tracing::info!(state = state.name(), counts = %report.counts, cause = report.cause, "run ended");
     call.publish(&run.collection, &[("RunsFailed", i64::from(state == State::Failed))]);
     if run.dry_run {
@@ -107,13 +145,15 @@ pub(super) async fn close(session: &Session, run: &Run, state: State, report: &R
 
 /// Returns whether the run was still running.
 pub(super) async fn end_now(call: &Call, run: i64, state: State, report: Report) -> Result<bool> {
-    let transaction = call.begin().await?;
-    let run = Run::lock(&transaction, run).await?;
-    if let Some(run) = &run {
-        end(call, &transaction, run, state, &report).await?;
-    }
-    transaction.commit().await?;
-    Ok(run.is_some())
+    let ending = async {
+        let found = Run::get(&call.session().await?, run).await?;
+        let Some(run) = found.filter(|run| run.state == State::Running) else { return Ok(false) };
+        announce_end(call, &run, state, &report).await?;
+        let transaction = call.begin_short().await?;
+        close(&transaction, &run, state, &report).await?;
+        transaction.commit().await.map(|()| true)
+    };
+    run_lease(call, run).await?.hold_during(ending).await
 }
 
 /// Returns whether the run was still running.

@@ -18,6 +18,7 @@ use crate::key::KeyRange;
 use crate::message::Message;
 use crate::postgres::Transaction;
 use crate::runtime::Call;
+use crate::store::leases::Lease;
 
 /// The phase that a run starts in. It has no ranges.
 pub const PLAN: &str = "plan";
@@ -43,7 +44,7 @@ pub enum Step {
     End(State, Report),
 }
 
-/// Both methods may be killed at any line and called again. What they write in `transaction` counts once.
+/// Both methods may be killed at any line and called again. What they write in the open `transaction` counts once.
 /// A `Fault` from either ends the run; any other error leaves it to be resumed.
 #[async_trait]
 pub trait Job: Sync {
@@ -51,6 +52,21 @@ pub trait Job: Sync {
 
     /// Called when the current phase has no range left.
     async fn step(&self, call: &Call, transaction: &Transaction, run: &Run) -> Result<Step>;
+
+    /// A job that waits for other services returns true. Its `transaction` then comes unopened, and each statement
+    /// commits by itself until the job calls `Transaction::start`, which it does after its last wait or not at all.
+    fn starts_its_own_transaction(&self) -> bool {
+        false
+    }
+}
+
+async fn transaction_for(call: &Call, job: &dyn Job) -> Result<Transaction> {
+    if job.starts_its_own_transaction() { Ok(call.session().await?.into_transaction()) } else { call.begin().await }
+}
+
+/// The sole right to move a run to its next phase, to end it, or to change what it is asked to do.
+pub async fn run_lease(call: &Call, run: i64) -> Result<Lease> {
+    Lease::take(call, &format!("run {run}")).await
 }
 
 /// Handles `Range` and `Advance`, and refuses every other message.

@@ -2,12 +2,13 @@
 
 use anyhow::{Context, Result};
 use refinery::{Migration, Runner};
+use tokio_postgres::error::SqlState;
 
-use super::{Database, Session};
+use super::{Database, LockRetry, Session, error};
 use crate::runtime::Call;
-use crate::usage;
+use crate::{refused, usage};
 
-const MIGRATIONS: [(&str, &str); 8] = [
+const MIGRATIONS: [(&str, &str); 9] = [
     ("V1__ledger", include_str!("../../migrations/V1__ledger.sql")),
     ("V2__changes", include_str!("../../migrations/V2__changes.sql")),
     ("V3__popularity", include_str!("../../migrations/V3__popularity.sql")),
@@ -16,13 +17,29 @@ const MIGRATIONS: [(&str, &str); 8] = [
     ("V6__cheaper_triggers", include_str!("../../migrations/V6__cheaper_triggers.sql")),
     ("V7__compare_by_column", include_str!("../../migrations/V7__compare_by_column.sql")),
     ("V8__progress", include_str!("../../migrations/V8__progress.sql")),
+    ("V9__safety", include_str!("../../migrations/V9__safety.sql")),
 ];
 
 /// The migrations that this code cannot work without. Later ones only make it faster.
-const NEEDED: usize = 5;
+const NEEDED: usize = 9;
+
+/// The migrations that `status` needs.
+const NEEDED_TO_READ: usize = 5;
+
+const LOWEST_POSTGRES: i32 = 14;
 
 /// Returns the number of migrations applied.
 pub async fn run(database: &Database) -> Result<usize> {
+    let session = database.session().await?;
+    check_server(&session).await?;
+    if let Some(limit) = encoding_limit(&session).await? {
+        tracing::warn!("{limit}");
+    }
+    drop(session);
+    LockRetry::new(database, Call::LONGEST).run(|| apply(database)).await
+}
+
+async fn apply(database: &Database) -> Result<usize> {
     let turn = database.session().await?.begin(Call::LONGEST).await?;
     turn.lock("migrate").await?;
     let mut session = database.session().await?;
@@ -38,9 +55,39 @@ pub async fn run(database: &Database) -> Result<usize> {
     let mut runner = Runner::new(&migrations).set_grouped(true).set_abort_missing(false);
     runner.set_migration_table_name("freshet.migrations");
     let before = applied(&session).await.unwrap_or(0);
-    runner.run_async(session.client_mut()).await?;
+    runner.run_async(session.client_mut()).await.map_err(|error| {
+        let error = anyhow::Error::from(error);
+        let server = error.chain().find_map(|cause| cause.downcast_ref::<tokio_postgres::Error>());
+        let is_locked = server.and_then(tokio_postgres::Error::code) == Some(&SqlState::LOCK_NOT_AVAILABLE);
+        if is_locked { error::gave_way() } else { error }
+    })?;
     turn.commit().await?;
     Ok(applied(&session).await? - before)
+}
+
+/// Returns Postgres's major version, unless that is too low.
+pub async fn check_server(session: &Session) -> Result<i32> {
+    let version: i32 = session.value("SELECT current_setting('server_version_num')::int4 / 10000", &[]).await?;
+    if version < LOWEST_POSTGRES {
+        return Err(refused!("this is Postgres {version}; upgrade to {LOWEST_POSTGRES} or later"));
+    }
+    Ok(version)
+}
+
+/// What the database's encoding rules out, unless that is UTF-8.
+pub async fn encoding_limit(session: &Session) -> Result<Option<String>> {
+    let encoding: String = session.value("SELECT current_setting('server_encoding')", &[]).await?;
+    let limit = match encoding.as_str() {
+        "UTF8" => return Ok(None),
+        "SQL_ASCII" => "a row that is not valid UTF-8 is recorded as refused, and such a key stops its collection",
+        _ => "an identifier or a fingerprint rule that it cannot hold is refused",
+    };
+    Ok(Some(format!("the database's server_encoding is {encoding}, not UTF8, so {limit}")))
+}
+
+/// Lets `status` run between an upgrade and its `migrate`.
+pub async fn check_readable(session: &Session) -> Result<()> {
+    require(session, NEEDED_TO_READ).await
 }
 
 pub async fn check(session: &Session) -> Result<()> {

@@ -1,86 +1,104 @@
-//! Statements whose parameters carry their types, so that none needs preparing.
+//! One connection, and the statements sent on it.
+//!
+//! On a *guarded* session, which every job uses, each statement is a transaction of its own, sent together with its
+//! `COMMIT`. Its locks and its snapshot therefore end without waiting for this process.
 
-use std::ops::Deref;
+use std::pin::pin;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicI32};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
-use chrono::{DateTime, Utc};
+use anyhow::{Context, Result, ensure};
 use deadpool_postgres::Object;
+use futures::future::{Either, select};
 use futures::{Stream, TryStreamExt};
-pub use tokio_postgres::Row;
-use tokio_postgres::error::SqlState;
-pub use tokio_postgres::types::Json;
-use tokio_postgres::types::{FromSqlOwned, ToSql, Type};
+use tokio_postgres::types::FromSqlOwned;
+use tokio_postgres::{Row, SimpleQueryMessage};
 
-use crate::usage;
+use super::error::{self, explain};
+use super::guard::{ExpectedTable, Guard, OnLock, RowSecurity};
+use super::params::{Param, typed};
+use super::{Database, LockRetry, Transaction, locks};
 
-pub trait Typed {
-    const TYPE: Type;
+type RowHandler<'a> = &'a mut (dyn FnMut(Row) -> Result<()> + Send);
+
+pub struct Session {
+    connection: Option<Object>,
+    database: Database,
+    guard: Option<Guard>,
+    is_in_transaction: AtomicBool,
+    /// Still set on drop if a statement was abandoned.
+    is_mid_statement: AtomicBool,
+    /// The server process of a transaction that gives way; otherwise 0.
+    server_process: AtomicI32,
 }
-
-macro_rules! typed {
-    ($($rust:ty => $sql:ident),* $(,)?) => { $(impl Typed for $rust { const TYPE: Type = Type::$sql; })* };
-}
-
-typed! {
-    bool => BOOL, i16 => INT2, i32 => INT4, i64 => INT8, u32 => OID, f64 => FLOAT8, str => TEXT, String => TEXT,
-    DateTime<Utc> => TIMESTAMPTZ, serde_json::Value => JSONB,
-    [String] => TEXT_ARRAY, [&str] => TEXT_ARRAY, [Option<String>] => TEXT_ARRAY, [i64] => INT8_ARRAY,
-    [f64] => FLOAT8_ARRAY, [&[u8]] => BYTEA_ARRAY,
-}
-
-impl<T: Typed + ?Sized> Typed for &T {
-    const TYPE: Type = T::TYPE;
-}
-
-impl<T: Typed> Typed for Option<T> {
-    const TYPE: Type = T::TYPE;
-}
-
-impl<T> Typed for Vec<T>
-where
-    [T]: Typed,
-{
-    const TYPE: Type = <[T]>::TYPE;
-}
-
-impl<T> Typed for Json<T> {
-    const TYPE: Type = Type::JSONB;
-}
-
-pub trait Param: Sync {
-    fn typed(&self) -> (&(dyn ToSql + Sync), Type);
-}
-
-impl<T: Typed + ToSql + Sync> Param for T {
-    fn typed(&self) -> (&(dyn ToSql + Sync), Type) {
-        (self, T::TYPE)
-    }
-}
-
-fn typed<'a>(params: &[&'a dyn Param]) -> Vec<(&'a (dyn ToSql + Sync), Type)> {
-    params.iter().map(|param| param.typed()).collect()
-}
-
-pub struct Session(Option<Object>);
 
 impl Session {
-    pub(super) fn new(connection: Object) -> Self {
-        Self(Some(connection))
+    pub(super) fn new(connection: Object, database: Database) -> Self {
+        Self {
+            connection: Some(connection),
+            database,
+            guard: None,
+            is_in_transaction: AtomicBool::new(false),
+            is_mid_statement: AtomicBool::new(false),
+            server_process: AtomicI32::new(0),
+        }
+    }
+
+    /// From now on, each statement ends after `time_limit`, gives way to locks, and refuses row-level security.
+    pub fn guarded(mut self, time_limit: Duration) -> Self {
+        self.guard = Some(Guard::new(time_limit));
+        self
+    }
+
+    pub(super) fn set_source_options(&mut self, row_security: RowSecurity, lock_patience: Duration) {
+        if let Some(guard) = &mut self.guard {
+            guard.row_security = row_security;
+            guard.lock_patience = lock_patience;
+        }
+    }
+
+    /// Makes each later statement fail if `name` has come to stand for another table, and run under `more_settings`.
+    pub(crate) fn expect_table(&mut self, name: &str, oid: u32, more_settings: &'static str) {
+        if let Some(guard) = &mut self.guard {
+            guard.table = Some(ExpectedTable { name: name.to_owned(), oid });
+            guard.more_settings = more_settings;
+        }
     }
 
     pub fn client(&self) -> &tokio_postgres::Client {
-        self.0.as_ref().expect("the connection is taken only on drop")
+        self.connection.as_ref().expect("the connection is taken only on drop")
     }
 
     pub(super) fn client_mut(&mut self) -> &mut tokio_postgres::Client {
-        self.0.as_mut().expect("the connection is taken only on drop")
+        self.connection.as_mut().expect("the connection is taken only on drop")
+    }
+
+    pub(super) fn database(&self) -> &Database {
+        &self.database
+    }
+
+    pub(super) fn server_process(&self) -> i32 {
+        self.server_process.load(Relaxed)
     }
 
     pub async fn rows(&self, sql: &str, params: &[&dyn Param]) -> Result<Vec<Row>> {
-        self.client().query_typed(sql, &typed(params)).await.map_err(explain)
+        let mut retry = self.lock_retry();
+        loop {
+            let mut rows = Vec::new();
+            let mut keep = |row| {
+                rows.push(row);
+                Ok(())
+            };
+            match self.each_row(sql, params, &mut keep).await {
+                Ok(_) => return Ok(rows),
+                Err(error) if self.can_repeat_a_statement() => retry.pause_after(error).await?,
+                Err(error) => return Err(error),
+            }
+        }
     }
 
+    /// Not guarded, so it is only for freshet's own tables.
     pub async fn stream(&self, sql: &str, params: &[&dyn Param]) -> Result<impl Stream<Item = Result<Row>> + use<>> {
         Ok(self.client().query_typed_raw(sql, typed(params)).await.map_err(explain)?.map_err(explain))
     }
@@ -103,83 +121,149 @@ impl Session {
 
     /// Returns the number of rows affected.
     pub async fn execute(&self, sql: &str, params: &[&dyn Param]) -> Result<u64> {
-        self.client().execute_typed(sql, &typed(params)).await.map_err(explain)
+        let mut retry = self.lock_retry();
+        loop {
+            match self.each_row(sql, params, &mut |_| Ok(())).await {
+                Err(error) if self.can_repeat_a_statement() => retry.pause_after(error).await?,
+                result => return result,
+            }
+        }
     }
 
+    /// Not guarded, unless a guarded transaction is open.
     pub async fn script(&self, sql: &str) -> Result<()> {
         self.client().batch_execute(sql).await.map_err(explain)
     }
 
     /// The server ends a statement, and the transaction of a client that vanished, after `limit`.
+    /// This transaction waits for locks as long, so jobs use `begin_short` or `begin_giving_way`.
     pub async fn begin(self, limit: Duration) -> Result<Transaction> {
+        let transaction = self.into_transaction();
+        transaction.begin_unguarded(limit).await?;
+        Ok(transaction)
+    }
+
+    /// A transaction that may touch the application's tables. It fails at once on a lock: run it under a `LockRetry`.
+    pub async fn begin_giving_way(self) -> Result<Transaction> {
+        self.begin_guarded(OnLock::GiveWay).await?;
+        Ok(self.into_transaction())
+    }
+
+    /// A transaction that has not started. Until it does, each statement commits by itself.
+    pub(crate) fn into_transaction(self) -> Transaction {
+        Transaction::new(self)
+    }
+
+    pub(crate) fn lock_retry(&self) -> LockRetry<'_> {
+        LockRetry::new(&self.database, self.guard.as_ref().map_or(Duration::ZERO, |guard| guard.lock_patience))
+    }
+
+    /// One attempt at a statement, without holding its rows in memory. Returns the number of rows affected.
+    pub(crate) async fn each_row(&self, sql: &str, params: &[&dyn Param], on_row: RowHandler<'_>) -> Result<u64> {
+        let Some(guard) = &self.guard else { return self.send(sql, params, on_row).await };
+        self.is_mid_statement.store(true, Relaxed);
+        let statement = Box::pin(async {
+            if self.is_in_transaction() {
+                return self.send(sql, params, on_row).await;
+            }
+            self.send_in_own_transaction(guard, sql, params, on_row).await
+        });
+        let result = match select(statement, Box::pin(locks::watch(self))).await {
+            Either::Left((result, _)) => result,
+            Either::Right(((), cancelled)) => cancelled.await.map_err(|_| error::gave_way()),
+        };
+        self.is_mid_statement.store(false, Relaxed);
+        result
+    }
+
+    pub(super) fn is_in_transaction(&self) -> bool {
+        self.is_in_transaction.load(Relaxed)
+    }
+
+    pub(crate) async fn begin_unguarded(&self, limit: Duration) -> Result<()> {
         let limit = limit.as_millis().max(1000);
-        let transaction = Transaction { session: self, is_open: true };
-        let begin = format!(
+        self.is_in_transaction.store(true, Relaxed);
+        self.script(&format!(
             "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL statement_timeout = {limit}; \
              SET LOCAL idle_in_transaction_session_timeout = {limit}; SET LOCAL jit = off; \
              SET LOCAL max_parallel_workers_per_gather = 0; SET LOCAL timezone = 'UTC'"
-        );
-        transaction.script(&begin).await?;
-        Ok(transaction)
+        ))
+        .await
     }
-}
 
-pub struct Transaction {
-    session: Session,
-    is_open: bool,
-}
+    pub(super) async fn begin_guarded(&self, on_lock: OnLock) -> Result<()> {
+        let guard = self.guard.as_ref().context("only a guarded session starts a guarded transaction")?;
+        self.is_in_transaction.store(true, Relaxed);
+        self.send_begin(guard, on_lock).await
+    }
 
-impl Transaction {
-    pub async fn commit(mut self) -> Result<()> {
+    pub(super) async fn end_transaction(&self) -> Result<()> {
         self.script("COMMIT").await?;
-        self.is_open = false;
+        self.is_in_transaction.store(false, Relaxed);
         Ok(())
     }
 
-    /// Waits for a named lock, and holds it until the transaction ends.
-    pub async fn lock(&self, name: &str) -> Result<()> {
-        self.execute("SELECT pg_advisory_xact_lock(hashtextextended('freshet ' || $1, 0))", &[&name]).await.map(drop)
+    fn can_repeat_a_statement(&self) -> bool {
+        self.guard.is_some() && !self.is_in_transaction()
     }
 
-    pub async fn try_lock(&self, name: &str) -> Result<bool> {
-        self.value("SELECT pg_try_advisory_xact_lock(hashtextextended('freshet ' || $1, 0))", &[&name]).await
+    async fn send_begin(&self, guard: &Guard, on_lock: OnLock) -> Result<()> {
+        self.server_process.store(0, Relaxed);
+        let process = self.first_text(&guard.begin_sql(on_lock)).await?;
+        self.server_process.store(process.and_then(|text| text.parse().ok()).unwrap_or(0), Relaxed);
+        Ok(())
     }
 
-    /// A role named freshet would otherwise create the host's tables in freshet's own schema.
-    pub async fn use_host_schemas(&self) -> Result<()> {
-        let sql = "SELECT set_config('search_path', coalesce(string_agg(quote_ident(schema), ','), ''), true)
-                   FROM unnest(array_remove(current_schemas(false), 'freshet')) schema";
-        self.execute(sql, &[]).await.map(drop)
+    /// `join!` polls in order, and the driver sends each request when it is first polled.
+    async fn send_in_own_transaction(
+        &self,
+        guard: &Guard,
+        sql: &str,
+        params: &[&dyn Param],
+        on_row: RowHandler<'_>,
+    ) -> Result<u64> {
+        let (begun, affected, checked, committed) = futures::join!(
+            self.send_begin(guard, OnLock::GiveWay),
+            self.send(sql, params, on_row),
+            self.check_table(guard.table.as_ref()),
+            self.script("COMMIT")
+        );
+        if committed.is_err() {
+            // The connection may still be inside the transaction, so it must not go back to the pool.
+            self.is_in_transaction.store(true, Relaxed);
+        }
+        begun.and(affected).and_then(|affected| checked.and(committed).map(|()| affected))
     }
 
-    /// Tells a collection's triggers that this transaction queues its own changes.
-    pub async fn silence_triggers(&self, collection: &str) -> Result<()> {
-        self.script(&format!("SET LOCAL freshet.queues_itself = {}", super::quote_text(collection))).await
+    async fn check_table(&self, table: Option<&ExpectedTable>) -> Result<()> {
+        let Some(table) = table else { return Ok(()) };
+        let is_same = self.first_text(&table.check_sql()).await?.as_deref() == Some("t");
+        ensure!(is_same, "{} was swapped for another table just now", table.name);
+        Ok(())
+    }
+
+    async fn send(&self, sql: &str, params: &[&dyn Param], on_row: RowHandler<'_>) -> Result<u64> {
+        let mut rows = pin!(self.client().query_typed_raw(sql, typed(params)).await.map_err(explain)?);
+        while let Some(row) = rows.try_next().await.map_err(explain)? {
+            on_row(row)?;
+        }
+        Ok(rows.rows_affected().unwrap_or(0))
+    }
+
+    async fn first_text(&self, script: &str) -> Result<Option<String>> {
+        let messages = self.client().simple_query(script).await.map_err(explain)?;
+        Ok(messages.iter().find_map(|message| match message {
+            SimpleQueryMessage::Row(row) => row.get(0).map(String::from),
+            _ => None,
+        }))
     }
 }
 
-impl Deref for Transaction {
-    type Target = Session;
-
-    fn deref(&self) -> &Session {
-        &self.session
-    }
-}
-
-impl Drop for Transaction {
+impl Drop for Session {
     /// Closing the connection rolls back at any point, even in the middle of a reply.
     fn drop(&mut self) {
-        if self.is_open {
-            drop(self.session.0.take().map(Object::take));
+        if self.is_in_transaction() || self.is_mid_statement.load(Relaxed) {
+            drop(self.connection.take().map(Object::take));
         }
     }
-}
-
-/// Keeps the server's message and drops its detail, which may quote a row or a term.
-fn explain(error: tokio_postgres::Error) -> anyhow::Error {
-    let Some(server) = error.as_db_error() else { return anyhow::Error::from(error).context("Postgres") };
-    if *server.code() == SqlState::UNDEFINED_TABLE && server.message().contains("\"freshet.") {
-        return usage!("schema freshet is missing or out of date; run `freshet migrate`");
-    }
-    anyhow!("Postgres: {}", server.message())
 }

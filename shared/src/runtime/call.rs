@@ -8,9 +8,9 @@ use anyhow::{Result, ensure};
 
 use super::Services;
 use crate::message::{Envelope, Message, Queue, Request};
-use crate::refused;
 use crate::settings::Collection;
 use crate::terms::TermList;
+use crate::{refused, waiting};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Access {
@@ -30,6 +30,7 @@ pub struct Call {
     access: Access,
     deadline: Instant,
     allowance: Duration,
+    lock_patience: Duration,
     /// The same for every delivery of the message.
     pub id: String,
     pub hop: u32,
@@ -51,12 +52,23 @@ impl Call {
 
     pub fn new(services: Arc<Services>, access: Access, allowance: Duration) -> Self {
         let id = uuid::Uuid::new_v4().to_string();
-        Self { services, access, deadline: Instant::now() + allowance, allowance, id, hop: 0, is_last_attempt: false }
+        let deadline = Instant::now() + allowance;
+        Self { services, access, deadline, allowance, lock_patience: allowance, id, hop: 0, is_last_attempt: false }
     }
 
     /// The same call, later in its invocation.
     pub fn with_time_left(self, time_left: Duration) -> Self {
         Self { deadline: Instant::now() + time_left, ..self }
+    }
+
+    /// The same call, which gives up on a lock of the application's after `patience`.
+    pub fn with_lock_patience(&self, patience: Duration) -> Self {
+        Self { lock_patience: patience, ..self.clone() }
+    }
+
+    /// How long to wait for a lock of the application's. It leaves time to say which lock it was.
+    pub fn lock_patience(&self) -> Duration {
+        self.lock_patience.min(self.time_left().mul_f32(0.9))
     }
 
     pub fn time_left(&self) -> Duration {
@@ -78,7 +90,8 @@ impl Call {
             return Ok(());
         }
         let bodies = messages.into_iter().map(|message| Envelope { hop: self.hop + 1, message }.encode());
-        self.services.bus.send(queue, bodies.collect()).await
+        let sending = self.services.bus.send(queue, bodies.collect());
+        waiting::reported(&format!("the {} queue to take a message", queue.name()), sending).await
     }
 
     /// Sends works down the cache chain. The index must already show their change.

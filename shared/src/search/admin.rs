@@ -1,8 +1,8 @@
 //! Indices and aliases.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -17,7 +17,35 @@ pub struct AliasLink {
     pub options: Value,
 }
 
+/// What decides whether freshet may write an index.
+#[derive(Debug, Default)]
+pub struct IndexInfo {
+    /// Each with its filter and routing.
+    pub aliases: BTreeMap<String, Value>,
+    /// The mapping's `_meta`.
+    pub meta: Value,
+    /// It has the field that every release of freshet maps.
+    pub has_freshet_mapping: bool,
+}
+
 impl Engine {
+    /// The indices that these names or aliases stand for. A missing one is left out.
+    pub async fn describe(&self, names: &[&str]) -> Result<BTreeMap<String, IndexInfo>> {
+        let names: Vec<_> = names.iter().map(|name| segment(name)).collect();
+        // The uuid keeps an index with none of the others in the answer.
+        let path = format!(
+            "{}?ignore_unavailable=true&filter_path=*.aliases,*.mappings._meta,*.mappings.properties.freshet,*.settings.index.uuid",
+            names.join(",")
+        );
+        let found: BTreeMap<String, Value> = self.request(Method::GET, &path, None).await?.parse()?;
+        let info = |mut index: Value| IndexInfo {
+            aliases: serde_json::from_value(index["aliases"].take()).unwrap_or_default(),
+            has_freshet_mapping: index.pointer("/mappings/properties/freshet/properties/digest").is_some(),
+            meta: index["mappings"]["_meta"].take(),
+        };
+        Ok(found.into_iter().map(|(name, index)| (name, info(index))).collect())
+    }
+
     /// Does nothing if the index exists.
     pub async fn create_index(&self, name: &str, definition: &Value) -> Result<()> {
         let reply = self.request(Method::PUT, &segment(name), Some(definition)).await?;
@@ -71,12 +99,27 @@ impl Engine {
             json!({"add": action})
         };
         let actions: Vec<_> = from.iter().filter(|link| !is_kept(link)).map(remove).chain(to.iter().map(add)).collect();
-        let reply = self.json(Method::POST, "_aliases", Some(&json!({"actions": actions}))).await?;
-        ensure!(
-            reply["acknowledged"] == true && reply["errors"] != true,
-            "the search engine did not confirm the aliases"
-        );
-        Ok(())
+        let reply = self.json(Method::POST, "_aliases", Some(&json!({"actions": actions}))).await;
+        if reply.as_ref().is_ok_and(|reply| reply["acknowledged"] == true && reply["errors"] != true) {
+            return Ok(());
+        }
+        // The call may have worked and lost its reply, in which case its repeat failed on `must_exist`.
+        if self.are_linked(from, to).await.unwrap_or(false) {
+            return Ok(());
+        }
+        reply?;
+        bail!("the search engine did not confirm the aliases")
+    }
+
+    /// Whether every link of `to` stands, and no other of `from`.
+    async fn are_linked(&self, from: &[AliasLink], to: &[AliasLink]) -> Result<bool> {
+        let aliases: BTreeSet<String> = from.iter().chain(to).map(|link| link.alias.clone()).collect();
+        let now = self.links(&Vec::from_iter(aliases)).await?;
+        let is_among = |link: &AliasLink, links: &[AliasLink]| {
+            links.iter().any(|other| (&other.alias, &other.index) == (&link.alias, &link.index))
+        };
+        Ok(to.iter().all(|link| is_among(link, &now))
+            && from.iter().all(|link| is_among(link, to) || !is_among(link, &now)))
     }
 
     /// The indices that a name stands for, each with its aliases.

@@ -7,16 +7,12 @@ use anyhow::{Result, anyhow, bail, ensure};
 use bytes::Bytes;
 use serde::Deserialize;
 
-use super::{Engine, Method, SHORT_PATIENCE, segment};
+use super::{Engine, Method, SHORT_PATIENCE, probe, segment};
 use crate::document::version::Version;
 use crate::runtime::pauses;
+use crate::waiting::Wait;
 
 const MAX_ID_BYTES: usize = 512;
-
-/// A request of deletes alone ignores `require_alias` and creates the index. One `index` item stops that,
-/// and this one can never write: no document has this primary term.
-const GUARD: &[u8] =
-    b"{\"index\":{\"_id\":\"freshet-guard\",\"if_seq_no\":0,\"if_primary_term\":4503599627370496}}\n{}\n";
 
 pub struct Batch {
     version: Version,
@@ -31,6 +27,22 @@ struct Item {
     key: String,
     is_delete: bool,
     span: Range<usize>,
+}
+
+/// Where and under which version to write a document that freshet did not place itself.
+pub struct Placement<'a> {
+    pub routing: Option<&'a str>,
+    pub versioning: Versioning,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Versioning {
+    /// The batch's own version.
+    OfTheRead,
+    /// For an index whose owner uses higher versions than freshet: this one, just above the stored document's.
+    Above(i64),
+    /// For the same, where the document was deleted and its version is unknown.
+    Unversioned,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -53,9 +65,13 @@ pub struct Written {
     pub index_is_gone: bool,
 }
 
+fn ending_with(version: i64) -> String {
+    format!(",\"version\":{version},\"version_type\":\"external\"}}}}\n")
+}
+
 impl Batch {
     pub fn new(version: Version) -> Self {
-        let ending = format!(",\"version\":{},\"version_type\":\"external\"}}}}\n", version.number);
+        let ending = ending_with(version.number);
         Self { version, ending, body: Vec::new(), items: Vec::new(), refused: Vec::new() }
     }
 
@@ -65,14 +81,25 @@ impl Batch {
     }
 
     pub fn index(&mut self, key: &str, document: &[u8]) {
-        self.push(key, Some(document));
+        self.push(key, Some(document), None);
     }
 
     pub fn delete(&mut self, key: &str) {
-        self.push(key, None);
+        self.push(key, None, None);
     }
 
-    fn push(&mut self, key: &str, document: Option<&[u8]>) {
+    /// Writes the document or, with none, deletes it.
+    pub fn place(&mut self, id: &str, document: Option<&[u8]>, placement: &Placement<'_>) {
+        let routing = placement.routing.map(|routing| format!(",\"routing\":{}", serde_json::Value::from(routing)));
+        let version = match placement.versioning {
+            Versioning::OfTheRead => self.ending.clone(),
+            Versioning::Above(stored) => ending_with(stored.saturating_add(1)),
+            Versioning::Unversioned => "}}\n".into(),
+        };
+        self.push(id, document, Some(&(routing.unwrap_or_default() + &version)));
+    }
+
+    fn push(&mut self, key: &str, document: Option<&[u8]>, ending: Option<&str>) {
         // The engine would fail the whole request for this one id.
         if !(1..=MAX_ID_BYTES).contains(&key.len()) {
             self.refused.extend(document.map(|_| (key.to_owned(), "a key must have 1 to 512 bytes".to_owned())));
@@ -85,7 +112,7 @@ impl Batch {
             b"{\"delete\":{\"_id\":"
         });
         serde_json::to_writer(&mut self.body, key).expect("memory takes every write");
-        self.body.extend_from_slice(self.ending.as_bytes());
+        self.body.extend_from_slice(ending.unwrap_or(&self.ending).as_bytes());
         if let Some(document) = document {
             self.body.extend_from_slice(document);
             self.body.push(b'\n');
@@ -121,6 +148,7 @@ struct Cause {
 
 impl Engine {
     /// Returns once every item is written, superseded or refused. `alias` must be an alias.
+    /// Only a fault of the document itself is a refusal. One of the index, the cluster or the connection is an error.
     pub async fn write(&self, alias: &str, batch: Batch, pace: Pace, time_left: Duration) -> Result<Written> {
         let filter = "items.*.status,items.*.error.type,items.*.error.reason";
         let refresh = pace == Pace::Urgent;
@@ -128,7 +156,8 @@ impl Engine {
         let patience = if pace == Pace::Load { time_left } else { time_left.min(2 * SHORT_PATIENCE) };
         let (mut when_busy, mut when_down) = (pauses(patience), pauses(patience.min(2 * SHORT_PATIENCE)));
         let body = Bytes::from(batch.body);
-        let mut written = Written { refused: batch.refused, ..Written::default() };
+        let mut written = Written::default();
+        let mut wait = Wait::begin();
         let mut pending = vec![batch.items];
 
         while let Some(mut items) = pending.pop().filter(|items| !items.is_empty()) {
@@ -141,16 +170,17 @@ impl Engine {
                 Err(error) => (when_down.next(), error),
                 Ok(reply) if reply.status == 413 => {
                     match items.as_slice() {
-                        [only] => written
-                            .refused
-                            .push((only.key.clone(), "the document is larger than a request may be".into())),
+                        [only] if only.is_delete => return Err(reply.error()),
+                        [only] => written.refused.push((only.key.clone(), probe::TOO_LARGE.into())),
                         _ => pending.extend([items.split_off(items.len() / 2), items]),
                     }
                     continue;
                 }
                 Ok(reply) if reply.status == 429 || reply.status >= 500 => (when_busy.next(), reply.error()),
                 Ok(reply) => {
-                    items = sort_out(items, reply.parse()?, &mut written)?;
+                    let reply: BulkReply = reply.parse()?;
+                    let answer = reply.first_passing_failure();
+                    items = sort_out(items, reply, &mut written)?;
                     if written.index_is_gone {
                         break;
                     }
@@ -158,17 +188,18 @@ impl Engine {
                         self.throttle.answered(bytes, sent_at.elapsed(), false);
                         continue;
                     }
-                    (
-                        when_busy.next(),
-                        anyhow!("the search engine keeps answering 429 or 5xx for {} documents", items.len()),
-                    )
+                    let count = items.len();
+                    (when_busy.next(), anyhow!("the search engine keeps answering {answer} for {count} documents"))
                 }
             };
             self.throttle.answered(bytes, sent_at.elapsed(), true);
             drop(slot);
+            wait.report(format_args!("the search engine to take a write ({cause:#})"));
             tokio::time::sleep(pause.ok_or(cause)?).await;
             pending.push(items);
         }
+        self.check_refusals_are_the_documents_fault(alias, &written.refused).await?;
+        written.refused.extend(batch.refused);
         Ok(written)
     }
 }
@@ -178,8 +209,20 @@ fn assemble(body: &Bytes, items: &[Item]) -> Bytes {
     if !needs_guard && items.iter().map(|item| item.span.len()).sum::<usize>() == body.len() {
         return body.clone();
     }
-    let parts = items.iter().map(|item| &body[item.span.clone()]).chain(needs_guard.then_some(GUARD));
+    // A request of deletes alone ignores `require_alias` and creates the index. One `index` item stops that.
+    let guard = needs_guard.then(|| probe::harmless_write("{}"));
+    let parts = items.iter().map(|item| &body[item.span.clone()]).chain(guard.as_ref().map(String::as_bytes));
     parts.collect::<Vec<_>>().concat().into()
+}
+
+impl BulkReply {
+    /// The status and kind of the first item that is worth sending again.
+    fn first_passing_failure(&self) -> String {
+        let mut outcomes = self.items.iter().map(|(ItemReply::Index(outcome) | ItemReply::Delete(outcome))| outcome);
+        let failed = outcomes.find(|outcome| matches!(outcome.status, 429 | 500..));
+        let kind = failed.and_then(|outcome| outcome.error.as_ref()).map_or("no details", |cause| &cause.kind);
+        format!("{} ({kind})", failed.map_or(404, |outcome| outcome.status))
+    }
 }
 
 /// Returns the items to send again.
@@ -202,6 +245,9 @@ fn sort_out(items: Vec<Item>, reply: BulkReply, written: &mut Written) -> Result
             (404 | 429 | 500.., _) => again.push(item),
             (400, _) if !item.is_delete && kind != "index_closed_exception" => {
                 written.refused.push((item.key, format!("{kind}: {}", reason.unwrap_or_default())));
+            }
+            (status, "cluster_block_exception") => {
+                bail!("the search engine answered a write with {status}: {}", reason.unwrap_or_default());
             }
             (status, _) => bail!("the search engine answered a write with {status} ({kind})"),
         }

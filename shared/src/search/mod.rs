@@ -3,7 +3,9 @@
 mod admin;
 mod auth;
 mod bulk;
+mod probe;
 mod read;
+mod server;
 mod throttle;
 
 use std::sync::Arc;
@@ -16,12 +18,14 @@ pub use reqwest::Method;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-pub use self::admin::AliasLink;
+pub use self::admin::{AliasLink, IndexInfo};
 use self::auth::Auth;
-pub use self::bulk::{Batch, Pace, Written};
-pub use self::read::{Hit, Scroll, key_range_query};
+pub use self::bulk::{Batch, Pace, Placement, Versioning, Written};
+pub use self::read::{Hit, Scroll, ids_query, key_range_query};
+pub use self::server::{Product, ServerVersion};
 use self::throttle::Throttle;
 use crate::runtime::{Services, pauses};
+use crate::waiting::{self, Wait};
 use crate::{http, tls, usage};
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(120);
@@ -34,6 +38,7 @@ pub struct Engine {
     base: String,
     auth: Auth,
     throttle: Throttle,
+    replication: server::KnownReplication,
 }
 
 pub struct Reply {
@@ -62,32 +67,41 @@ impl Engine {
         };
         let client = http::builder(roots)?.timeout(REQUEST_TIMEOUT).build()?;
         let throttle = Throttle::new(&services.settings.bulk);
-        Ok(Self { client, base: url.as_str().trim_end_matches('/').to_owned(), auth, throttle })
+        let base = url.as_str().trim_end_matches('/').to_owned();
+        Ok(Self { client, base, auth, throttle, replication: Default::default() })
     }
 
     async fn send(&self, method: Method, path: &str, body: Bytes) -> Result<Reply> {
         let content_type = if path.contains("/_bulk") { "application/x-ndjson" } else { "application/json" };
         let request = self.client.request(method, format!("{}/{path}", self.base)).header("content-type", content_type);
-        let request = self.auth.apply(request.body(body).build().map_err(http::failure)?).await?;
+        let request = Box::pin(self.auth.apply(request.body(body).build().map_err(http::failure)?)).await?;
         let exchange = async {
             let response = self.client.execute(request).await?;
             Ok(Reply { status: response.status().as_u16(), body: response.bytes().await? })
         };
-        exchange.await.map_err(http::failure).context("cannot reach the search engine; check ELASTICSEARCH_URL")
+        let what = format!("the search engine to answer {}", path.split('?').next().unwrap_or(path));
+        waiting::reported(&what, Box::pin(exchange))
+            .await
+            .map_err(http::failure)
+            .context("cannot reach the search engine; check ELASTICSEARCH_URL")
     }
 
     /// Sends a request that is safe to repeat, and returns whatever status it ends with.
     pub async fn request(&self, method: Method, path: &str, body: Option<&Value>) -> Result<Reply> {
         let body = body.map(|body| Bytes::from(body.to_string())).unwrap_or_default();
         let (mut when_down, mut when_busy) = (pauses(SHORT_PATIENCE), pauses(4 * SHORT_PATIENCE));
+        let mut wait = Wait::begin();
         loop {
             let outcome = self.send(method.clone(), path, body.clone()).await;
             let pause = match &outcome {
                 Ok(Reply { status: 429, .. }) => when_busy.next(),
                 Ok(Reply { status: ..500, .. }) => None,
+                Ok(reply) if reply.has_too_many_clauses() => None,
                 _ => when_down.next(),
             };
             let Some(pause) = pause else { return outcome };
+            let cause = outcome.map_or_else(|error| error, |reply| reply.error());
+            wait.report(format_args!("the search engine ({cause:#})"));
             tokio::time::sleep(pause).await;
         }
     }
@@ -110,6 +124,11 @@ impl Reply {
         if self.status == 404 { Ok(None) } else { self.parse().map(Some) }
     }
 
+    fn has_too_many_clauses(&self) -> bool {
+        let kinds = ["too_many_clauses", "too_many_nested_clauses", "too many clauses"];
+        self.status >= 400 && kinds.iter().any(|kind| memchr::memmem::find(&self.body, kind.as_bytes()).is_some())
+    }
+
     pub fn error(&self) -> anyhow::Error {
         let status = self.status;
         let body: Value = serde_json::from_slice(&self.body).unwrap_or_default();
@@ -119,6 +138,11 @@ impl Reply {
             if status == 401 { "; check the credentials in ELASTICSEARCH_URL or ELASTICSEARCH_API_KEY" } else { "" };
         anyhow!("the search engine answered {status} ({kind}) {reason}{mend}")
     }
+}
+
+/// Whether the engine gave no answer at all.
+pub fn is_unreachable(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<reqwest::Error>().is_some()
 }
 
 /// Text as one segment of a URL's path.

@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 
 use super::{Engine, Method, segment};
 use crate::key::KeyRange;
+use crate::usage;
 
 const SCROLL_SIZE: usize = 10_000;
 
@@ -20,6 +21,11 @@ pub struct Hit {
     pub source: Option<Box<RawValue>>,
     #[serde(default)]
     pub fields: BTreeMap<String, Vec<Value>>,
+    #[serde(rename = "_routing")]
+    pub routing: Option<String>,
+    /// Only where the search asks for it.
+    #[serde(rename = "_version")]
+    pub version: Option<i64>,
     error: Option<Value>,
 }
 
@@ -61,11 +67,33 @@ pub fn key_range_query(field: &str, KeyRange { after, through }: &KeyRange) -> V
     }
 }
 
+/// The documents with these ids. The engine would refuse the whole query for an empty one.
+pub fn ids_query<'a>(ids: impl IntoIterator<Item = &'a String>) -> Value {
+    json!({"ids": {"values": ids.into_iter().filter(|id| !id.is_empty()).collect::<Vec<_>>()}})
+}
+
 impl Engine {
     /// `None` where the index is missing.
     pub async fn search(&self, index: &str, body: &Value) -> Result<Option<Value>> {
-        let path = format!("{}/_search?allow_partial_search_results=false", segment(index));
-        self.request(Method::POST, &path, Some(body)).await?.parse_if_found()
+        self.search_with(index, "", body).await
+    }
+
+    /// The same, but never from a shard copy that lags behind the last refresh. Only such an answer may be cached.
+    pub async fn search_current(&self, index: &str, body: &Value) -> Result<Option<Value>> {
+        let preference = if self.replicates_segments(index).await { "&preference=_primary_first" } else { "" };
+        self.search_with(index, preference, body).await
+    }
+
+    async fn search_with(&self, index: &str, parameters: &str, body: &Value) -> Result<Option<Value>> {
+        let path = format!("{}/_search?allow_partial_search_results=false{parameters}", segment(index));
+        let reply = self.request(Method::POST, &path, Some(body)).await?;
+        if reply.has_too_many_clauses() {
+            return Err(usage!(
+                "the query's words times the text fields are over the search engine's limit on clauses; use fewer words, \
+                 list fewer text_fields, or raise indices.query.bool.max_clause_count"
+            ));
+        }
+        reply.parse_if_found()
     }
 
     /// `None` where the index is missing.
@@ -107,23 +135,33 @@ pub struct Scroll<'a> {
 impl Scroll<'_> {
     pub async fn next(&mut self) -> Result<Option<Vec<Hit>>> {
         let Some((path, body)) = self.next.take() else { return Ok(None) };
-        let path = format!("{path}filter_path=_scroll_id,_shards,hits.hits._id,hits.hits._source,hits.hits.fields");
-        // Asking again for a later page whose reply was lost would skip it.
-        let reply = match body.get("scroll_id") {
-            Some(_) => self.engine.send(Method::POST, &path, body.to_string().into()).await?,
-            None => self.engine.request(Method::POST, &path, Some(&body)).await?,
-        };
-        let answer: Answer = reply.parse()?;
-        check_whole(&answer.shards)?;
-        let mut handle = json!({"scroll_id": answer.scroll_id});
-        if answer.hits.hits.len() == SCROLL_SIZE {
-            handle["scroll"] = "5m".into();
-            self.next = Some(("_search/scroll?".into(), handle));
-        } else {
+        let mut scroll_id = body["scroll_id"].as_str().map(String::from);
+        let hits = self.fetch(&path, &body, &mut scroll_id).await;
+        if hits.as_ref().is_ok_and(|hits| hits.len() == SCROLL_SIZE) {
+            self.next = Some(("_search/scroll?".into(), json!({"scroll_id": scroll_id, "scroll": "5m"})));
+        } else if let Some(scroll_id) = scroll_id {
             // It expires by itself if this fails.
+            let handle = json!({"scroll_id": scroll_id});
             let _ = self.engine.send(Method::DELETE, "_search/scroll", handle.to_string().into()).await;
         }
-        Ok(Some(answer.hits.hits))
+        hits.map(Some)
+    }
+
+    /// Updates `scroll_id` even where the page is no use.
+    async fn fetch(&self, path: &str, body: &Value, scroll_id: &mut Option<String>) -> Result<Vec<Hit>> {
+        let path = format!(
+            "{path}filter_path=_scroll_id,_shards,hits.hits._id,hits.hits._source,hits.hits.fields,\
+             hits.hits._routing,hits.hits._version"
+        );
+        // Asking again for a later page whose reply was lost would skip it.
+        let reply = match scroll_id {
+            Some(_) => self.engine.send(Method::POST, &path, body.to_string().into()).await?,
+            None => self.engine.request(Method::POST, &path, Some(body)).await?,
+        };
+        let answer: Answer = reply.parse()?;
+        *scroll_id = answer.scroll_id.or(scroll_id.take());
+        check_whole(&answer.shards)?;
+        Ok(answer.hits.hits)
     }
 
     pub async fn collect(mut self) -> Result<Vec<Hit>> {

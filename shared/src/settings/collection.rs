@@ -20,6 +20,8 @@ pub struct Collection {
     pub shape: Shape,
     pub columns: Vec<String>,
     pub filter: Option<String>,
+    /// Whether a row that a policy hides from freshet's role is meant to stay out of the index.
+    pub row_security: bool,
     pub text_fields: Vec<String>,
     pub source_field: Option<String>,
     pub provider_field: Option<String>,
@@ -52,6 +54,7 @@ impl Default for Collection {
             shape: Shape::Columns,
             columns: Vec::new(),
             filter: None,
+            row_security: false,
             text_fields: Vec::new(),
             source_field: None,
             provider_field: None,
@@ -96,6 +99,8 @@ pub struct BaseTable {
 pub struct IndexSettings {
     pub shards: Option<i64>,
     pub replicas: i64,
+    /// How long a promotion waits for a replica that the cluster has no place for.
+    pub replica_wait_seconds: i64,
     pub refresh_interval: String,
     pub definition: Option<String>,
     #[serde(skip)]
@@ -127,6 +132,7 @@ impl Default for IndexSettings {
         Self {
             shards: None,
             replicas: 1,
+            replica_wait_seconds: 300,
             refresh_interval: "1s".into(),
             definition: None,
             custom: None,
@@ -230,6 +236,7 @@ impl Collection {
         }
         within("index.shards", self.index.shards.unwrap_or(1), 1..=1024)?;
         within("index.replicas", self.index.replicas, 0..=64)?;
+        within("index.replica_wait_seconds", self.index.replica_wait_seconds, 0..=604_800)?;
         within("index.max_refused_share", self.index.max_refused_share, 0.0..=1.0)?;
         within("index.min_size_ratio", self.index.min_size_ratio, 0.0..=1.0)?;
         let interval = &self.index.refresh_interval;

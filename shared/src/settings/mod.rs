@@ -1,6 +1,7 @@
 //! `freshet.toml`. Each collection is its preset, overlaid with `[defaults]`, overlaid with its own table.
 
 mod collection;
+mod file;
 mod jobs;
 
 use std::collections::BTreeMap;
@@ -12,6 +13,7 @@ use serde::Deserialize;
 use toml::{Table, Value};
 
 pub use self::collection::{BaseTable, Collection, IndexSettings, Routes, Shape};
+pub use self::file::{MAX_FILE_BYTES, check_file_size, read_file};
 pub use self::jobs::{Metric, Pool, Popularity};
 use crate::document::openverse;
 use crate::usage;
@@ -22,6 +24,8 @@ pub struct Settings {
     /// Put before every default alias and every Redis key.
     pub prefix: String,
     pub range_rows: i64,
+    /// A larger row is recorded as refused, and never fetched.
+    pub max_row_bytes: i64,
     pub workers: usize,
     pub reprocess_workers: usize,
     pub reprocess_on_change: bool,
@@ -37,6 +41,7 @@ impl Default for Settings {
         Self {
             prefix: String::new(),
             range_rows: 50_000,
+            max_row_bytes: 16 << 20,
             workers: 2,
             reprocess_workers: 2,
             reprocess_on_change: true,
@@ -133,6 +138,7 @@ impl Settings {
 
     fn validate(&self) -> Result<()> {
         within("range_rows", self.range_rows, 1..=1_000_000)?;
+        within("max_row_bytes", self.max_row_bytes, 1024..=1 << 30)?;
         within("workers", self.workers, 1..=64)?;
         within("reprocess_workers", self.reprocess_workers, 1..=64)?;
         within("bulk.request_bytes", self.bulk.request_bytes, 1024..=100 << 20)?;

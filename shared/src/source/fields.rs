@@ -4,6 +4,7 @@ use anyhow::Result;
 
 use super::{Column, Table};
 use crate::document::columns::{Field, FieldType};
+use crate::postgres::{self, Session};
 use crate::settings::Collection;
 use crate::usage;
 
@@ -36,8 +37,32 @@ impl Column {
     }
 }
 
+/// The type that a cast leads to, however it is spelled.
+async fn cast_target(session: &Session, entry: &str, cast: &str) -> Result<BaseType> {
+    let sql = "WITH RECURSIVE under (oid, is_array, depth) AS (
+                   SELECT to_regtype($1)::oid, false, 0
+                   UNION ALL
+                   SELECT CASE WHEN typtype = 'd' THEN typbasetype ELSE typelem END, is_array OR typtype <> 'd', depth + 1
+                   FROM under JOIN pg_type USING (oid) WHERE typtype = 'd' OR typcategory = 'A' AND typelem <> 0)
+               SELECT CASE WHEN typtype = 'e' THEN 'enum' ELSE typname::text END AS name, is_array
+               FROM under JOIN pg_type USING (oid) ORDER BY depth DESC LIMIT 1";
+    let unknown = || usage!("`columns` has {entry:?}, and Postgres knows no type {cast:?}; correct the cast");
+    match session.first(sql, &[&cast]).await {
+        Ok(Some(row)) => Ok(BaseType { name: row.get("name"), is_array: row.get("is_array") }),
+        Ok(None) => Err(unknown()),
+        Err(error) if postgres::is_wrong_statement(&error) => Err(unknown()),
+        Err(error) => Err(error),
+    }
+}
+
+/// The type under any domain or array.
+struct BaseType {
+    name: String,
+    is_array: bool,
+}
+
 /// Each field, with the SQL that gives its value as JSON text.
-pub(super) fn select(collection: &Collection, table: &Table) -> Result<Vec<(Field, String)>> {
+pub(super) async fn select(session: &Session, collection: &Collection, table: &Table) -> Result<Vec<(Field, String)>> {
     let all = || table.columns.iter().map(|column| column.name.clone()).collect();
     let mut wanted: Vec<String> = if collection.columns.is_empty() { all() } else { collection.columns.clone() };
     let score = collection.popularity.as_ref().map(|popularity| &popularity.score_column);
@@ -53,18 +78,26 @@ pub(super) fn select(collection: &Collection, table: &Table) -> Result<Vec<(Fiel
         if fields.iter().any(|(field, _)| field.name == name) {
             return Err(usage!("columns names {name:?} twice; keep one"));
         }
-        let carried = field_type(cast.map_or(&column.base_type, |cast| cast.trim_end_matches("[]")));
-        let Some(mut field_type) = carried else {
-            let (declared, mend) = (cast.unwrap_or(&column.declared_type), column.mending_cast().unwrap_or_default());
+        let base = match cast {
+            Some(cast) => cast_target(session, entry, cast).await?,
+            None => BaseType { name: column.base_type.clone(), is_array: column.is_array },
+        };
+        let Some(mut field_type) = field_type(&base.name) else {
+            let declared = cast.unwrap_or(&column.declared_type);
+            let suggested = column.mending_cast().unwrap_or_default();
             return Err(usage!(
                 "column {name:?} is {declared}, which no field can carry; \
-                 in `columns`, write it as \"{name}{mend}\" or leave it out"
+                 in `columns`, write it as \"{name}{suggested}\" or leave it out"
             ));
         };
         if score.is_some_and(|score| score == name) {
             field_type = FieldType::Score;
         }
-        let cast = cast.map(|cast| format!("::{cast}")).unwrap_or_default();
+        let mut cast = cast.map(|cast| format!("::{cast}")).unwrap_or_default();
+        if base.name == "bpchar" {
+            // This drops the padding, which Postgres itself ignores in a comparison.
+            cast += if base.is_array { "::text[]" } else { "::text" };
+        }
         fields.push((Field::new(name, field_type), format!("to_json({}{cast})::text COLLATE \"C\"", table.sql(name)?)));
     }
 

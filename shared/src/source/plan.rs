@@ -66,7 +66,7 @@ async fn pages(session: &Session, table: &Table) -> Result<f64> {
     if table.kind == TableKind::View {
         return Ok(0.0);
     }
-    let sql = "SELECT sum(pg_relation_size(relid))::float8 / current_setting('block_size')::float8
-               FROM (SELECT relid FROM pg_partition_tree($1) UNION SELECT $1::regclass) parts";
+    let sql = "WITH RECURSIVE parts (relid) AS (SELECT $1 UNION SELECT inhrelid FROM pg_inherits JOIN parts ON inhparent = relid)
+               SELECT coalesce(sum(pg_relation_size(relid)), 0)::float8 / current_setting('block_size')::float8 FROM parts";
     session.value(sql, &[&table.oid]).await
 }

@@ -4,11 +4,11 @@ use anyhow::Result;
 use serde_json::json;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Key, Table, fields};
+use super::{Key, Table, fields, moderation, moderation_flag};
 use crate::document::columns::Field;
 use crate::document::openverse::{self, Medium};
 use crate::key::KeyType;
-use crate::postgres::{Session, quote_name, quote_text};
+use crate::postgres::{self, Session, quote_name, quote_text};
 use crate::settings::{Collection, Shape};
 use crate::usage;
 
@@ -24,8 +24,25 @@ pub struct Source {
     pub indexed: String,
     /// A hash of the text fields.
     pub revision: String,
-    /// Key, identifier, user-reported, has a task, then the shape's columns.
-    pub(super) select: String,
+    /// Identifier, user-reported and has a task, which a query selects between the key and `columns`.
+    pub(super) row_facts: String,
+    pub(super) columns: Vec<Selected>,
+}
+
+/// One value that the shape's builder is given.
+pub(super) struct Selected {
+    /// The table's column that it comes from.
+    pub name: String,
+    pub sql: String,
+    pub wire: Wire,
+}
+
+/// How a selected value travels, which decides how it is measured.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Wire {
+    Text,
+    Jsonb,
+    FixedSize,
 }
 
 impl Source {
@@ -37,12 +54,16 @@ impl Source {
     pub async fn bind(session: &Session, collection: &Collection, table: Table) -> Result<Source> {
         let (key, identifier) = (table.key(&collection.key)?, table.key(&collection.identifier)?);
         let revised = || collection.text_fields.iter().chain([&collection.pool.tags_field]);
-        let (fields, columns, texts): (Vec<Field>, Vec<String>, Vec<String>) = match collection.shape {
+        let (fields, columns, texts): (Vec<Field>, Vec<Selected>, Vec<String>) = match collection.shape {
             Shape::Columns => {
-                let selected = fields::select(collection, &table)?;
+                let selected = fields::select(session, collection, &table).await?;
                 let texts = selected.iter().filter(|(field, _)| revised().any(|name| *name == field.name));
                 let texts = texts.map(|(_, sql)| sql.clone()).collect();
-                let (fields, columns) = selected.into_iter().unzip();
+                let as_column = |(field, sql): (Field, String)| {
+                    let column = Selected { name: field.name.clone(), sql, wire: Wire::Text };
+                    (field, column)
+                };
+                let (fields, columns) = selected.into_iter().map(as_column).unzip();
                 (fields, columns, texts)
             }
             Shape::Openverse(_) if key.key_type != KeyType::Integer => {
@@ -63,19 +84,33 @@ impl Source {
              AND task.revision IS NOT DISTINCT FROM {revision} COLLATE \"C\")"
         );
         let marked = moderation_flag(session, collection, &identifier, "sensitive").await?;
-        let deindexed = moderation_flag(session, collection, &identifier, "deindexed").await?;
-        let indexed = format!("({}\n) AND NOT {deindexed}", collection.filter.as_deref().unwrap_or("true"));
-        let select = format!("{}, coalesce({as_text}, ''), {marked}, {has_task}, {}", key.text(), columns.join(", "));
-        Ok(Source { collection: collection.clone(), table, key, identifier, fields, indexed, revision, select })
+        let deindexed = moderation::conditions(session, collection, &identifier, "deindexed").await?;
+        // Negated one by one, so that the planner can join the application's table.
+        let filter = collection.filter.as_deref().unwrap_or("true");
+        let indexed = format!("({filter}\n) AND NOT {}", deindexed.join(" AND NOT "));
+        let row_facts = format!("coalesce({as_text}, ''), {marked}, {has_task}");
+        let collection = collection.clone();
+        Ok(Source { collection, table, key, identifier, fields, indexed, revision, row_facts, columns })
+    }
+
+    /// Key, identifier, user-reported, has a task, then the shape's columns. Their order and types make the checksum.
+    pub(super) fn select_with(&self, key: &str) -> String {
+        let columns: Vec<&str> = self.columns.iter().map(|column| column.sql.as_str()).collect();
+        format!("{key}, {}, {}", self.row_facts, columns.join(", "))
     }
 
     /// Refuses, before a run, what would fail every range of it.
     pub async fn check(&self, session: &Session) -> Result<()> {
-        let Source { select, indexed, collection, table: Table { name: table, .. }, .. } = self;
-        let tried = session.rows(&format!("SELECT {select} FROM {table} t WHERE {indexed} LIMIT 0"), &[]).await;
-        tried.map_err(|error| {
-            usage!("cannot read {table} ({error}); check `filter`, `columns` and the role's privileges")
-        })?;
+        let Source { indexed, collection, table: Table { name: table, .. }, .. } = self;
+        let select = self.select_with(&self.key.text());
+        match session.rows(&format!("SELECT {select} FROM {table} t WHERE {indexed} LIMIT 0"), &[]).await {
+            Err(error) if postgres::is_wrong_statement(&error) => {
+                return Err(usage!(
+                    "cannot read {table} ({error}); check `filter`, `columns` and the role's privileges"
+                ));
+            }
+            other => other?,
+        };
         let texts = self.text_fields();
         if let Some(field) = collection.text_features.iter().find(|field| !texts.contains(field)) {
             return Err(usage!("text_features names {field:?}; use some of: {}", texts.join(", ")));
@@ -119,45 +154,31 @@ impl Source {
     }
 }
 
-/// Whether the work is `sensitive` or `deindexed`: by the host's table for that, or else by freshet's own record.
-pub async fn moderation_flag(
-    session: &Session,
-    collection: &Collection,
-    identifier: &Key,
-    aspect: &str,
-) -> Result<String> {
-    let host_table = if aspect == "sensitive" { &collection.mature_table } else { &collection.deleted_table };
-    let Some(name) = host_table else {
-        return Ok(format!(
-            "coalesce((SELECT d.active FROM freshet.decisions d WHERE d.collection = {} AND d.identifier = {} \
-             AND d.aspect = '{aspect}' ORDER BY d.decided_at DESC, d.active DESC LIMIT 1), false)",
-            quote_text(&collection.name),
-            identifier.text()
-        ));
-    };
-    let table = Table::require(session, name).await?;
-    let column = quote_name(&table.column(&collection.identifier)?.name);
-    Ok(format!("EXISTS (SELECT FROM {} m WHERE m.{column} = {})", table.name, identifier.sql))
-}
-
 /// In the order that `Reader` decodes them.
-fn openverse_columns(table: &Table, medium: Medium) -> Result<Vec<String>> {
-    let cast = |name: &str, to: &str| anyhow::Ok(format!("{}::{to}", table.sql(name)?));
-    let text = |name| cast(name, "text COLLATE \"C\"");
-    let mut columns = vec![cast("created_on", "timestamptz")?];
+fn openverse_columns(table: &Table, medium: Medium) -> Result<Vec<Selected>> {
+    let column = |name: &str, ending: &str, wire| {
+        anyhow::Ok(Selected { name: name.into(), sql: format!("{}::{ending}", table.sql(name)?), wire })
+    };
+    let text = |name| column(name, "text COLLATE \"C\"", Wire::Text);
+    let fixed = |name, sql_type| column(name, sql_type, Wire::FixedSize);
+    // The empty path decompresses the value once, for its size, its hash and the output.
+    let whole_json = |name| column(name, "jsonb #> '{}'", Wire::Jsonb);
+
+    let mut columns = vec![fixed("created_on", "timestamptz")?];
     for name in ["license", "provider", "source", "category", "title", "creator", "url"] {
         columns.push(text(name)?);
     }
     // A freshly migrated Openverse database lacks this column.
-    columns.push(cast("standardized_popularity", "float8").unwrap_or_else(|_| "NULL::float8".into()));
+    let score = "standardized_popularity";
+    let no_score = Selected { name: score.into(), sql: "NULL::float8".into(), wire: Wire::FixedSize };
+    columns.push(fixed(score, "float8").unwrap_or(no_score));
     for key in ["description", "mature", "authority_boost"] {
-        columns.push(format!("{} -> '{key}'", cast("meta_data", "jsonb")?));
+        columns.push(column("meta_data", &format!("jsonb -> '{key}'"), Wire::Jsonb)?);
     }
-    // The empty path decompresses the value once, for both the hash and the output.
-    columns.push(format!("{} #> '{{}}'", cast("tags", "jsonb")?));
+    columns.push(whole_json("tags")?);
     columns.extend(match medium {
-        Medium::Image => vec![cast("width", "int8")?, cast("height", "int8")?],
-        Medium::Audio => vec![cast("duration", "int8")?, text("filetype")?, cast("alt_files", "jsonb")?],
+        Medium::Image => vec![fixed("width", "int8")?, fixed("height", "int8")?],
+        Medium::Audio => vec![fixed("duration", "int8")?, text("filetype")?, whole_json("alt_files")?],
     });
     Ok(columns)
 }

@@ -61,6 +61,14 @@ const COLUMNS: &str = "
 impl Table {
     /// Takes `name` or `schema.name`: as it is spelled, else in lower case, or with SQL's own quotes.
     pub async fn find(session: &Session, name: &str) -> Result<Option<Table>> {
+        match Self::find_oid(session, name).await? {
+            Some(oid) => Self::by_oid(session, oid).await,
+            None => Ok(None),
+        }
+    }
+
+    /// The same, without reading the columns.
+    pub async fn find_oid(session: &Session, name: &str) -> Result<Option<u32>> {
         let quoted = |name: &str| name.splitn(2, '.').map(quote_name).collect::<Vec<_>>().join(".");
         let spellings =
             if name.contains('"') { [name.into(), name.into()] } else { [quoted(name), quoted(&name.to_lowercase())] };
@@ -70,10 +78,7 @@ impl Table {
                        to_regclass(CASE WHEN cardinality(parse_ident(spelling)) > 1 THEN spelling
                                         WHEN schema <> '' THEN quote_ident(schema) || '.' || spelling END) found
                    WHERE found IS NOT NULL ORDER BY rank, place LIMIT 1)";
-        match session.value(sql, &[&spellings[0], &spellings[1]]).await? {
-            Some(oid) => Self::by_oid(session, oid).await,
-            None => Ok(None),
-        }
+        session.value(sql, &[&spellings[0], &spellings[1]]).await
     }
 
     pub async fn require(session: &Session, name: &str) -> Result<Table> {

@@ -8,10 +8,14 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use sha2::{Digest, Sha256};
 use unicode_normalization::UnicodeNormalization;
 
+use super::layout;
 use crate::refused;
 
 pub const MAX_BYTES: usize = 10 << 20;
 const MAX_TERMS: usize = 100_000;
+
+/// Building the matcher takes some 70 bytes of memory for each byte of the terms. Real lists have about 20 KB.
+const MAX_TERM_BYTES: usize = 2 << 20;
 
 /// Lower-case NFC terms in UTF-8, each followed by a line feed.
 #[derive(Clone, PartialEq)]
@@ -30,17 +34,17 @@ impl TermList {
         if is_html(&text) {
             return Err(refused!("the terms list is an HTML page; point SENSITIVE_TERMS_URL at the raw text file"));
         }
+        layout::check(&text, lines(&text).filter(|line| !line.is_empty()))?;
         let mut seen = HashSet::new();
         let mut canonical = String::new();
-        for (number, line) in text.split(['\n', '\r', '\u{85}', '\u{2028}', '\u{2029}']).enumerate() {
-            let line = line.trim_matches(|edge: char| edge.is_whitespace() || "\u{feff}\u{200b}\u{1a}".contains(edge));
+        for (number, line) in lines(&text).enumerate() {
             if line.contains(|character: char| character.is_control() && character != '\t') {
                 let number = number + 1;
                 return Err(refused!(
                     "line {number} of the terms list holds a control character; save it as plain text"
                 ));
             }
-            let term: String = line.nfc().map(simple_lowercase).collect();
+            let term: String = layout::unquoted(line).nfc().map(simple_lowercase).collect();
             if term.is_empty() || seen.contains(&term) {
                 continue;
             }
@@ -48,6 +52,9 @@ impl TermList {
                 return Err(refused!("the terms list has over 100,000 terms; shorten it"));
             }
             canonical.extend([term.as_str(), "\n"]);
+            if canonical.len() > MAX_TERM_BYTES {
+                return Err(refused!("the terms in the list add up to over 2 MiB; shorten it"));
+            }
             seen.insert(term);
         }
         if canonical.is_empty() {
@@ -73,6 +80,11 @@ impl TermList {
     pub fn terms(&self) -> impl Iterator<Item = &str> {
         self.0.split_terminator('\n')
     }
+}
+
+fn lines(text: &str) -> impl Iterator<Item = &str> {
+    let is_padding = |edge: char| edge.is_whitespace() || "\u{feff}\u{200b}\u{1a}".contains(edge);
+    text.split(['\n', '\r', '\u{85}', '\u{2028}', '\u{2029}']).map(move |line| line.trim_matches(is_padding))
 }
 
 /// A truncated download would otherwise unflag most sensitive works.
@@ -160,6 +172,7 @@ mod tests {
             (b"\n<!DOCTYPE html>\n<html>".to_vec(), "HTML"),
             (many.into_bytes(), "100,000"),
             (vec![b'a'; MAX_BYTES + 1], "10 MiB"),
+            (vec![b'a'; MAX_TERM_BYTES], "2 MiB"),
             (b"one\nPK\x03\x04\n".to_vec(), "line 2"),
             (b"caf\xc3\xa9\nna\xefve\n".to_vec(), "mixes encodings"),
             (b"one\ntwo\nthree\0\n!".to_vec(), "save it as UTF-8"),

@@ -1,5 +1,6 @@
 //! Sensitive terms. No type here has `Debug`, and no error quotes a term, so that none reaches a log.
 
+mod layout;
 mod list;
 mod matcher;
 mod sieve;

@@ -1,162 +1,128 @@
-//! Writes claimed changes to every index that takes them, then queues their invalidation.
+//! Writes a batch to the index that is searched, queues its invalidation, and then writes it to the others.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
-use anyhow::{Context, Result};
-use freshet_shared::changes::{Change, Lane};
+use anyhow::{Context, Result, anyhow};
+use freshet_shared::changes::Lane;
 use freshet_shared::document::version::Version;
-use freshet_shared::fault::Fault;
-use freshet_shared::indices::{Index, IndexState, stamps, take_version, write_keys_at};
-use freshet_shared::postgres::Transaction;
+use freshet_shared::indices::{Index, IndexState, take_version};
 use freshet_shared::runtime::Call;
 use freshet_shared::search::Pace;
 use freshet_shared::settings::Collection;
-use freshet_shared::source::{Reader, Table};
-use serde_json::json;
 
-use super::claim::Claimed;
-use super::detached;
-use crate::aliases;
+use super::claim::{self, Batch};
+use super::drain::Urgency;
+use super::write::{self, Tables};
+use crate::aliases::{self, Standing};
+use crate::orphans;
 
-/// Returns the error of an index that serves no searches, if one failed. The others have the changes all the same.
-pub(super) async fn apply(
-    call: &Call,
-    claim: &Transaction,
-    collection: &Collection,
-    claimed: &Claimed,
-    urgent: bool,
-) -> Result<Option<anyhow::Error>> {
-    if !claimed.identifiers_to_purge.is_empty() {
-        aliases::adopt(call, collection).await?;
-    }
-    let named = Table::find(claim, &collection.table).await?.map(|table| table.oid);
+/// How long the next decision waits for an index that serves no searches. After that, this one is deferred.
+const URGENT_PATIENCE: Duration = Duration::from_secs(3);
+
+pub(super) enum Applied {
+    Everywhere,
+    /// An index that serves no searches failed with this error.
+    OnlyWhereSearched(anyhow::Error),
+}
+
+pub(super) async fn apply(call: &Call, collection: &Collection, batch: &Batch, urgency: Urgency) -> Result<Applied> {
+    let going_live = check_the_alias(call, collection, batch).await?;
     loop {
-        let version = take_version(claim).await?;
-        let targets = Index::targets(claim, &collection.name).await?;
-        // Edits to a staging table are in no cache yet.
-        let is_staged = |table: u32| {
-            let is_its_own = |index: &&Index| index.table == Some(table);
-            named != Some(table) && targets.iter().filter(is_its_own).all(|index| index.state != IndexState::Live)
-        };
-        let served = claimed.by_table.iter().filter(|(table, _)| !is_staged(**table));
-        let mut to_purge = claimed.identifiers_to_purge.clone();
-        to_purge.extend(served.flat_map(|(_, changes)| changes.identifiers_to_purge.iter().cloned()));
+        let session = call.session().await?;
+        let version = take_version(&session).await?;
+        let tables = Tables::read(&session, collection).await?;
+        let is_searched = |index: &&Index| index.state == IndexState::Live || Some(index.id) == going_live;
+        let (searched, others): (Vec<&Index>, Vec<&Index>) = tables.indices.iter().partition(is_searched);
+        let round = Round { call, collection, batch, urgency, version, tables: &tables };
 
-        let (serving, others): (Vec<_>, Vec<_>) =
-            targets.iter().partition(|index| matches!(index.state, IndexState::Live | IndexState::Held));
-        // Searches must show the change before any cache is emptied.
-        for index in serving {
-            let pace = if urgent { Pace::Urgent } else { Pace::Change };
-            to_purge.extend(write(call, collection, index, version, claimed, named, pace).await?);
-            // A refresh for each batch of a backlog would leave the engine many small segments to merge.
-            let next_batch_refreshes = claimed.is_amid_bulk && to_purge.is_empty();
-            if !urgent && !next_batch_refreshes {
-                call.engine()?.refresh(&index.name).await?;
-            }
-        }
-        call.invalidate(&collection.name, &Vec::from_iter(to_purge), urgent).await?;
-        let mut behind = None;
+        let to_purge = round.write_searched(&searched).await?;
+        call.invalidate(&collection.name, &Vec::from_iter(to_purge), urgency == Urgency::Urgent).await?;
+        let mut applied = Applied::Everywhere;
         for index in others {
-            let written = write(call, collection, index, version, claimed, named, Pace::Change).await;
-            behind = behind.or(written.with_context(|| format!("cannot write to {}", index.name)).err());
+            if let Err(error) = round.write_unsearched(index).await {
+                applied = Applied::OnlyWhereSearched(error);
+            }
         }
 
         // An index that went live meanwhile, or whose rules a reprocess changed, needs it all again.
-        let now = Index::targets(claim, &collection.name).await?;
+        let now = Index::targets(&session, &collection.name).await?;
         let is_as_before =
             |old: &Index, new: &Index| old.id != new.id || (old.state, &old.pin) == (new.state, &new.pin);
-        if now.iter().all(|new| targets.iter().all(|old| is_as_before(old, new))) {
-            return Ok(behind);
+        if now.iter().all(|new| tables.indices.iter().all(|old| is_as_before(old, new))) {
+            return Ok(applied);
         }
     }
 }
 
-/// Returns the identifiers to purge that came only as keys. `named` is the table that the settings name now.
-async fn write(
-    call: &Call,
-    collection: &Collection,
-    index: &Index,
+/// Fails where the changes would reach no index that is searched. Returns an index that is going live just now.
+async fn check_the_alias(call: &Call, collection: &Collection, batch: &Batch) -> Result<Option<i64>> {
+    let indices = Index::targets(&call.session().await?, &collection.name).await?;
+    indices.iter().try_for_each(|index| index.require_alias_of(collection))?;
+    if indices.is_empty() {
+        orphans::refuse_possible_rename(call, collection).await?;
+    }
+    // Until a first index is live, only a decision concerns whatever is behind the alias.
+    if indices.iter().all(|index| index.state != IndexState::Live) && batch.identifiers_to_purge.is_empty() {
+        return Ok(None);
+    }
+    match aliases::follow_without_waiting(call, collection).await? {
+        Standing::MovedTo(index) => Ok(Some(index.id)),
+        other => other.require_ours().map(|()| None),
+    }
+}
+
+/// One batch under one version.
+struct Round<'a> {
+    call: &'a Call,
+    collection: &'a Collection,
+    batch: &'a Batch,
+    urgency: Urgency,
     version: Version,
-    claimed: &Claimed,
-    named: Option<u32>,
-    pace: Pace,
-) -> Result<Vec<String>> {
-    let own = index.table.and_then(|table| claimed.by_table.get(&table));
-    if own.is_none() && claimed.identifiers.is_empty() {
-        return Ok(Vec::new());
-    }
-    let identifiers = Vec::from_iter(claimed.identifiers.clone());
-    let reader = match index.try_reader(call, collection, index.pin.as_ref()).await {
-        // An old table that no longer fits the settings is as good as gone.
-        Err(error) if index.table != named && matches!(Fault::of(&error), Some(Fault::Usage(_))) => None,
-        other => other?,
-    };
-    let Some(mut reader) = reader else {
-        return detached::moderate(call, collection, index, version, &identifiers).await.map(|()| Vec::new());
-    };
-    let (mut keys, mut to_purge) = (keys_of(call, index, &reader, &identifiers, pace).await?, Vec::new());
-    if let Some(own) = own {
-        keys.extend(own.keys.iter().cloned());
-        if index.state == IndexState::Live {
-            to_purge = identifiers_of(call, index, &reader, &Vec::from_iter(own.keys_to_purge.clone())).await?;
-        }
-    }
-    let keys = Vec::from_iter(keys);
-    let written = write_keys_at(pace, call, index, &mut reader, version, &keys).await?;
-    if written.index_is_gone && index.state != IndexState::Building {
-        tracing::warn!(index = index.name, "the index has been deleted, so it takes no changes");
-    }
-    stamps::void(&call.session().await?, index.id, &reader.source.key, &keys).await?;
-    reader.close().await.map(|()| to_purge)
+    tables: &'a Tables,
 }
 
-/// The table knows a work's key unless the host has deleted the row; then only the index does.
-async fn keys_of(
-    call: &Call,
-    index: &Index,
-    reader: &Reader,
-    identifiers: &[String],
-    pace: Pace,
-) -> Result<BTreeSet<String>> {
-    let collection = &reader.source.collection;
-    if collection.identifier == collection.key {
-        return Ok(identifiers.iter().cloned().collect());
+impl Round<'_> {
+    /// Searches show the changes on return. Returns the works to purge.
+    async fn write_searched(&self, indices: &[&Index]) -> Result<BTreeSet<String>> {
+        // Edits to a staging table are in no cache yet.
+        let served = self.batch.by_table.iter().filter(|(table, _)| !self.tables.is_staged(**table));
+        let mut to_purge = self.batch.identifiers_to_purge.clone();
+        to_purge.extend(served.flat_map(|(_, changes)| changes.identifiers_to_purge.iter().cloned()));
+        let pace = if self.urgency == Urgency::Urgent { Pace::Urgent } else { Pace::Change };
+        for index in indices {
+            to_purge.extend(self.write(index, pace).await?);
+            if pace != Pace::Urgent && !(to_purge.is_empty() && self.does_a_later_batch_refresh().await?) {
+                self.call.engine()?.refresh(&index.name).await?;
+            }
+        }
+        Ok(to_purge)
     }
-    let (mut keys, found): (BTreeSet<_>, BTreeSet<_>) = reader.works(&[], identifiers).await?.into_iter().unzip();
-    let mut rowless: BTreeSet<_> = identifiers.iter().filter(|identifier| !found.contains(*identifier)).collect();
-    let engine = call.engine()?;
-    // A busy engine takes seconds to refresh, so a decision first tries the index as the last drain left it.
-    for refresh_first in (pace == Pace::Urgent).then_some(false).into_iter().chain([true]) {
-        if rowless.is_empty() || !engine.exists(&index.name).await? {
-            break;
-        }
-        if refresh_first {
-            engine.refresh(&index.name).await?;
-        }
-        let field = collection.identifier_field();
-        let search = json!({"query": {"terms": {field: rowless}}, "_source": field});
-        for hit in engine.scroll(&index.name, search).collect().await? {
-            collection.identifier_of(&hit.document()).map(|identifier| rowless.remove(&identifier));
-            keys.insert(hit.id);
-        }
-    }
-    Ok(keys)
-}
 
-async fn identifiers_of(call: &Call, index: &Index, reader: &Reader, keys: &[String]) -> Result<Vec<String>> {
-    let collection = &reader.source.collection;
-    if collection.identifier == collection.key {
-        return Ok(keys.to_vec());
+    async fn write_unsearched(&self, index: &Index) -> Result<()> {
+        let writing = async {
+            self.write(index, Pace::Change).await?;
+            // A held index may be promoted at any moment.
+            if index.state == IndexState::Held && !self.does_a_later_batch_refresh().await? {
+                self.call.engine()?.refresh(&index.name).await?;
+            }
+            anyhow::Ok(())
+        };
+        let patience = if self.urgency == Urgency::Urgent { URGENT_PATIENCE } else { self.call.time_left() };
+        let written = tokio::time::timeout(patience, writing).await.unwrap_or_else(|_| Err(anyhow!("it is too slow")));
+        written.with_context(|| format!("cannot write to {}", index.name))
     }
-    let (found, identifiers): (BTreeSet<_>, Vec<_>) = reader.works(keys, &[]).await?.into_iter().unzip();
-    let rowless: Vec<_> = keys.iter().filter(|key| !found.contains(*key)).cloned().collect();
-    let engine = call.engine()?;
-    if !rowless.is_empty() && engine.exists(&index.name).await? {
-        // Queued on their own, because once the documents are deleted a retry could not find them.
-        let hits = engine.get(&index.name, &rowless).await?;
-        let last_known: Vec<_> = hits.iter().filter_map(|hit| collection.identifier_of(&hit.document())).collect();
-        let change = Change { collection: &collection.name, lane: Lane::Edits, purge: true };
-        change.queue_identifiers(&call.session().await?, &last_known).await?;
+
+    async fn write(&self, index: &Index, pace: Pace) -> Result<Vec<String>> {
+        write::write(self.call, self.collection, index, self.tables, self.version, self.batch, pace).await
     }
-    Ok(identifiers)
+
+    /// A refresh for each batch of a backlog would leave the engine many small segments to merge.
+    /// Whoever claims the rows that are free now does so after this write, and asks the same.
+    async fn does_a_later_batch_refresh(&self) -> Result<bool> {
+        if !self.batch.has_only_bulk {
+            return Ok(false);
+        }
+        claim::has_free_rows(&self.call.session().await?, &self.collection.name, Lane::Bulk, i64::MAX).await
+    }
 }

@@ -7,18 +7,19 @@ use freshet_shared::counts::Counts;
 use freshet_shared::indices::{Index, compare, stamps, take_version, write_keys};
 use freshet_shared::key::KeyRange;
 use freshet_shared::ledger::{Outcome, Run};
-use freshet_shared::postgres::Transaction;
+use freshet_shared::postgres::Session;
 use freshet_shared::refused;
 use freshet_shared::runtime::Call;
-use freshet_shared::search::key_range_query;
+use freshet_shared::search::{ids_query, key_range_query};
 use freshet_shared::source::Reader;
+use freshet_shared::store::refusals;
 use serde_json::json;
 
 const MAX_REDOS: usize = 3;
 
 pub(super) async fn check(
     call: &Call,
-    transaction: &Transaction,
+    session: &Session,
     run: &Run,
     index: &Index,
     reader: &mut Reader,
@@ -35,8 +36,7 @@ pub(super) async fn check(
 
     let mut suspects = compare::strays(call, run, index, reader, range).await?;
     for keys in reader.keys(range).await?.chunks(5000) {
-        let hits =
-            engine.scroll(&index.name, json!({"query": {"ids": {"values": keys}}, "_source": false})).collect().await?;
+        let hits = engine.scroll(&index.name, json!({"query": ids_query(keys), "_source": false})).collect().await?;
         let stored: HashSet<String> = hits.into_iter().map(|hit| hit.id).collect();
         suspects.extend(keys.iter().filter(|key| !stored.contains(*key)).cloned());
     }
@@ -52,23 +52,19 @@ pub(super) async fn check(
         counts.add("ranges_done_again", 1);
         // Loading alone would leave strays in place.
         for keys in suspects.chunks(compare::CHUNK) {
-            write_keys(call, index, reader, take_version(transaction).await?, keys).await?;
-            stamps::void(&call.session().await?, index.id, &key, keys).await?;
+            write_keys(call, index, reader, take_version(session).await?, keys).await?;
+            stamps::void(session, index.id, &key, keys).await?;
         }
-        let reload = call.begin().await?;
-        if let Outcome::Abandoned = super::load::load(call, &reload, run, index, reader, range).await? {
+        if let Outcome::Abandoned = super::load::load(call, session, run, index, reader, range).await? {
             return Ok(Outcome::Abandoned);
         }
-        reload.commit().await?;
     }
     Ok(Outcome::Done { rows, counts, stopped_after: None })
 }
 
 /// Those of `keys` that differ, other than by a queued change or a recorded refusal.
 async fn still_wrong(call: &Call, index: &Index, reader: &mut Reader, keys: &[String]) -> Result<Vec<String>> {
-    let sql =
-        "SELECT key FROM unnest($2) key EXCEPT SELECT key FROM freshet.refusals WHERE index_id = $1 AND key = ANY ($2)";
-    let keys: Vec<String> = reader.transaction.column(sql, &[&index.id, &keys]).await?;
+    let keys = refusals::other_keys(&reader.transaction, index.id, keys).await?;
     let mut wrong = Vec::new();
     for keys in keys.chunks(compare::CHUNK) {
         wrong.extend(

@@ -1,18 +1,26 @@
 //! The last gates before promotion.
 
 use anyhow::{Context, Result};
+use chrono::Utc;
 use freshet_shared::changes::{Change, Lane};
 use freshet_shared::document::definition;
-use freshet_shared::indices::{Index, IndexState};
+use freshet_shared::indices::{Index, IndexState, ownership};
 use freshet_shared::ledger::{Report, Run, State, Step};
 use freshet_shared::message::RefreshOptions;
 use freshet_shared::postgres::Session;
+use freshet_shared::refusal::Refusal;
 use freshet_shared::runtime::Call;
-use freshet_shared::search::{Engine, Method, segment};
+use freshet_shared::search::{Method, segment};
 use freshet_shared::settings::{Collection, IndexSettings};
+use freshet_shared::store::problems::{self, Subject};
+use freshet_shared::store::refusals;
 use serde_json::json;
 
+use super::replicas::{self, Replicas};
 use crate::{aliases, changes};
+
+/// How many refused keys the report names.
+const NAMED_REFUSALS: i64 = 5;
 
 pub(super) async fn finish(
     call: &Call,
@@ -26,17 +34,26 @@ pub(super) async fn finish(
         let notes = vec![format!("{} was promoted, and has been rolled back since", index.name)];
         return Ok(Step::End(State::Done, Report { counts: run.counts(session).await?, notes, ..Report::default() }));
     }
+    ownership::require_writable(call, collection, index).await?;
+    aliases::follow(call, collection).await?;
+    let mut report =
+        Report { counts: run.counts(session).await?, details: json!({"index": index.name}), ..Report::default() };
     let settings = definition::serving_settings(collection);
     engine.json(Method::PUT, &format!("{}/_settings", segment(&index.name)), Some(&settings)).await?;
-    if !has_replicas(&engine, index, collection.index.replicas).await? {
-        return Ok(Step::Wait);
+    // An earlier attempt passed the gates, moved the aliases, and was cut short.
+    let is_live = Index::of_run(session, run).await?.state == IndexState::Live;
+    match replicas::wait_for(&engine, &index.name, collection.index.replicas).await? {
+        Replicas::Copying if !is_live => return Ok(Step::Wait),
+        Replicas::Unplaceable(reason) if !is_live => {
+            return wait_or_give_up(session, run, collection, index, report, &reason).await;
+        }
+        _ => problems::clear(session, &collection.name, Subject::Promotion).await?,
     }
 
     // Committed before the last refresh below: from here on, a drain makes its own writes visible.
-    let hold = "UPDATE freshet.indices SET state = 'held' WHERE id = $1 AND state = 'building'";
-    call.session().await?.execute(hold, &[&index.id]).await?;
+    hold(session, index).await?;
     replay_deindexing(call, collection, index).await?;
-    if !changes::catch_up(call, collection).await? {
+    if !changes::catch_up(call, collection, index).await? {
         return Ok(Step::Wait);
     }
     engine.refresh(&index.name).await?;
@@ -45,24 +62,23 @@ pub(super) async fn finish(
     let answer = engine.search(&index.name, &search).await?.context("the new index does not answer a search")?;
     let sizes = Sizes {
         documents: answer["hits"]["total"]["value"].as_i64().unwrap_or(0),
-        refused: session.value("SELECT count(*) FROM freshet.refusals WHERE index_id = $1", &[&index.id]).await?,
+        refused: refusals::count(session, index.id).await?,
         live: engine.count(&collection.alias, json!({"match_all": {}})).await?.unwrap_or(0),
     };
-    let mut report =
-        Report { counts: run.counts(session).await?, details: json!({"index": index.name}), ..Report::default() };
+    report.notes.extend(refusals::first(session, index.id, NAMED_REFUSALS).await?.iter().map(Refusal::headline));
     report.counts.add("documents", sizes.documents);
     report.counts.add("refused", sizes.refused);
-    if let Some(objection) = sizes.objection(&collection.index, options.allow_smaller_index) {
+    if let Some(objection) = sizes.objection(&collection.index, options.allow_smaller_index).filter(|_| !is_live) {
         report.cause =
             Some(format!("{} was not promoted: {}", index.name, objection.replace("COLLECTION", &collection.name)));
         return Ok(Step::End(State::Failed, report));
     }
-    if options.hold {
+    if options.hold && !is_live {
         report.notes.push(format!("{} waits for `freshet promote {}`", index.name, collection.name));
         return Ok(Step::End(State::Held, report));
     }
-    aliases::adopt(call, collection).await?;
     aliases::switch_to(call, collection, index).await?;
+    aliases::request_reprocess(call, collection, index).await?;
     if let Err(error) = aliases::delete_retired(call).await {
         tracing::warn!(error = format!("{error:#}"), "an old index stays until the next sweep or refresh");
     }
@@ -70,16 +86,35 @@ pub(super) async fn finish(
     Ok(Step::End(State::Done, report))
 }
 
-/// Green, or yellow on a cluster with too few nodes ever to place every replica.
-async fn has_replicas(engine: &Engine, index: &Index, replicas: i64) -> Result<bool> {
-    let nodes = engine.json(Method::GET, "_cluster/health", None).await?["number_of_data_nodes"].as_i64().unwrap_or(0);
-    let wanted = if nodes > replicas { "green" } else { "yellow" };
-    let path = format!(
-        "_cluster/health/{}?wait_for_status={wanted}&wait_for_no_initializing_shards=true&timeout=20s",
-        segment(&index.name)
-    );
-    let reply = engine.request(Method::GET, &path, None).await?;
-    Ok(reply.status != 408 && reply.parse::<serde_json::Value>()?["timed_out"] != true)
+async fn hold(session: &Session, index: &Index) -> Result<()> {
+    let sql = "UPDATE freshet.indices SET state = 'held' WHERE id = $1 AND state = 'building'";
+    session.execute(sql, &[&index.id]).await.map(drop)
+}
+
+/// Past the limit the run fails, and its index is held so that `promote` can try again.
+async fn wait_or_give_up(
+    session: &Session,
+    run: &Run,
+    collection: &Collection,
+    index: &Index,
+    mut report: Report,
+    reason: &str,
+) -> Result<Step> {
+    if (Utc::now() - run.phase_started_at).num_seconds() < collection.index.replica_wait_seconds {
+        let waiting = format!("waiting for the replicas of {}: {reason}", index.name);
+        if problems::list(session, &collection.name).await?.iter().all(|problem| problem.cause != waiting) {
+            tracing::warn!("{waiting}");
+        }
+        problems::record(session, &collection.name, Subject::Promotion, &waiting).await?;
+        return Ok(Step::Wait);
+    }
+    hold(session, index).await?;
+    problems::clear(session, &collection.name, Subject::Promotion).await?;
+    report.cause = Some(format!(
+        "{} was not promoted: {reason}; add a node or lower index.replicas, then run `freshet promote {}`",
+        index.name, collection.name
+    ));
+    Ok(Step::End(State::Failed, report))
 }
 
 /// A range may have read a work just before the host deleted its row, and written it after the drain looked for it.
@@ -105,7 +140,7 @@ impl Sizes {
         if refused as f64 > limits.max_refused_share * (documents + refused) as f64 {
             let share = limits.max_refused_share;
             Some(format!(
-                "the engine refused {refused} documents, over index.max_refused_share ({share}); `freshet status` says why"
+                "it refused {refused} documents, over index.max_refused_share ({share}); `freshet status` says why"
             ))
         } else if allow_smaller {
             None

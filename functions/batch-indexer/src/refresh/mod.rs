@@ -1,20 +1,19 @@
 //! A refresh: plan, load every range, check every range, then promote.
 
 mod check;
+mod create;
 mod finish;
 mod load;
+mod replicas;
 mod start;
 
 use anyhow::Result;
 use async_trait::async_trait;
-use freshet_shared::document::definition;
-use freshet_shared::indices::Index;
+use freshet_shared::indices::{Index, ownership};
 use freshet_shared::ledger::{Job, Outcome, PLAN, Range, Run, Step};
 use freshet_shared::postgres::Transaction;
 use freshet_shared::runtime::Call;
-use freshet_shared::settings::Collection;
 use freshet_shared::source::{Source, plan};
-use serde_json::json;
 
 pub use self::start::{can_resume, cancel, promote, start};
 
@@ -31,6 +30,7 @@ pub struct Refresh;
 impl Job for Refresh {
     async fn work(&self, call: &Call, transaction: &Transaction, run: &Run, range: &Range) -> Result<Outcome> {
         let (collection, index) = (call.settings.collection(&run.collection)?, Index::of_run(transaction, run).await?);
+        ownership::require_writable(call, collection, &index).await?;
         let mut reader = index.reader(call, collection, index.pin.as_ref()).await?;
         let Source { table, key, .. } = &reader.source;
         let cuts = plan::cuts(&reader.transaction, table, key, &range.keys, call.settings.range_rows).await?;
@@ -46,9 +46,10 @@ impl Job for Refresh {
     async fn step(&self, call: &Call, transaction: &Transaction, run: &Run) -> Result<Step> {
         let (collection, index) = (call.settings.collection(&run.collection)?, Index::of_run(transaction, run).await?);
         match run.phase.as_str() {
-            PLAN => create(call, collection, &index).await,
+            PLAN => create::create(call, collection, &index).await,
             LOAD | LOADED => {
-                if !crate::changes::catch_up(call, collection).await? {
+                ownership::require_writable(call, collection, &index).await?;
+                if !crate::changes::catch_up(call, collection, &index).await? {
                     return Ok(Step::Wait);
                 }
                 call.engine()?.refresh(&index.name).await?;
@@ -58,16 +59,8 @@ impl Job for Refresh {
             _ => finish::finish(call, transaction, run, collection, &index).await,
         }
     }
-}
 
-async fn create(call: &Call, collection: &Collection, index: &Index) -> Result<Step> {
-    let reader = index.reader(call, collection, index.pin.as_ref()).await?;
-    let Source { table, key, fields, .. } = &reader.source;
-    let ranges = plan::ranges(&reader.transaction, table, key, call.settings.range_rows).await?;
-    let estimated_rows = ranges.len() as i64 * call.settings.range_rows;
-    let mut definition = definition::for_loading(collection, fields, key.key_type, estimated_rows);
-    definition["aliases"] = json!({index.write_alias(): {}});
-    reader.close().await?;
-    call.engine()?.create_index(&index.name, &definition).await?;
-    Ok(Step::Phase(LOAD, ranges))
+    fn starts_its_own_transaction(&self) -> bool {
+        true
+    }
 }

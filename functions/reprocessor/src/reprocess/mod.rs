@@ -83,6 +83,7 @@ async fn open(call: &Call, ticket: Ticket<'_>, start: &Start<ReprocessOptions>) 
     let dry_run = params.options.dry_run;
     opening.make_way(same_goal.is_none() && !dry_run).await?;
     if !dry_run && !is_applied {
+        opening.transaction.start().await?;
         let sql = "UPDATE freshet.indices SET pin = $2, applied = NULL WHERE id = $1";
         opening.transaction.execute(sql, &[&index.id, &Json(&params.pin)]).await?;
     }
@@ -121,8 +122,9 @@ impl Job for Reprocess {
     async fn step(&self, call: &Call, transaction: &Transaction, run: &Run) -> Result<Step> {
         let (index, params) = (Index::of_run(transaction, run).await?, run.params::<Params>()?);
         if run.phase == PLAN {
-            crate::require_index(call, &index).await?;
-            let reader = index.reader(call, call.settings.collection(&run.collection)?, Some(&params.pin)).await?;
+            let collection = call.settings.collection(&run.collection)?;
+            let reader = index.reader(call, collection, Some(&params.pin)).await?;
+            crate::require_index(call, collection, &index).await?;
             let ranges = stamped_ranges(transaction, &index, &reader.source.key, &params.options.keys).await?;
             return reader.close().await.map(|()| Step::Phase("reprocess", ranges));
         }
@@ -135,11 +137,15 @@ impl Job for Reprocess {
             write::queue_leftovers(call, &run.collection).await?;
         }
         if params.covers_everything() {
-            transaction
-                .execute("UPDATE freshet.indices SET applied = $2 WHERE id = $1", &[&index.id, &params.signature])
-                .await?;
+            // A newer run that has taken this one's place has pinned other rules.
+            let sql = "UPDATE freshet.indices SET applied = $2 WHERE id = $1 AND pin = $3";
+            transaction.execute(sql, &[&index.id, &params.signature, &Json(&params.pin)]).await?;
         }
         Ok(Step::End(State::Done, Report { counts, notes, ..Report::default() }))
+    }
+
+    fn starts_its_own_transaction(&self) -> bool {
+        true
     }
 }
 

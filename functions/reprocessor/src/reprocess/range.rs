@@ -6,7 +6,7 @@ use anyhow::Result;
 use freshet_shared::counts::Counts;
 use freshet_shared::document::version::Feature;
 use freshet_shared::indices::stamps::{self, Draft, Recipe, Stamp};
-use freshet_shared::indices::{Index, compare, store_features};
+use freshet_shared::indices::{Index, compare};
 use freshet_shared::ledger::{Outcome, Range, Run};
 use freshet_shared::postgres::Transaction;
 use freshet_shared::runtime::Call;
@@ -155,18 +155,19 @@ async fn full_pass(
     features: Option<&Draft>,
 ) -> Result<Checksums> {
     let (call, index, mut checksums) = (writer.call, writer.index, Checksums::default());
-    if let Some(draft) = features {
-        draft.clear_features(transaction).await?;
+    if features.is_some() {
         reader.kept_fields.clone_from(&reader.source.collection.text_features);
     }
     call.engine()?.refresh(&index.name).await?;
     // Gathered over pages, since each mend costs the engine a sync to disk.
     let (mut gathered, mut digests) = (Vec::new(), Digests::new());
-    while let Some(page) = reader.next(selection).await? {
+    let mut refused_rows = Vec::new();
+    while let Some(mut page) = reader.next(selection).await? {
+        refused_rows.append(&mut page.refused);
         checksums.add(&page);
         writer.counts.add("rows_fetched", page.entries.len());
         if let Some(draft) = features.filter(|_| !reader.kept_fields.is_empty()) {
-            writer.counts.add("simhashes_computed", store_features(transaction, reader, draft.id, &page).await?);
+            writer.counts.add("simhashes_computed", draft.add_features(call, &page).await?);
         }
         if let Some(depth) = depth {
             let keys = suspects(call, index, &reader.source, &page, selection.provider, depth).await?;
@@ -182,5 +183,9 @@ async fn full_pass(
         }
     }
     writer.mend(reader, &gathered, Some(&digests)).await?;
+    writer.record_refused_rows(&refused_rows).await?;
+    if let Some(draft) = features {
+        draft.delete_older_features(transaction).await?;
+    }
     Ok(checksums)
 }

@@ -2,17 +2,19 @@
 
 use std::collections::HashMap;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use freshet_shared::changes::{Change, Lane};
 use freshet_shared::counts::Counts;
 use freshet_shared::indices::compare::{self, Difference};
-use freshet_shared::indices::{Index, record_refusals, stamps, take_version};
+use freshet_shared::indices::{Index, ownership, record_refusals, stamps, take_version};
 use freshet_shared::ledger::Run;
 use freshet_shared::message::{Message, Queue};
+use freshet_shared::refusal::Refusal;
 use freshet_shared::refused;
 use freshet_shared::runtime::Call;
 use freshet_shared::search::{Batch, Pace};
 use freshet_shared::source::Reader;
+use freshet_shared::store::refusals;
 
 pub(super) type Digests = HashMap<String, u64>;
 
@@ -39,11 +41,22 @@ impl<'a> Writer<'a> {
             return Ok(());
         }
         self.call.engine()?.refresh(&self.index.name).await?;
-        let transaction = self.call.begin().await?;
-        let sql = "DELETE FROM freshet.owed_invalidations WHERE id = ANY ($1) RETURNING identifiers";
-        let owed: Vec<Vec<String>> = transaction.column(sql, &[&self.owed]).await?;
+        let session = self.call.session().await?;
+        let sql = "SELECT identifiers FROM freshet.owed_invalidations WHERE id = ANY ($1)";
+        let owed: Vec<Vec<String>> = session.column(sql, &[&self.owed]).await?;
         self.call.invalidate(&self.run.collection, &owed.concat(), false).await?;
-        transaction.commit().await
+        session.execute("DELETE FROM freshet.owed_invalidations WHERE id = ANY ($1)", &[&self.owed]).await.map(drop)
+    }
+
+    /// Counts and records the rows that the reader refused.
+    pub async fn record_refused_rows(&mut self, refused: &[Refusal]) -> Result<()> {
+        for refusal in refused {
+            self.counts.add(if refusal.is_indexed { "repeated_keys" } else { "refused" }, 1);
+        }
+        if self.run.dry_run {
+            return Ok(());
+        }
+        refusals::replace(&self.call.session().await?, self.index.id, &[], refused).await
     }
 
     /// Reads the suspects again under a version of their own. With `first_read`, the digests that the range's own read
@@ -72,6 +85,7 @@ impl<'a> Writer<'a> {
                 continue;
             }
 
+            ownership::require_writable(call, &reader.source.collection, index).await?;
             // Owed first: after a crash, a document that is already right would no longer show that it changed.
             let visible = differences.iter().filter(|difference| difference.changes_visibility);
             let identifiers: Vec<&str> = visible.filter_map(|difference| difference.identifier.as_deref()).collect();
@@ -90,6 +104,10 @@ impl<'a> Writer<'a> {
                 }
             }
             let written = call.engine()?.write(&index.write_alias(), batch, Pace::Load, call.time_left()).await?;
+            ensure!(!written.index_is_gone, "{} or its write alias was removed just now", index.name);
+            if !written.refused.is_empty() {
+                compare::check_mapping(call, index, &reader.source).await?;
+            }
             record_refusals(call, &session, index, Some(version), &keys, &written).await?;
             if !written.refused.is_empty() {
                 self.counts.add("refused", written.refused.len());

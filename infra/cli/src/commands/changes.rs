@@ -1,20 +1,22 @@
-//! `freshet triggers`, `sync` and `moderate`.
+//! `freshet triggers` and `moderate`.
 
 use std::time::Duration;
 
 use anyhow::Result;
-use batch_indexer::changes::{self, triggers};
+use batch_indexer::changes::{self, Recorded, Urgency, triggers};
 use freshet_shared::message::{self, Message, Queue};
-use freshet_shared::usage;
+use freshet_shared::settings::Collection;
+use freshet_shared::waiting::Wait;
 use serde_json::json;
-use tokio::signal::unix::{SignalKind, signal};
 
 use super::input;
 use crate::app::{App, Mode};
 use crate::arguments::{Action, Triggers};
 
-const POLL: Duration = Duration::from_millis(200);
-const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(2);
+const POLL: Duration = Duration::from_millis(100);
+
+/// How many polls pass before a deployed stack is asked again to drain.
+const POLLS_PER_REQUEST: u32 = 300;
 
 pub async fn triggers(app: &App, command: Triggers) -> Result<()> {
     let (verb, tables) = match command {
@@ -39,9 +41,9 @@ pub async fn moderate(app: &App, collection: String, action: Action, identifiers
         Action::Deindex => message::Action::Deindex,
         Action::Restore => message::Action::Restore,
     };
-    let recorded =
-        changes::moderate(&app.call(), app.collection(&collection)?, action, &input::identifiers(identifiers)?, None)
-            .await?;
+    let collection = app.collection(&collection)?;
+    let identifiers = input::identifiers(identifiers, changes::MAX_IDENTIFIERS)?;
+    let recorded = changes::moderate(&app.call(), collection, action, &identifiers, None).await?;
     if let Some(first) = recorded.not_in_table.first() {
         tracing::warn!(
             "{} of the works, such as {first}, have no row; the decision is kept for them too",
@@ -49,70 +51,35 @@ pub async fn moderate(app: &App, collection: String, action: Action, identifiers
         );
     }
     app.output.result(&recorded, format!("recorded the decision for {} works", recorded.applied))?;
-    drain_queued(app, true).await?;
+    let shown = wait_until_shown(app, collection, &recorded).await;
+    // The caches must be emptied of what does show, even if something else failed.
+    shown.and(app.finish_chain().await)?;
     recorded.check()
 }
 
-pub async fn sync(app: &App, follow: bool) -> Result<()> {
-    app.services.engine()?;
-    let channels = match &app.mode {
-        Mode::Embedded(channels) => Some(channels),
-        Mode::Deployed(_) if follow => {
-            return Err(usage!("a deployed stack drains each minute by itself; leave out --follow"));
+/// Returns once the decision is in the live index, whoever drains it. It waits for no other collection or work.
+async fn wait_until_shown(app: &App, collection: &Collection, recorded: &Recorded) -> Result<()> {
+    let mut wait = Wait::begin();
+    for round in 0.. {
+        let drained = match app.mode {
+            Mode::Embedded(_) => changes::drain_collection(&app.call(), collection, Urgency::Urgent).await,
+            Mode::Deployed(_) if round % POLLS_PER_REQUEST == 0 => {
+                app.call().send(Queue::Moderation, Message::Drain { urgent: true }).await?;
+                Ok(())
+            }
+            Mode::Deployed(_) => {
+                super::sync::failure_of_the_stack(app, collection, Urgency::Urgent, wait.elapsed()).await
+            }
+        };
+        if !recorded.is_waiting(&app.services.session().await?, collection).await? {
+            if let Err(error) = drained {
+                tracing::warn!("{error:#}");
+            }
+            break;
         }
-        Mode::Deployed(_) => None,
-    };
-    let Some(channels) = channels.filter(|_| follow) else {
-        if let Some(channels) = channels {
-            channels.reclaim(true).await?;
-        }
-        let queued = drain_queued(app, false).await?;
-        return app.output.result(json!({"changes": queued}), format!("drained {queued} changes"));
-    };
-
-    channels.reclaim(true).await?;
-    let (mut terminated, mut interrupted) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    // Stopping at any point loses nothing: a claim rolls back, and an invalidation stays in the outbox.
-    tokio::select! {
-        () = repeat(POLL, async || changes::drain(&app.call(), true).await) => {}
-        () = repeat(POLL, async || changes::drain(&app.call(), false).await) => {}
-        () = repeat(PAUSE_AFTER_FAILURE, async || channels.reclaim(false).await.map(drop)) => {}
-        _ = terminated.recv() => {}
-        _ = interrupted.recv() => {}
+        drained?;
+        wait.report("another freshet process to carry out the decision");
+        tokio::time::sleep(POLL).await;
     }
     Ok(())
-}
-
-async fn repeat(interval: Duration, step: impl AsyncFn() -> Result<()>) {
-    loop {
-        let outcome = step().await.inspect_err(|error| tracing::warn!("trying again shortly: {error:#}"));
-        tokio::time::sleep(if outcome.is_ok() { interval } else { PAUSE_AFTER_FAILURE }).await;
-    }
-}
-
-/// Returns once the changes queued so far have been drained, by whoever claims them, and says how many there were.
-pub async fn drain_queued(app: &App, only_urgent: bool) -> Result<i64> {
-    let names: Vec<&str> = app.services.settings.collections.keys().map(String::as_str).collect();
-    let sql = "SELECT coalesce(max(id), 0), coalesce(sum(size), 0)::int8 FROM freshet.changes
-               WHERE collection = ANY ($1) AND (lane = 0 OR NOT $2) AND id <= $3";
-    let look = async |up_to: i64| {
-        let row = app.services.session().await?.row(sql, &[&names, &only_urgent, &up_to]).await?;
-        anyhow::Ok((row.get::<_, i64>(0), row.get::<_, i64>(1)))
-    };
-    let (last, queued) = look(i64::MAX).await?;
-    let (mut left, mut round) = (queued, 0);
-    while left > 0 {
-        if matches!(app.mode, Mode::Embedded(_)) || round % 300 == 0 {
-            app.call().send(Queue::Moderation, Message::Drain { urgent: true }).await?;
-            app.call()
-                .send_all(Queue::Changes, Vec::from_iter((!only_urgent).then_some(Message::Drain { urgent: false })))
-                .await?;
-        }
-        app.finish_chain().await?;
-        (left, round) = (look(last).await?.1, round + 1);
-        if left > 0 {
-            tokio::time::sleep(Duration::from_millis(100)).await;
-        }
-    }
-    app.finish_chain().await.map(|()| queued)
 }

@@ -2,6 +2,7 @@
 
 mod caches;
 mod changes;
+mod collections;
 mod dlq;
 mod doctor;
 mod fingerprints;
@@ -12,6 +13,7 @@ mod pool;
 mod preview;
 mod runs;
 mod status;
+mod sync;
 mod terms;
 mod works;
 
@@ -51,7 +53,9 @@ pub async fn run(Arguments { config, stack, json, command }: Arguments) -> Resul
             | Command::Show { .. }
             | Command::Cache(Cache::Clean)
     );
-    if !needs_no_schema {
+    if let Command::Status { .. } = command {
+        migrate::check_readable(&app.services.session().await?).await?;
+    } else if !needs_no_schema {
         app.require_schema().await?;
     }
     // Boxed one by one, so that the stack does not have to hold every command's state at once.
@@ -64,12 +68,13 @@ pub async fn run(Arguments { config, stack, json, command }: Arguments) -> Resul
         Command::Promote { collection, allow_smaller_index } => {
             runs::promote(app, collection, allow_smaller_index).boxed_local()
         }
-        Command::Rollback { collection } => runs::rollback(app, collection).boxed_local(),
+        Command::Rollback { collection, to } => runs::rollback(app, collection, to).boxed_local(),
         Command::Cancel { collection, kind } => runs::cancel(app, collection, kind).boxed_local(),
         Command::Preview(options) => preview::preview(app, options).boxed_local(),
         Command::Terms(Terms::Check) => terms::check(app).boxed_local(),
         Command::Triggers(command) => changes::triggers(app, command).boxed_local(),
-        Command::Sync { follow } => changes::sync(app, follow).boxed_local(),
+        Command::Collections(command) => collections::run(app, command).boxed_local(),
+        Command::Sync { follow } => sync::sync(app, follow).boxed_local(),
         Command::Moderate { collection, action, identifiers } => {
             changes::moderate(app, collection, action, identifiers).boxed_local()
         }

@@ -1,7 +1,10 @@
 //! The commands that start, move or end a run.
 
+use std::time::Duration;
+
 use anyhow::{Result, anyhow};
 use batch_indexer::{aliases, refresh};
+use freshet_shared::indices::Index;
 use freshet_shared::key::KeyRange;
 use freshet_shared::ledger::{self, Run, State};
 use freshet_shared::message::{Message, PopularityOptions, RefreshOptions, ReprocessOptions, RunKind, VerifyOptions};
@@ -14,6 +17,8 @@ use serde_json::json;
 use super::follow;
 use crate::app::App;
 use crate::arguments::{Popularity, Refresh, Reprocess};
+
+const SETUP_LOCK_PATIENCE: Duration = Duration::from_secs(20);
 
 pub async fn refresh(app: &App, arguments: Refresh) -> Result<()> {
     let Refresh { collection, table, hold, allow_shorter_terms, allow_smaller_index } = arguments;
@@ -30,7 +35,11 @@ pub async fn refresh(app: &App, arguments: Refresh) -> Result<()> {
 async fn resumable(app: &App, collection: &str, options: &RefreshOptions) -> Result<Option<Run>> {
     let session = app.services.session().await?;
     let Some(run) = Run::active(&session, collection, RunKind::Refresh).await? else { return Ok(None) };
-    let table = Table::find(&session, options.table.as_ref().unwrap_or(&app.collection(collection)?.table)).await?;
+    let collection = app.collection(collection)?;
+    if Index::of_run(&session, &run).await.is_ok_and(|index| !index.is_for_alias_of(collection)) {
+        return Ok(None);
+    }
+    let table = Table::find(&session, options.table.as_ref().unwrap_or(&collection.table)).await?;
     let Some(table) = table else { return Ok(None) };
     if !refresh::can_resume(&session, &run, &table, options).await? {
         return Ok(None);
@@ -46,16 +55,23 @@ pub async fn promote(app: &App, collection: String, allow_smaller_index: bool) -
     report(app, refresh::promote(&app.call(), app.collection(&collection)?, allow_smaller_index).await?).await
 }
 
-pub async fn rollback(app: &App, collection: String) -> Result<()> {
+pub async fn rollback(app: &App, collection: String, to: Option<String>) -> Result<()> {
     let collection = app.collection(&collection)?;
-    let index = aliases::rollback(&app.call(), collection).await?;
+    let index = match to {
+        Some(name) => aliases::rollback_to(&app.call(), collection, &name).await?,
+        None => aliases::rollback(&app.call(), collection).await?,
+    };
     if index.foreign_aliases.is_some() {
         tracing::warn!(
             "freshet did not make this index, so it may lack `sensitivity`; search it with USE_INDEX_BASED_SENSITIVITY=false"
         );
     }
     app.output.result(json!({"index": index.name}), format!("{} now points at {}", collection.alias, index.name))?;
-    app.finish_chain().await
+    // An error would invite a second rollback, which would undo this one. What failed is kept, and `sync` reports it.
+    if let Err(error) = app.finish_chain().await {
+        tracing::warn!("the rollback is done, but what follows it failed: {error:#}");
+    }
+    Ok(())
 }
 
 pub async fn cancel(app: &App, collection: String, kind: Option<String>) -> Result<()> {
@@ -79,7 +95,7 @@ pub async fn cancel(app: &App, collection: String, kind: Option<String>) -> Resu
 
 pub async fn popularity(app: &App, arguments: Popularity) -> Result<()> {
     if arguments.setup {
-        let call = app.call();
+        let call = app.call().with_lock_patience(SETUP_LOCK_PATIENCE);
         let added =
             setup::add_missing(&Catalog::open(&call, app.collection(&arguments.collection)?).await?, arguments.trigger)
                 .await?;
@@ -117,7 +133,7 @@ pub async fn verify(app: &App, collection: String, repair: bool, limit: u32) -> 
     let refused = report.counts.get("refused");
     conclude(app, &run).await?;
     if refused > 0 {
-        return Err(refused!("the search engine has refused {refused} of them before; `freshet status` says why"));
+        return Err(refused!("freshet has refused {refused} of them before; `freshet status` says why"));
     }
     if drift > 0 && !repair {
         return Err(refused!(

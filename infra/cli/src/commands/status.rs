@@ -5,11 +5,14 @@ use std::io::IsTerminal;
 use std::time::Duration;
 
 use anyhow::Result;
+use batch_indexer::{health, orphans};
 use freshet_shared::changes::{self, Backlog};
-use freshet_shared::indices::Index;
+use freshet_shared::indices::{Index, IndexState};
 use freshet_shared::ledger::Run;
 use freshet_shared::ledger::status::Status;
-use freshet_shared::postgres::Session;
+use freshet_shared::postgres::{Session, migrate};
+use freshet_shared::settings::Collection;
+use freshet_shared::store::{problems, refusals};
 use serde::Serialize;
 use serde_json::json;
 
@@ -23,26 +26,41 @@ struct Overview {
     /// The latest of each kind.
     runs: Vec<Status>,
     backlog: Backlog,
-    /// The first few; `freshet.refusals` has them all.
+    /// The first few of each index; `freshet.refusals` has them all.
     refusals: Vec<Refusal>,
+    /// Edits that the live index could not take, because it has no table.
+    skipped_changes: i64,
+    problems: Vec<String>,
 }
 
 #[derive(Serialize)]
 struct Refusal {
     index: String,
     key: String,
+    field: Option<String>,
     reason: String,
 }
+
+const LISTED_REFUSALS: i64 = 10;
 
 pub async fn status(app: &App, watch: bool) -> Result<()> {
     loop {
         let (session, mut collections) = (app.services.session().await?, BTreeMap::new());
+        let is_up_to_date = migrate::check_usable(&session).await.is_ok();
         for name in app.services.settings.collections.keys() {
-            collections.insert(name, overview(&session, name).await?);
+            let mut overview = overview(&session, name).await?;
+            if is_up_to_date {
+                add_problems(app, &session, app.collection(name)?, &mut overview).await?;
+            }
+            collections.insert(name, overview);
         }
         let waiting: i64 = session.value("SELECT count(*) FROM freshet.outbox", &[]).await?;
-        let outbox = (waiting > 0).then(|| format!("{waiting} invalidations wait for `freshet sync`"));
-        let lines = collections.iter().flat_map(|(name, overview)| describe(name, overview)).chain(outbox);
+        let outbox = (waiting > 0)
+            .then(|| format!("{waiting} invalidations wait for `freshet sync`; `freshet dlq list` says why"));
+        let upgrade = (!is_up_to_date).then(|| "schema freshet is out of date; run `freshet migrate`".to_owned());
+        let orphans = if is_up_to_date { orphans::list(&app.call()).await? } else { Vec::new() };
+        let others = orphans.iter().map(super::collections::describe).chain(outbox).chain(upgrade);
+        let lines = collections.iter().flat_map(|(name, overview)| describe(name, overview)).chain(others);
         if watch {
             let is_screen = std::io::stdout().is_terminal() && !app.output.json;
             output::write(if is_screen {
@@ -53,7 +71,7 @@ pub async fn status(app: &App, watch: bool) -> Result<()> {
                 b"\n"
             })?;
         }
-        app.output.lines(json!({"collections": collections, "outbox": waiting}), lines, "")?;
+        app.output.lines(json!({"collections": collections, "outbox": waiting, "orphans": orphans}), lines, "")?;
         if !watch {
             return Ok(());
         }
@@ -67,17 +85,29 @@ async fn overview(session: &Session, name: &str) -> Result<Overview> {
     for run in Run::select(session, latest, &[&name]).await? {
         runs.push(Status::of(session, run).await?);
     }
-    let sql = "SELECT name, key, reason FROM freshet.refusals JOIN freshet.indices ON id = index_id
-               WHERE collection = $1 AND state IN ('building', 'held', 'live') ORDER BY id DESC, key LIMIT 10";
-    let refusals = session.rows(sql, &[&name]).await?;
-    let refusals =
-        refusals.iter().map(|row| Refusal { index: row.get(0), key: row.get(1), reason: row.get(2) }).collect();
-    Ok(Overview {
-        indices: Index::targets(session, name).await?,
-        runs,
-        backlog: changes::backlog(session, name).await?,
-        refusals,
-    })
+    let indices = Index::targets(session, name).await?;
+    let mut refused = Vec::new();
+    for index in indices.iter().rev().filter(|index| index.state != IndexState::Former) {
+        let listed = refusals::first(session, index.id, LISTED_REFUSALS).await?.into_iter();
+        refused.extend(listed.map(|each| Refusal {
+            index: index.name.clone(),
+            key: each.key,
+            field: each.field,
+            reason: each.reason,
+        }));
+    }
+    let backlog = changes::backlog(session, name).await?;
+    Ok(Overview { indices, runs, backlog, refusals: refused, skipped_changes: 0, problems: Vec::new() })
+}
+
+/// What Postgres shows now, and what the last drains and the last check of the engine recorded.
+async fn add_problems(app: &App, session: &Session, collection: &Collection, overview: &mut Overview) -> Result<()> {
+    if let Some(live) = overview.indices.iter().find(|index| index.state == IndexState::Live) {
+        overview.skipped_changes = batch_indexer::changes::skipped_changes(session, live).await?;
+    }
+    overview.problems = health::problems_in_postgres(&app.call(), collection).await?;
+    overview.problems.extend(problems::list(session, &collection.name).await?.into_iter().map(|problem| problem.cause));
+    Ok(())
 }
 
 fn describe(name: &str, overview: &Overview) -> Vec<String> {
@@ -100,6 +130,14 @@ fn describe(name: &str, overview: &Overview) -> Vec<String> {
             }
         });
     }
-    lines.extend(overview.refusals.iter().map(|refusal| format!("  refused {}: {}", refusal.key, refusal.reason)));
+    for Refusal { key, field, reason, .. } in &overview.refusals {
+        let field = field.as_ref().map(|field| format!(" (field {field})")).unwrap_or_default();
+        lines.push(format!("  refused {key}: {reason}{field}"));
+    }
+    if overview.skipped_changes > 0 {
+        let count = overview.skipped_changes;
+        lines.push(format!("  {count} edits did not reach the live index, which is not built from their table"));
+    }
+    lines.extend(overview.problems.iter().map(|problem| format!("  PROBLEM: {problem}")));
     lines
 }

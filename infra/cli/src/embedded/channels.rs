@@ -7,6 +7,7 @@ use anyhow::{Context, Result};
 use async_trait::async_trait;
 use freshet_shared::message::Queue;
 use freshet_shared::runtime::{Bus, Services};
+use freshet_shared::store::caches_in_use;
 use tokio::sync::{Mutex, mpsc, watch};
 
 use super::worker::Worker;
@@ -127,7 +128,10 @@ impl Bus for Channels {
             return bodies.into_iter().try_for_each(|body| self.push(queue, Parcel::Body(body)));
         }
         let sql = "INSERT INTO freshet.outbox (queue, body) SELECT $1, unnest($2) RETURNING id";
-        let ids = self.services()?.session().await?.column(sql, &[&queue.name(), &bodies]).await?;
+        let services = self.services()?;
+        let session = services.session().await?;
+        caches_in_use::record(&session, &services.variables).await?;
+        let ids = session.column(sql, &[&queue.name(), &bodies]).await?;
         ids.into_iter().try_for_each(|id| self.push(queue, Parcel::Stored(id)))
     }
 }

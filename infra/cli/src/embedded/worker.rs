@@ -7,7 +7,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow};
 use freshet_shared::fault::Fault;
 use freshet_shared::message::{Envelope, Queue};
+use freshet_shared::refused;
 use freshet_shared::runtime::{Call, Function, Services};
+use freshet_shared::store::caches_in_use::{self, CacheService};
 use futures::FutureExt;
 use tokio::sync::{Mutex, mpsc, watch};
 
@@ -71,7 +73,13 @@ impl Worker {
         }
         let session = self.services.session().await?;
         let rows = session.rows("SELECT id, body FROM freshet.outbox WHERE id = ANY ($1) ORDER BY id", &[&ids]).await?;
-        let results = self.deliver(&rows.iter().map(|row| row.get(1)).collect::<Vec<_>>()).await;
+        let bodies: Vec<&str> = rows.iter().map(|row| row.get(1)).collect();
+        let is_purge = matches!(self.queue, Queue::UrgentPurge | Queue::Purge);
+        let service = if is_purge { CacheService::Cloudflare } else { CacheService::Redis };
+        let results = match caches_in_use::require(&session, &self.services.variables, service).await {
+            Ok(()) => self.deliver(&bodies).await,
+            Err(error) => bodies.iter().map(|_| Err(refused!("{error:#}"))).collect(),
+        };
         let mut outcome = Ok(());
         for (id, result) in rows.iter().map(|row| row.get::<_, i64>(0)).zip(results) {
             match &result {

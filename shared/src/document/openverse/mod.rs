@@ -4,13 +4,12 @@ mod definition;
 mod tags;
 
 use std::borrow::Cow;
-use std::io::Write;
 
 use chrono::{DateTime, Datelike, SecondsFormat, Utc};
 use serde::{Deserialize, Serialize};
 
 pub(super) use self::definition::definition;
-use super::{Findings, Object, Subject, Text, is_rank_feature, json};
+use super::{Findings, Object, Subject, Text, is_rank_feature, json, readable};
 
 pub(crate) const PRESET: &str = include_str!("preset.toml");
 pub const TEXT_FIELDS: [&str; 5] = ["title", "description", "tags", "creator", "url"];
@@ -132,11 +131,12 @@ fn write_description<'a>(document: &mut Object<'_>, stored: &'a str, findings: &
     } else if let Some(mut elements) = json::elements(stored).filter(|elements| !elements.is_empty()) {
         elements.truncate(DESCRIPTION_LENGTH);
         let leaves: Vec<_> = elements.iter().flat_map(|element| json::leaves(element)).collect();
-        if leaves.iter().any(|leaf| leaf.starts_with('{')) {
+        let list = format!("[{}]", elements.join(","));
+        let Some(list) = readable::value(&list).filter(|_| !leaves.iter().any(|leaf| leaf.starts_with('{'))) else {
             findings.values_left_out += 1;
             return;
-        }
-        write!(document.field(field), "[{}]", elements.join(",")).expect("memory takes every write");
+        };
+        document.put_raw(field, &list);
         findings.texts.extend(leaves.into_iter().filter_map(json::scalar).map(|value| Text { field, value }));
     }
 }

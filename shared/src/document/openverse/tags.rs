@@ -7,7 +7,7 @@ use serde::de::{IgnoredAny, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 
-use super::{Findings, Object, Text, json};
+use super::{Findings, Object, Text, json, readable};
 
 #[derive(Debug, Default, PartialEq)]
 struct Tag<'a> {
@@ -17,7 +17,10 @@ struct Tag<'a> {
 
 pub(super) fn write<'a>(document: &mut Object<'_>, stored: &'a str, findings: &mut Findings<'a>) {
     let tags = read_plain(stored).unwrap_or_else(|| read_any(stored));
-    let usable = |tag: &Tag<'a>| tag.name.and_then(|stored| Some((stored, json::scalar(stored)?)));
+    let usable = |tag: &Tag<'a>| {
+        let stored = tag.name.filter(|stored| stored.starts_with('"') || readable::value(stored).is_some())?;
+        Some((stored, json::scalar(stored)?))
+    };
     if !tags.iter().any(|tag| usable(tag).is_some()) {
         findings.values_left_out += tags.len();
         return;
@@ -32,9 +35,9 @@ pub(super) fn write<'a>(document: &mut Object<'_>, stored: &'a str, findings: &m
         findings.texts.push(Text { field: "tags", value });
         buffer.push(std::mem::replace(&mut separator, b','));
         let mut reduced = Object::open(buffer);
-        reduced.put_raw("name", name);
+        reduced.put_raw("name", &readable::number(name));
         match tag.accuracy {
-            Some(accuracy) if is_float(accuracy) => reduced.put_raw("accuracy", accuracy),
+            Some(accuracy) if is_float(accuracy) => reduced.put_raw("accuracy", &readable::number(accuracy)),
             Some(_) => findings.values_left_out += 1,
             None => {}
         }

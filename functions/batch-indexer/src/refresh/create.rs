@@ -1,0 +1,69 @@
+//! Plans a refresh's ranges, and creates its index.
+
+use anyhow::Result;
+use freshet_shared::document::definition;
+use freshet_shared::fault::Fault;
+use freshet_shared::indices::Index;
+use freshet_shared::indices::ownership::{self, Owner};
+use freshet_shared::ledger::Step;
+use freshet_shared::refused;
+use freshet_shared::runtime::Call;
+use freshet_shared::search::{Engine, Product};
+use freshet_shared::settings::Collection;
+use freshet_shared::source::{Source, plan};
+use serde_json::{Value, json};
+
+use super::LOAD;
+
+const REPLICATION_TYPE: &str = "index.replication.type";
+const REPLICAS: &str = "index.number_of_replicas";
+
+pub(super) async fn create(call: &Call, collection: &Collection, index: &Index) -> Result<Step> {
+    let reader = index.reader(call, collection, index.pin.as_ref()).await?;
+    let Source { table, key, fields, .. } = &reader.source;
+    let ranges = plan::ranges(&reader.transaction, table, key, call.settings.range_rows).await?;
+    let estimated_rows = ranges.len() as i64 * call.settings.range_rows;
+    let mut definition = definition::for_loading(collection, fields, key.key_type, estimated_rows);
+    definition["aliases"] = json!({index.write_alias(): {}});
+    let owner = Owner::of_collection(&call.session().await?, &collection.name).await?;
+    definition["mappings"]["_meta"] = owner.added_to(&definition["mappings"]["_meta"]);
+    reader.close().await?;
+
+    create_as_the_cluster_allows(&*call.engine()?, collection, &index.name, definition).await?;
+    ownership::require_writable(call, collection, index).await?;
+    Ok(Step::Phase(LOAD, ranges))
+}
+
+/// Two of freshet's own choices give way where the cluster refuses them.
+async fn create_as_the_cluster_allows(
+    engine: &Engine,
+    collection: &Collection,
+    name: &str,
+    mut definition: Value,
+) -> Result<()> {
+    // With segment replication a replica lags behind a refresh, and a search of it could refill a cache with the old answer.
+    let is_opensearch = engine.check_supported().await?.is_some_and(|version| version.product == Product::OpenSearch);
+    let mut asks_for_document_replication = is_opensearch && definition["settings"][REPLICATION_TYPE].is_null();
+    if asks_for_document_replication {
+        definition["settings"][REPLICATION_TYPE] = "DOCUMENT".into();
+    }
+    let replicas = collection.index.replicas;
+    loop {
+        let refusal = match engine.create_index(name, &definition).await {
+            Err(error) if Fault::of(&error).is_some() => error.to_string(),
+            other => return other,
+        };
+        let is_about_zones = refusal.contains("awareness");
+        if is_about_zones && definition["settings"][REPLICAS] != replicas {
+            definition["settings"][REPLICAS] = replicas.into();
+        } else if is_about_zones {
+            return Err(refused!(
+                "{refusal}; set index.replicas so that the copies are a multiple of the zones, as 2 is for three"
+            ));
+        } else if std::mem::take(&mut asks_for_document_replication) {
+            definition["settings"].as_object_mut().map(|settings| settings.remove(REPLICATION_TYPE));
+        } else {
+            return Err(refused!("{refusal}"));
+        }
+    }
+}

@@ -1,0 +1,98 @@
+//! Which engine this is, and what follows from that.
+
+use std::collections::HashMap;
+use std::fmt;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use serde_json::Value;
+use tokio::sync::Mutex;
+
+use super::{Engine, Method, segment};
+use crate::refused;
+
+/// How soon a process notices that an alias has moved to an index of the other replication type.
+const REPLICATION_MEMORY: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Product {
+    Elasticsearch,
+    OpenSearch,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct ServerVersion {
+    pub product: Product,
+    pub major: u32,
+    pub minor: u32,
+}
+
+impl ServerVersion {
+    /// OpenSearch counts from 1, and no Elasticsearch below 5 is still about.
+    fn parse(number: &str) -> Option<Self> {
+        let mut parts = number.split('.');
+        let major = parts.next()?.parse().ok()?;
+        let minor = parts.next()?.parse().ok()?;
+        Some(Self { product: if major < 5 { Product::OpenSearch } else { Product::Elasticsearch }, major, minor })
+    }
+
+    /// The first with both `require_alias` and a working `must_exist`.
+    fn lowest_supported(&self) -> Self {
+        match self.product {
+            Product::Elasticsearch => Self { product: self.product, major: 7, minor: 10 },
+            Product::OpenSearch => Self { product: self.product, major: 2, minor: 12 },
+        }
+    }
+}
+
+impl fmt::Display for ServerVersion {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{:?} {}.{}", self.product, self.major, self.minor)
+    }
+}
+
+/// For each alias, whether its index replicates segments, and when that was asked.
+#[derive(Default)]
+pub(super) struct KnownReplication(Mutex<HashMap<String, (bool, Instant)>>);
+
+impl Engine {
+    /// Refuses a serverless engine, and one that is too old. `None` where the role may not ask for the version.
+    pub async fn check_supported(&self) -> Result<Option<ServerVersion>> {
+        let serverless = || refused!("serverless search engines are not supported; use a cluster or a domain");
+        if self.base.contains(".aoss.") {
+            return Err(serverless());
+        }
+        let root: Value = self.request(Method::GET, "", None).await?.parse().unwrap_or_default();
+        if root["version"]["build_flavor"] == "serverless" {
+            return Err(serverless());
+        }
+        // The nodes know best: `/` may be missing, or may claim 7.10 for the sake of old clients.
+        let path = "_nodes?filter_path=nodes.*.version";
+        let nodes: Value = self.request(Method::GET, path, None).await?.parse().unwrap_or_default();
+        let of_nodes = nodes["nodes"].as_object().into_iter().flatten().map(|(_, node)| &node["version"]);
+        let numbers = of_nodes.chain([&root["version"]["number"]]);
+        let versions = numbers.filter_map(|number| ServerVersion::parse(number.as_str()?));
+        let Some(version) = versions.min_by_key(|version| (version.major, version.minor)) else { return Ok(None) };
+        let lowest = version.lowest_supported();
+        if (version.major, version.minor) < (lowest.major, lowest.minor) {
+            return Err(refused!("the search engine is {version}; upgrade it to {lowest} or later"));
+        }
+        Ok(Some(version))
+    }
+
+    /// Whether replicas copy segments, and so show a write only some time after a refresh. False if that is unknown.
+    pub async fn replicates_segments(&self, index: &str) -> bool {
+        let known = self.replication.0.lock().await.get(index).copied();
+        if let Some((answer, _)) = known.filter(|(_, asked_at)| asked_at.elapsed() < REPLICATION_MEMORY) {
+            return answer;
+        }
+        let path = format!("{}/_settings/index.replication.type?flat_settings=true", segment(index));
+        let Ok(reply) = self.send(Method::GET, &path, Default::default()).await else { return false };
+        let indices: HashMap<String, Value> = reply.parse().unwrap_or_default();
+        let answer = indices.values().any(|index| index["settings"]["index.replication.type"] == "SEGMENT");
+        if reply.status != 404 && reply.status < 429 {
+            self.replication.0.lock().await.insert(index.to_owned(), (answer, Instant::now()));
+        }
+        answer
+    }
+}

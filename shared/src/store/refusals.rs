@@ -1,0 +1,59 @@
+//! `freshet.refusals`: the rows that an index lacks for a fault of their own, each with its field and reason.
+
+use anyhow::Result;
+
+use crate::postgres::Session;
+use crate::refusal::Refusal;
+
+/// A longer key would not fit in the table's index. The engine takes none that is so long.
+const KEY_CHARACTERS: i32 = 600;
+
+/// Forgets the refusals of `written_keys`, and records `refusals`.
+pub async fn replace(session: &Session, index: i64, written_keys: &[String], refusals: &[Refusal]) -> Result<()> {
+    let keys: Vec<&str> = refusals.iter().map(|refusal| refusal.key.as_str()).collect();
+    if !written_keys.is_empty() {
+        let forget = "DELETE FROM freshet.refusals WHERE index_id = $1 AND key = ANY (ARRAY(
+                          SELECT left(unnest($2), $4) EXCEPT SELECT left(unnest($3), $4)))
+                      AND EXISTS (SELECT FROM freshet.refusals WHERE index_id = $1)";
+        session.execute(forget, &[&index, &written_keys, &keys, &KEY_CHARACTERS]).await?;
+    }
+    if refusals.is_empty() {
+        return Ok(());
+    }
+    let fields: Vec<Option<String>> = refusals.iter().map(|refusal| refusal.field.clone()).collect();
+    let reasons: Vec<String> = refusals.iter().map(|refusal| refusal.reason.replace('\0', " ")).collect();
+    let are_indexed: Vec<bool> = refusals.iter().map(|refusal| refusal.is_indexed).collect();
+    let insert = "INSERT INTO freshet.refusals (index_id, key, field, reason, is_indexed)
+                  SELECT DISTINCT ON (left(key, $6)) $1, left(key, $6), field, left(reason, 500), is_indexed
+                  FROM unnest($2, $3, $4, $5) refused (key, field, reason, is_indexed) ORDER BY left(key, $6), is_indexed
+                  ON CONFLICT (index_id, key) DO UPDATE
+                  SET field = excluded.field, reason = excluded.reason, is_indexed = excluded.is_indexed, refused_at = now()";
+    session.execute(insert, &[&index, &keys, &fields, &reasons, &are_indexed, &KEY_CHARACTERS]).await.map(drop)
+}
+
+/// The number of keys that have no document.
+pub async fn count(session: &Session, index: i64) -> Result<i64> {
+    session.value("SELECT count(*) FROM freshet.refusals WHERE index_id = $1 AND NOT is_indexed", &[&index]).await
+}
+
+/// The first few, by key. It also works before the migration that added the last two columns.
+pub async fn first(session: &Session, index: i64, limit: i64) -> Result<Vec<Refusal>> {
+    let sql = "SELECT key, reason, to_jsonb(refusals) ->> 'field' AS field,
+                      to_jsonb(refusals) @> '{\"is_indexed\": true}' AS is_indexed
+               FROM freshet.refusals WHERE index_id = $1 ORDER BY key LIMIT $2";
+    let rows = session.rows(sql, &[&index, &limit]).await?;
+    let refusals = rows.iter().map(|row| Refusal {
+        key: row.get("key"),
+        field: row.get("field"),
+        reason: row.get("reason"),
+        is_indexed: row.get("is_indexed"),
+    });
+    Ok(refusals.collect())
+}
+
+/// Those of `keys` that are not recorded as refused.
+pub async fn other_keys(session: &Session, index: i64, keys: &[String]) -> Result<Vec<String>> {
+    let sql = "SELECT DISTINCT asked FROM unnest($2) asked
+               WHERE NOT EXISTS (SELECT FROM freshet.refusals WHERE index_id = $1 AND key = left(asked, $3) AND NOT is_indexed)";
+    session.column(sql, &[&index, &keys, &KEY_CHARACTERS]).await
+}

@@ -1,0 +1,49 @@
+//! Makes a long wait say what it waits for.
+
+use std::fmt::Display;
+use std::pin::pin;
+use std::time::{Duration, Instant};
+
+const FIRST_REPORT: Duration = Duration::from_secs(4);
+const LATER_REPORTS: Duration = Duration::from_secs(30);
+
+/// One wait, which may be made of many attempts.
+pub struct Wait {
+    began: Instant,
+    next_report: Instant,
+}
+
+impl Wait {
+    pub fn begin() -> Self {
+        let began = Instant::now();
+        Self { began, next_report: began + FIRST_REPORT }
+    }
+
+    pub fn elapsed(&self) -> Duration {
+        self.began.elapsed()
+    }
+
+    pub fn is_report_due(&self) -> bool {
+        Instant::now() >= self.next_report
+    }
+
+    /// Logs a warning, if one is due. `what` follows "waiting for".
+    pub fn report(&mut self, what: impl Display) {
+        if self.is_report_due() {
+            tracing::warn!(seconds = self.elapsed().as_secs(), "waiting for {what}");
+            self.next_report = Instant::now() + LATER_REPORTS;
+        }
+    }
+}
+
+/// Awaits `work`, and logs `what` while that takes long.
+pub async fn reported<T>(what: &str, work: impl Future<Output = T>) -> T {
+    let mut work = pin!(work);
+    let mut wait = Wait::begin();
+    loop {
+        match tokio::time::timeout_at(wait.next_report.into(), &mut work).await {
+            Ok(result) => return result,
+            Err(_) => wait.report(what),
+        }
+    }
+}
