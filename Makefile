@@ -7,7 +7,10 @@ ARCH ?= x86_64
 ROUNDS ?= 20
 SEED ?= 1
 
-.PHONY: help demo demo-stack test test-stack chaos bench lint up down build lambdas dist
+# The tests that rest on how a search engine answers.
+ON_EACH_ENGINE = safety::adopted:: safety::engines:: safety::promotion:: safety::rows:: safety::writes::
+
+.PHONY: help demo demo-stack test test-newest test-stack chaos bench lint up down build lambdas dist
 
 help: ## List these commands
 	@grep -E '^[a-z-]+:.*## ' Makefile | sed -E 's/:.*## /\t/' | expand -t 14
@@ -19,9 +22,17 @@ demo-stack: build lambdas ## Tell it again on template.yaml, deployed to a local
 	@infra/local/demo --stack
 
 test: ## Run every test but those of the deployed stack
+	@infra/local/services install time
 	@variables=$$(infra/local/services up postgres pgbouncer redis redis-cluster elasticsearch); eval "$$variables"; \
 	cargo test --workspace --lib --test e2e -- --skip deployed:: --skip chaos:: --skip openverse_rows::; \
-	FRESHET_TEST_ENGINE=elasticsearch cargo test --workspace --test e2e -- refresh:: changes:: verify::
+	FRESHET_TEST_ENGINE=elasticsearch cargo test --workspace --test e2e -- refresh:: changes:: verify:: $(ON_EACH_ENGINE)
+
+test-newest: ## Run the tests that depend on a server's version on Postgres 18 and OpenSearch 3
+	@variables=$$(infra/local/services up postgres-newest opensearch-newest); eval "$$variables"; \
+	DATABASE_URL=$$FRESHET_TEST_NEWEST_DATABASE_URL ELASTICSEARCH_URL=$$FRESHET_TEST_NEWEST_ENGINE_URL \
+	FRESHET_TEST_POSTGRES_PROGRAMS=$$FRESHET_TEST_NEWEST_POSTGRES_PROGRAMS cargo test --workspace --test e2e -- \
+		any_table:: changes:: formats:: popularity:: refresh:: reprocess:: search:: stored_hashes:: verify:: \
+		$(ON_EACH_ENGINE) safety::decisions:: safety::ownership:: safety::triggers:: safety::waiting::
 
 test-stack: lambdas ## Test the functions deployed to a local emulator
 	@variables=$$(infra/local/services up ministack); eval "$$variables"; \

@@ -27,11 +27,11 @@ add_opensearch_module() {
 }
 
 launch_engine() {
-    local name=$1 variables=$2 port=$3 heap=$4
-    shift 4
+    local name=$1 variables=$2 port=$3 heap=$4 java=$5
+    shift 5
     server_folder "$name"
-    launch "$name" "${AS_SERVER[@]}" env "${variables}_JAVA_HOME=$(java_home)" \
-        "${variables}_JAVA_OPTS=-Xms$heap -Xmx$heap" "$STATE/$name/bin/$name" \
+    launch "$name" "${AS_SERVER[@]}" env "${variables}_JAVA_HOME=$java" \
+        "${variables}_JAVA_OPTS=-Xms$heap -Xmx$heap" "$STATE/$name/bin/${name%-newest}" \
         -Ediscovery.type=single-node -Enetwork.host=127.0.0.1 -Ecluster.routing.allocation.disk.threshold_enabled=false \
         "-Ehttp.port=$(claim_port "$name" "$port")" "-Etransport.port=$(claim_port "$name-transport" $((port + 100)))" "$@"
 }
@@ -47,11 +47,27 @@ start_opensearch() {
             4a486870432b71a190dca3aaba91f1fba58837e4a4146b2982e8a938164a9a34
         touch "$STATE/opensearch/installed"
     fi
-    is_running opensearch || launch_engine opensearch OPENSEARCH 19200 2g
+    is_running opensearch || launch_engine opensearch OPENSEARCH 19200 2g "$(java_home)"
     local url
     url=http://127.0.0.1:$(port_of opensearch)
     await opensearch curl -fs --noproxy '*' "$url/_cluster/health?wait_for_status=yellow&timeout=1s"
     offer ELASTICSEARCH_URL "$url"
+}
+
+# It needs Java 21, which comes from conda-forge with it.
+start_opensearch_newest() {
+    local home=$STATE/opensearch-newest programs=$TOOLS/conda/opensearch url
+    conda_tools opensearch "opensearch=$OPENSEARCH_NEWEST" openjdk=21
+    if [ ! -f "$home/installed" ]; then
+        rm -rf "$home"
+        cp -r "$programs/libexec/opensearch" "$home"
+        mkdir -p "$home/plugins"
+        touch "$home/installed"
+    fi
+    is_running opensearch-newest || launch_engine opensearch-newest OPENSEARCH 19600 1g "$programs/lib/jvm"
+    url=http://127.0.0.1:$(port_of opensearch-newest)
+    await opensearch-newest curl -fs --noproxy '*' "$url/_cluster/health?wait_for_status=yellow&timeout=1s"
+    offer FRESHET_TEST_NEWEST_ENGINE_URL "$url"
 }
 
 # With TLS and a password. It lacks the stemmers and `rank_feature`, so it cannot hold the Openverse mapping.
@@ -66,7 +82,7 @@ start_elasticsearch() {
         ES_JAVA_HOME=$(java_home) "$home/bin/elasticsearch-users" useradd freshet -p local-only -r superuser >&2
         touch "$home/installed"
     fi
-    is_running elasticsearch || launch_engine elasticsearch ES 19400 1g -Expack.security.enabled=true \
+    is_running elasticsearch || launch_engine elasticsearch ES 19400 1g "$(java_home)" -Expack.security.enabled=true \
         -Expack.security.http.ssl.enabled=true -Expack.security.http.ssl.key=server.key \
         -Expack.security.http.ssl.certificate=server.crt
     url=https://freshet:local-only@localhost:$(port_of elasticsearch)

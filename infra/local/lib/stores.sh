@@ -47,6 +47,7 @@ start_postgres_newest() {
     conda_tools postgres postgresql=18
     launch_postgres postgres-newest "$TOOLS/conda/postgres/bin" 15532
     offer FRESHET_TEST_NEWEST_DATABASE_URL "postgres://postgres@127.0.0.1:$(port_of postgres-newest)/postgres"
+    offer FRESHET_TEST_NEWEST_POSTGRES_PROGRAMS "$TOOLS/conda/postgres/bin"
 }
 
 start_pgbouncer() {
