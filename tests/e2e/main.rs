@@ -15,6 +15,7 @@ mod popularity;
 mod progress;
 mod refresh;
 mod reprocess;
+mod safety;
 mod search;
 mod stored_hashes;
 mod support;

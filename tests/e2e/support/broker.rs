@@ -12,7 +12,7 @@ use freshet_shared::settings::{Collection, Settings};
 use freshet_shared::variables::Variables;
 use serde_json::Value;
 
-use super::Site;
+use super::{Hook, Site};
 
 #[derive(Clone, Debug)]
 pub struct Letter {
@@ -24,12 +24,17 @@ pub struct Letter {
 #[derive(Default)]
 pub struct Memory {
     pub letters: Mutex<Vec<Letter>>,
+    pub before_each: Mutex<Option<Hook>>,
     objects: Mutex<BTreeMap<String, Vec<u8>>>,
 }
 
 #[async_trait]
 impl Bus for Memory {
     async fn send(&self, queue: Queue, bodies: Vec<String>) -> Result<()> {
+        let hook = self.before_each.lock().unwrap().clone();
+        if let Some(hook) = hook {
+            hook(format!("{queue:?} {}", bodies.concat())).await;
+        }
         let letters = bodies.into_iter().map(|body| Letter { queue, id: uuid::Uuid::new_v4().to_string(), body });
         self.letters.lock().unwrap().extend(letters);
         Ok(())

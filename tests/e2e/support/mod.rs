@@ -3,9 +3,14 @@ pub mod iam;
 pub mod proxy;
 pub mod site;
 pub mod storm;
+pub mod watched;
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
+
+use futures::future::BoxFuture;
 
 pub use self::broker::Broker;
 pub use self::proxy::{Fate, Proxy};
@@ -13,6 +18,9 @@ pub use self::site::Site;
 
 /// An address on which nothing listens.
 pub const NOWHERE: &str = "127.0.0.1:1";
+
+/// Awaited before each call to a service, with a description of the call.
+pub type Hook = Arc<dyn Fn(String) -> BoxFuture<'static, ()> + Send + Sync>;
 
 pub fn variable(name: &str) -> String {
     std::env::var(name).unwrap_or_else(|_| panic!("{name} is not set; run the tests with make"))
@@ -44,4 +52,17 @@ pub async fn serve(routes: axum::Router) -> String {
     let url = format!("http://{}", listener.local_addr().unwrap());
     tokio::spawn(axum::serve(listener, routes.layer(axum::extract::DefaultBodyLimit::disable())).into_future());
     url
+}
+
+/// Runs `infra/local/services` on a set of servers that other tests do not use. Returns the variables that it exports.
+pub async fn local_services(set: &str, arguments: &[&str]) -> BTreeMap<String, String> {
+    let mut command = tokio::process::Command::new(in_checkout("infra/local/services"));
+    for name in ["DATABASE_URL", "ELASTICSEARCH_URL", "REDIS_URL", "FRESHET_TEST_CERTIFICATES"] {
+        command.env_remove(name);
+    }
+    let output = command.args(arguments).env("FRESHET_LOCAL_SET", set).output().await.unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    let exports = String::from_utf8(output.stdout).unwrap();
+    let pairs = exports.lines().filter_map(|line| line.strip_prefix("export ")?.split_once('='));
+    pairs.map(|(name, value)| (name.to_owned(), value.to_owned())).collect()
 }

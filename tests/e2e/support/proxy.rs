@@ -1,6 +1,7 @@
 //! Stands between freshet and the real search engine, and lets a test decide the fate of each bulk request.
 
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use axum::body::{Body, Bytes};
 use axum::extract::State;
@@ -8,12 +9,16 @@ use axum::http::{HeaderMap, Method, StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 use serde_json::{Value, json};
 
-use super::Site;
+use super::{Hook, Site};
 
 pub enum Fate {
     Forward,
     /// Answer the whole request with this status.
     Answer(u16),
+    /// The same, with this body.
+    Reply(u16, Value),
+    /// Forward it after this long.
+    Stall(Duration),
     /// Answer 429 for every second item, and forward the others.
     RejectHalf,
     /// Forward it, and break off in the middle of the reply.
@@ -27,6 +32,9 @@ pub enum Fate {
 
 type Rule = Box<dyn FnMut(&str) -> Fate + Send>;
 
+/// Takes any request's path and body.
+type Interceptor = Box<dyn FnMut(&str, &str) -> Option<Fate> + Send>;
+
 #[derive(Clone)]
 pub struct Proxy(Arc<Inner>);
 
@@ -39,6 +47,9 @@ pub struct Inner {
 #[derive(Default)]
 pub struct Record {
     rule: Option<Rule>,
+    interceptor: Option<Interceptor>,
+    pub before_each: Option<Hook>,
+    pub paths: Vec<String>,
     delayed: Vec<(String, String)>,
     /// The body of each bulk request.
     pub bulks: Vec<String>,
@@ -71,6 +82,11 @@ impl Proxy {
         self.record().rule = Some(Box::new(rule));
     }
 
+    /// Decides the fate of any request for which it returns one.
+    pub fn intercept(&self, interceptor: impl FnMut(&str, &str) -> Option<Fate> + Send + 'static) {
+        self.record().interceptor = Some(Box::new(interceptor));
+    }
+
     /// Gives the coming bulk requests these fates, and the rest `then`.
     pub fn script(&self, fates: impl IntoIterator<Item = Fate>, then: fn() -> Fate) {
         let mut fates = Vec::from_iter(fates).into_iter();
@@ -78,7 +94,9 @@ impl Proxy {
     }
 
     pub fn heal(&self) {
-        self.record().rule = None;
+        let mut record = self.record();
+        record.rule = None;
+        record.interceptor = None;
     }
 
     /// The ids written or deleted since it was last asked, sorted.
@@ -134,11 +152,22 @@ async fn relay(State(proxy): State<Proxy>, method: Method, uri: Uri, headers: He
         fate = record.rule.as_mut().map_or(Fate::Forward, |rule| rule(&body));
         record.bulks.push(body.clone());
     }
+    proxy.record().paths.push(path.clone());
+    let intercepted = proxy.record().interceptor.as_mut().and_then(|interceptor| interceptor(&path, &body));
+    fate = intercepted.unwrap_or(fate);
+    let hook = proxy.record().before_each.clone();
+    if let Some(hook) = hook {
+        hook(format!("{method} {path}")).await;
+    }
     let reply = |status: u16| json!({"index": {"status": status}});
     let all = if matches!(fate, Fate::Lose | Fate::RejectHalf) { items(&body) } else { Vec::new() };
     match fate {
         Fate::Answer(status) => return StatusCode::from_u16(status).unwrap().into_response(),
         Fate::Lose => return axum::Json(json!({"items": vec![reply(201); all.len()]})).into_response(),
+        Fate::Reply(status, answer) => {
+            return (StatusCode::from_u16(status).unwrap(), axum::Json(answer)).into_response();
+        }
+        Fate::Stall(pause) => tokio::time::sleep(pause).await,
         Fate::Hang => std::future::pending().await,
         Fate::Delay => {
             proxy.record().delayed.push((path, body));

@@ -66,11 +66,20 @@ impl Site {
     }
 
     pub async fn on(address: impl Fn(&str) -> String) -> Site {
+        Self::create(address, "").await
+    }
+
+    /// `options` follow `CREATE DATABASE` and the name.
+    pub async fn with_database_options(options: &str) -> Site {
+        Self::create(variable, options).await
+    }
+
+    async fn create(address: impl Fn(&str) -> String, database_options: &str) -> Site {
         let name = format!("freshet_test_{}", &uuid::Uuid::new_v4().simple().to_string()[..10]);
         let (folder, stand_ins) = (tempfile::tempdir().unwrap(), StandIns::start(0).await.unwrap());
         let (server_url, path) = (address("DATABASE_URL"), folder.path().display().to_string());
         let server = bare_services(&[("DATABASE_URL".into(), server_url.clone())].into());
-        server.session().await.unwrap().script(&format!("CREATE DATABASE {name}")).await.unwrap();
+        server.session().await.unwrap().script(&format!("CREATE DATABASE {name} {database_options}")).await.unwrap();
 
         let mut variables = BTreeMap::from(
             [
@@ -324,6 +333,7 @@ impl Drop for Site {
         let clear_away = async move {
             let services = bare_services(&variables);
             services.session().await?.script(&format!("DROP DATABASE {name} WITH (FORCE)")).await?;
+            services.session().await?.script(&format!("DROP ROLE IF EXISTS {name}")).await?;
             let indices = services.engine()?.json(Method::GET, &format!("{name}-*/_alias"), None).await?;
             for index in indices.as_object().into_iter().flatten() {
                 services.engine()?.delete_index(index.0).await?;
