@@ -1,11 +1,11 @@
 //! Everything at once under faults, on servers of its own, which it restarts.
 
-use std::collections::BTreeMap;
-
 use crate::support::storm::{Deed, Storm};
-use crate::support::{Proxy, Site, in_checkout, variable};
+use crate::support::{Proxy, Site, local_services, variable};
 
-const DEEDS: [Deed; 16] = {
+const SET: &str = "chaos";
+
+const DEEDS: [Deed; 20] = {
     use Deed::*;
     [
         Edit,
@@ -24,24 +24,16 @@ const DEEDS: [Deed; 16] = {
         Popularity,
         NewTerms,
         CutConnections,
+        HangEngine,
+        Migrate,
+        Migrate,
+        RemoveWriteAlias,
     ]
 };
 
-async fn services(arguments: &[&str]) -> String {
-    let mut command = tokio::process::Command::new(in_checkout("infra/local/services"));
-    for name in ["DATABASE_URL", "ELASTICSEARCH_URL", "REDIS_URL"] {
-        command.env_remove(name);
-    }
-    let output = command.args(arguments).env("FRESHET_LOCAL_SET", "chaos").output().await.unwrap();
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    String::from_utf8(output.stdout).unwrap()
-}
-
 async fn site() -> (Site, Proxy) {
-    let exports = services(&["up"]).await;
-    let addresses: BTreeMap<_, _> =
-        exports.lines().filter_map(|line| line.strip_prefix("export ")?.split_once('=')).collect();
-    let mut site = Site::on(|name| addresses[name].to_owned()).await;
+    let addresses = local_services(SET, &["up"]).await;
+    let mut site = Site::on(|name| addresses[name].clone()).await;
     site.fill(250, "").await;
     site.ok("triggers install image").await;
     site.ok("refresh image").await;
@@ -55,12 +47,17 @@ async fn round(site: &Site, proxy: &Proxy, seed: u64, restart: Option<(&str, &st
     let restart = async {
         let Some((service, signal)) = restart else { return };
         tokio::time::sleep(std::time::Duration::from_millis(storm.below(500) as u64)).await;
-        services(&["stop", service, signal]).await;
-        services(&["start", service]).await;
+        // No statement can pass while Postgres itself is down.
+        let _outage = if service == "postgres" { Some(storm.application_turn.lock().await) } else { None };
+        local_services(SET, &["stop", service, signal]).await;
+        local_services(SET, &["start", service]).await;
     };
     tokio::join!(storm.rage(&DEEDS, 30), restart);
     storm.calm().await;
     proxy.take_writes();
+    if let Some(failure) = storm.failed_statements().pop() {
+        return Some(format!("a statement of the application failed: {failure}"));
+    }
 
     let verified = site.run("verify image", b"").await;
     if verified.status != 0 {

@@ -2,12 +2,13 @@
 
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use freshet_shared::ledger::{self, Run};
 use freshet_shared::message::Queue;
 use freshet_shared::runtime::Call;
+use freshet_shared::search::Method;
 use serde_json::json;
 
 use super::broker::Letter;
@@ -27,7 +28,13 @@ pub enum Deed {
     Fill,
     Review,
     CutConnections,
+    /// For longer than a migration waits, the engine answers nothing.
+    HangEngine,
+    Migrate,
+    RemoveWriteAlias,
 }
+
+const HANG: Duration = Duration::from_millis(2500);
 
 pub struct Storm<'a> {
     site: &'a Site,
@@ -36,6 +43,9 @@ pub struct Storm<'a> {
     random: Mutex<Rng>,
     /// Messages that were handled, and come again later.
     echoes: Mutex<Vec<Letter>>,
+    failed_statements: Mutex<Vec<String>>,
+    /// Held for each statement of the application's.
+    pub application_turn: tokio::sync::Mutex<()>,
 }
 
 impl<'a> Storm<'a> {
@@ -46,7 +56,14 @@ impl<'a> Storm<'a> {
             broker: Broker::new(site),
             random: Mutex::new(Rng::with_seed(seed)),
             echoes: Mutex::default(),
+            failed_statements: Mutex::default(),
+            application_turn: Default::default(),
         }
+    }
+
+    /// The application's statements that failed, each with its error.
+    pub fn failed_statements(&self) -> Vec<String> {
+        self.failed_statements.lock().unwrap().clone()
     }
 
     pub fn below(&self, limit: usize) -> usize {
@@ -64,7 +81,7 @@ impl<'a> Storm<'a> {
         let is_over = AtomicBool::new(false);
         let host = async {
             for _ in 0..count {
-                // The host's own statement may meet a cut connection too.
+                // A search or a review may meet a fault. The application's own statements are recorded.
                 let _ = self.act(deeds[self.below(deeds.len())]).await;
                 tokio::time::sleep(Duration::from_millis(self.below(40) as u64)).await;
             }
@@ -102,6 +119,8 @@ impl<'a> Storm<'a> {
             if running.is_empty() && self.site.count("freshet.changes").await == 0 {
                 return self.proxy.release_delayed().await;
             }
+            // A lease outlives a worker that could not reach Postgres to release it.
+            tokio::time::sleep(Duration::from_millis(100)).await;
             // In place of the sweep's ten minutes of waiting.
             for run in &running {
                 ledger::resume(&self.broker.call(), run).await.unwrap();
@@ -141,6 +160,38 @@ impl<'a> Storm<'a> {
                  AND backend_type = 'client backend' AND pid <> pg_backend_pid() AND state <> 'idle'"
                     .into()
             }
+            Deed::Migrate => {
+                let changes = [
+                    "ALTER TABLE api_deletedimage ADD spare int",
+                    "ALTER TABLE api_matureimage ADD spare int",
+                    "ALTER TABLE image ADD spare int",
+                ];
+                let (first, second) = (changes[self.below(2)], changes[2]);
+                let order = if self.below(2) == 0 { [first, second] } else { [second, first] };
+                let undo = order.map(|change| change.replace("ADD spare int", "DROP spare"));
+                // One script is one transaction.
+                format!(
+                    "SET LOCAL lock_timeout = '2s'; {}; SELECT pg_sleep(0.1); {}; {}",
+                    order[0],
+                    order[1],
+                    undo.join("; ")
+                )
+            }
+            Deed::HangEngine => {
+                let until = Instant::now() + HANG;
+                self.proxy.intercept(move |_, _| until.checked_duration_since(Instant::now()).map(Fate::Stall));
+                // A worker is given a change to hang on, and the application migrates meanwhile.
+                Box::pin(self.act(Deed::Edit)).await?;
+                tokio::time::sleep(Duration::from_millis(200)).await;
+                return Box::pin(self.act(Deed::Migrate)).await;
+            }
+            Deed::RemoveWriteAlias => {
+                let names: Vec<String> =
+                    session.column("SELECT name FROM freshet.indices WHERE state <> 'gone'", &[]).await?;
+                let name = &names[self.below(names.len())];
+                let path = format!("{name}/_alias/{name}-write");
+                return self.site.direct.engine()?.request(Method::DELETE, &path, None).await.map(drop);
+            }
             Deed::Moderate => {
                 let identifiers: Vec<String> =
                     session.column(&format!("SELECT identifier::text FROM ({chosen}) chosen"), &[]).await?;
@@ -175,7 +226,11 @@ impl<'a> Storm<'a> {
                     .map(drop);
             }
         };
-        session.script(&statement).await?;
+        let _turn = self.application_turn.lock().await;
+        let result = async { self.site.direct.session().await?.script(&statement).await };
+        if let Err(error) = result.await {
+            self.failed_statements.lock().unwrap().push(format!("{statement}: {error:#}"));
+        }
         broker.send(Queue::Changes, json!({"type": "drain", "urgent": false})).await;
         Ok(())
     }
