@@ -11,6 +11,7 @@ import matcher
 import moderation
 import popularity
 import refresh
+import released
 import searches
 import startup
 import triggers
@@ -84,7 +85,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=1_000_000)
     parser.add_argument("--runs", type=int, default=3)
-    parser.add_argument("--parts", nargs="+", choices=[*GROUPS, *USUAL, *SCALE], default=["usual"])
+    parser.add_argument("--parts", nargs="+", choices=[*GROUPS, *USUAL, *SCALE, "released"], default=["usual"])
     arguments = parser.parse_args()
     if arguments.rows < 5000 or arguments.runs < 1:
         parser.error("use at least 5000 rows and 1 run")
@@ -94,6 +95,8 @@ def main() -> None:
     try:
         with stolen_time(figures):
             measure_scale(rig, figures, parts, rows)
+            if "released" in parts:
+                released.measure(rig, figures, arguments.runs, rows)
             if parts.intersection(USUAL):
                 measure_usual(rig, figures, parts, rows, arguments.runs)
     finally:

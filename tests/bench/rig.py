@@ -83,6 +83,7 @@ def made_up_terms() -> list[str]:
 
 class Rig:
     def __init__(self) -> None:
+        self.command = COMMAND
         self.folder = tempfile.TemporaryDirectory()
         self.server = os.environ["DATABASE_URL"]
         self.terms = Path(self.folder.name, "terms.txt")
@@ -153,7 +154,8 @@ class Rig:
         return http(method, f"{os.environ['ELASTICSEARCH_URL']}/{path}", body)
 
     def spawn(self, arguments: str) -> "subprocess.Popen[bytes]":
-        return subprocess.Popen([COMMAND, "--json", *arguments.split()], env=self.variables, stdout=subprocess.PIPE)
+        command = [self.command, "--json", *arguments.split()]
+        return subprocess.Popen(command, env=self.variables, stdout=subprocess.PIPE)
 
     def freshet(self, arguments: str) -> Usage:
-        return timed([COMMAND, "--json", *arguments.split()], self.variables)
+        return timed([self.command, "--json", *arguments.split()], self.variables)

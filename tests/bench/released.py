@@ -1,0 +1,88 @@
+"""This build beside the last release, in turns, on copies of one database."""
+
+import random
+import signal
+import statistics
+import subprocess
+import time
+import uuid
+from dataclasses import dataclass
+
+import refresh
+from figures import Figures
+from rig import INDEXED, NAME, ROOT, Rig, require
+from watch import connected
+
+EDITS = 60
+# `sync --follow` looks for changes this often, so the edits are spread evenly over it.
+POLL_SECONDS = 0.2
+
+
+@dataclass
+class Contender:
+    name: str
+    rig: Rig
+    alias: str
+
+
+def measure(rig: Rig, figures: Figures, runs: int, rows: int) -> None:
+    released_command = subprocess.check_output([ROOT / "infra/local/released"], text=True).strip()
+    with rig.another("released") as old:
+        old.command = released_command
+        old.fill(rows)
+        with old.another("current", is_copy=True) as new:
+            new.command = rig.command
+            new.freshet("migrate")
+            released = Contender("the release", old, f"{NAME}-released-image")
+            current = Contender("this build", new, f"{NAME}-current-image")
+            for contender in (released, current):
+                contender.rig.freshet("triggers install image")
+                # Not timed: it warms the engine, and gives every later refresh an index to replace.
+                refresh_seconds(contender)
+            for run in range(runs):
+                compare(figures, released, current, run)
+
+
+def compare(figures: Figures, released: Contender, current: Contender, run: int) -> None:
+    turns = [released, current] if run % 2 == 0 else [current, released]
+    works = {"Refresh": refresh_seconds, "Verify": verify_seconds, "An edit until its search": edit_seconds}
+    for work, take in works.items():
+        seconds = {contender.name: take(contender) for contender in turns}
+        for name, value in seconds.items():
+            figures.add(f"{work}, {name}, seconds", value)
+        share = 100 * seconds[current.name] / seconds[released.name]
+        figures.add(f"{work}, % of the release's time", share, at_most=110)
+
+
+def refresh_seconds(contender: Contender) -> float:
+    _, usage = refresh.counted(contender.rig, contender.alias)
+    return usage.seconds
+
+
+def verify_seconds(contender: Contender) -> float:
+    """A difference would make the command fail."""
+    contender.rig.settle()
+    return contender.rig.freshet("verify image").seconds
+
+
+def edit_seconds(contender: Contender) -> float:
+    """The median time from an edit until a search of the alias finds it, with `sync --follow` running."""
+    rig = contender.rig
+    rig.settle()
+    works = rig.sql(f"SELECT id FROM image WHERE {INDEXED} ORDER BY id LIMIT {EDITS}")
+    pauses = random.Random(1)
+    times = []
+    with rig.spawn("sync --follow") as follower, connected(rig) as sql:
+        try:
+            for work in works:
+                time.sleep(POLL_SECONDS * (1 + pauses.random()))
+                word = uuid.uuid4().hex
+                began = time.monotonic()
+                sql(f"UPDATE image SET title = '{word}' WHERE id = {work}")
+                while not rig.engine("GET", f"{contender.alias}/_count?q=title:{word}")["count"]:
+                    require(time.monotonic() - began < 60, f"the edit of {work} never reached a search")
+                    time.sleep(0.005)
+                times.append(time.monotonic() - began)
+        finally:
+            follower.send_signal(signal.SIGTERM)
+    return statistics.median(times)
