@@ -159,6 +159,7 @@ impl Engine {
         let mut written = Written::default();
         let mut wait = Wait::begin();
         let mut pending = vec![batch.items];
+        let mut has_conflict = false;
 
         while let Some(mut items) = pending.pop().filter(|items| !items.is_empty()) {
             let request = assemble(&body, &items);
@@ -179,6 +180,7 @@ impl Engine {
                 Ok(reply) if reply.status == 429 || reply.status >= 500 => (when_busy.next(), reply.error()),
                 Ok(reply) => {
                     let reply: BulkReply = reply.parse()?;
+                    has_conflict |= reply.has_conflict(items.len());
                     let answer = reply.first_passing_failure();
                     items = sort_out(items, reply, &mut written)?;
                     if written.index_is_gone {
@@ -198,6 +200,10 @@ impl Engine {
             tokio::time::sleep(pause.ok_or(cause)?).await;
             pending.push(items);
         }
+        if refresh && has_conflict {
+            // OpenSearch 3 does not refresh a shard that took no write, so the newer one might not show yet.
+            self.refresh(alias).await?;
+        }
         self.check_refusals_are_the_documents_fault(alias, &written.refused).await?;
         written.refused.extend(batch.refused);
         Ok(written)
@@ -216,6 +222,11 @@ fn assemble(body: &Bytes, items: &[Item]) -> Bytes {
 }
 
 impl BulkReply {
+    /// Whether a newer write has won against one of the first `items`. A guard comes after those.
+    fn has_conflict(&self, items: usize) -> bool {
+        let mut sent = self.items.iter().take(items);
+        sent.any(|(ItemReply::Index(outcome) | ItemReply::Delete(outcome))| outcome.status == 409)
+    }
     /// The status and kind of the first item that is worth sending again.
     fn first_passing_failure(&self) -> String {
         let mut outcomes = self.items.iter().map(|(ItemReply::Index(outcome) | ItemReply::Delete(outcome))| outcome);
