@@ -1,12 +1,12 @@
-//! Redis, alone or as a cluster, and the names of freshet's keys in it. Every command touches one key.
+//! Redis, alone or as a cluster, and the names of freshet's keys in it. Every command touches one key. It touches only Redis.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
+
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use futures::future::join_all;
-use redis::aio::MultiplexedConnection;
+use redis::aio::{ConnectionLike, MultiplexedConnection};
 use redis::cluster::ClusterClient;
 use redis::cluster_async::ClusterConnection;
 use redis::cluster_routing::{RoutingInfo, SingleNodeRoutingInfo};
@@ -16,7 +16,7 @@ use redis::{
 pub use redis::{Cmd, Value, cmd};
 use tokio::sync::Mutex;
 
-use crate::runtime::Services;
+use crate::variables::Variables;
 use crate::{tls, usage};
 
 /// Every marker is set with this expiry, so what is left of it tells its age without a shared clock.
@@ -24,7 +24,9 @@ pub const MARKER_LIFETIME: Duration = Duration::from_secs(300);
 
 const TIMEOUT: Duration = Duration::from_secs(2);
 
+/// The Redis client. It connects on first use, and again after a failure.
 pub struct Cache {
+    /// The names of freshet's keys, under the settings' prefix.
     pub keys: Keys,
     address: ConnectionInfo,
     certificates: Option<TlsCertificates>,
@@ -37,6 +39,7 @@ enum Connection {
     Cluster(ClusterConnection),
 }
 
+/// The names of freshet's keys in Redis. Applications rely on them, so they must not change.
 pub struct Keys {
     prefix: String,
 }
@@ -47,6 +50,7 @@ impl Keys {
         format!("{}rescachekeys:", self.prefix)
     }
 
+    /// The sorted set of the response keys that hold one document.
     pub fn set_of(&self, identifier: &str) -> String {
         format!("{}{}", self.sets(), identifier.replace('-', ""))
     }
@@ -56,69 +60,43 @@ impl Keys {
         format!("{}rescache:{collection}:", self.prefix)
     }
 
+    /// Set when one document is invalidated.
     pub fn work_marker(&self, identifier: &str) -> String {
         format!("{}rescachemark:work:{}", self.prefix, identifier.replace('-', ""))
     }
 
+    /// Set when a collection is flushed.
     pub fn collection_marker(&self, collection: &str) -> String {
         format!("{}rescachemark:collection:{collection}", self.prefix)
     }
 }
 
-impl Services {
-    /// `None` where `REDIS_URL` is unset.
-    pub fn cache(&self) -> Result<Option<Arc<Cache>>> {
-        let Some(url) = self.variables.get("REDIS_URL") else { return Ok(None) };
-        let make = || {
-            let address = url
-                .parse()
-                .map_err(|_| usage!("REDIS_URL is not a URL; write it like rediss://:password@host:6379/0"))?;
-            let authority =
-                self.variables.get("REDIS_CA_CERT").map(|value| tls::read_pem("REDIS_CA_CERT", value)).transpose()?;
-            let certificates = authority.map(|pem| TlsCertificates { client_tls: None, root_cert: Some(pem) });
-            Ok(Cache {
-                keys: Keys { prefix: self.settings.prefix.clone() },
-                address,
-                certificates,
-                connection: Mutex::default(),
-            })
-        };
-        self.keep(make).map(Some)
-    }
-}
-
 impl Cache {
+    pub(crate) fn new(url: &str, variables: &Variables, prefix: &str) -> Result<Self> {
+        let Ok(address) = url.parse() else {
+            return Err(usage!("REDIS_URL is not a URL; write it like rediss://:password@host:6379/0"));
+        };
+        let certificates = match variables.get("REDIS_CA_CERT") {
+            Some(value) => {
+                Some(TlsCertificates { client_tls: None, root_cert: Some(tls::read_pem("REDIS_CA_CERT", value)?) })
+            }
+            None => None,
+        };
+        Ok(Cache { keys: Keys { prefix: prefix.to_owned() }, address, certificates, connection: Mutex::default() })
+    }
     /// Pipelines commands that are safe to repeat and need no order. A command's own error comes back as its value.
     pub async fn try_all(&self, commands: &[Cmd]) -> Result<Vec<Value>> {
         if commands.is_empty() {
             return Ok(Vec::new());
         }
         self.with_connection(|connection| async move {
-            let mut single = match connection {
-                Connection::Single(single) => single,
-                Connection::Cluster(cluster) => {
-                    let cluster = &cluster;
-                    let send = |command| async move {
-                        let mut cluster = cluster.clone();
-                        match redis::aio::ConnectionLike::req_packed_command(&mut cluster, command).await {
-                            Err(error) if error.code() == Some("WRONGTYPE") => {
-                                redis::ServerError::try_from(error).map(Value::ServerError)
-                            }
-                            other => other,
-                        }
-                    };
-                    return join_all(commands.iter().map(send)).await.into_iter().collect();
-                }
-            };
-            let mut pipeline = redis::Pipeline::with_capacity(commands.len());
-            for command in commands {
-                pipeline.add_command(command.clone());
+            match connection {
+                Connection::Single(single) => send_as_pipeline(single, commands).await,
+                Connection::Cluster(cluster) => send_side_by_side(&cluster, commands).await,
             }
-            redis::aio::ConnectionLike::req_packed_commands(&mut single, &pipeline, 0, commands.len()).await
         })
         .await
     }
-
     /// As `try_all`, where any command's error is an error.
     pub async fn all<T: FromRedisValue>(&self, commands: &[Cmd]) -> Result<Vec<T>> {
         self.try_all(commands).await?.into_iter().map(read).collect()
@@ -209,6 +187,28 @@ impl Cache {
     }
 }
 
+async fn send_as_pipeline(mut connection: MultiplexedConnection, commands: &[Cmd]) -> RedisResult<Vec<Value>> {
+    let mut pipeline = redis::Pipeline::with_capacity(commands.len());
+    for command in commands {
+        pipeline.add_command(command.clone());
+    }
+    connection.req_packed_commands(&pipeline, 0, commands.len()).await
+}
+
+/// A cluster takes no pipeline whose keys lie on several nodes.
+async fn send_side_by_side(cluster: &ClusterConnection, commands: &[Cmd]) -> RedisResult<Vec<Value>> {
+    let send = |command| async move {
+        match cluster.clone().req_packed_command(command).await {
+            Err(error) if error.code() == Some("WRONGTYPE") => {
+                redis::ServerError::try_from(error).map(Value::ServerError)
+            }
+            other => other,
+        }
+    };
+    join_all(commands.iter().map(send)).await.into_iter().collect()
+}
+
+/// One reply of `Cache::try_all`, with a command's own error as an error.
 pub fn read<T: FromRedisValue>(value: Value) -> Result<T> {
     if let Value::ServerError(error) = value {
         return Err(anyhow!("Redis: {error}"));
@@ -216,6 +216,7 @@ pub fn read<T: FromRedisValue>(value: Value) -> Result<T> {
     Ok(T::from_redis_value(value)?)
 }
 
+/// Whether a reply says that its key holds another type of value.
 pub fn is_wrong_type(value: &Value) -> bool {
     matches!(value, Value::ServerError(error) if error.code() == "WRONGTYPE")
 }

@@ -1,9 +1,10 @@
-//! HTTP clients with timeouts, and errors that never hold a URL, since one may be a secret.
+//! HTTP clients with timeouts, and errors that never hold a URL, since one may be a secret. It sends no request of its own.
 
 use std::time::Duration;
 
 use anyhow::Result;
-use reqwest::{Client, ClientBuilder, Response};
+pub use reqwest::Client;
+use reqwest::{ClientBuilder, Response};
 use rustls::RootCertStore;
 
 use crate::tls::{self, Verification};
@@ -17,6 +18,7 @@ pub(crate) fn builder(roots: RootCertStore) -> Result<ClientBuilder> {
         .timeout(Duration::from_secs(20)))
 }
 
+/// The error without its URL.
 pub fn failure(error: reqwest::Error) -> anyhow::Error {
     error.without_url().into()
 }
@@ -32,6 +34,7 @@ pub async fn read_at_most(mut response: Response, limit: usize) -> Result<Vec<u8
     Ok(body)
 }
 
+/// The header of that name, where it gives seconds.
 pub fn retry_after(response: &Response) -> Option<Duration> {
     let seconds = response.headers().get("retry-after")?.to_str().ok()?.trim().parse::<u32>().ok()?;
     Some(Duration::from_secs(seconds.into()))

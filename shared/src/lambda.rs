@@ -1,4 +1,4 @@
-//! Runs a function in Lambda: settings and secrets, SQS batches, schedules and deadlines.
+//! Runs a function in Lambda: settings and secrets, SQS batches, schedules and deadlines. It touches Lambda's runtime API, Secrets Manager, S3 and SQS.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
@@ -12,9 +12,11 @@ use tokio::sync::Mutex;
 use tracing_subscriber::EnvFilter;
 
 use crate::aws::{self, S3Store, SqsBus};
+#[doc(hidden)]
+pub use crate::compat::lambda::*;
 use crate::fault::Fault;
 use crate::message::Envelope;
-use crate::runtime::{Access, Call, Function, Services};
+use crate::runtime::{Access, Delivery, Function, Services};
 use crate::variables::Variables;
 
 /// Left for reporting which messages failed.
@@ -24,12 +26,20 @@ const RESERVE: Duration = Duration::from_secs(3);
 const RELOAD_EVERY: Duration = Duration::from_secs(300);
 
 /// What a function keeps between invocations.
-pub struct Host {
+pub struct LambdaState {
     bus: Arc<SqsBus>,
-    loaded: Mutex<Option<(Arc<Services>, Instant)>>,
+    loaded: Mutex<Option<Loaded>>,
 }
 
-impl Host {
+#[derive(Clone)]
+struct Loaded {
+    services: Arc<Services>,
+    at: Instant,
+    /// Whether this load found other settings or secrets than the one before.
+    has_changed: bool,
+}
+
+impl LambdaState {
     /// Sets up logging. Nothing is fetched until the first event.
     fn start() -> Self {
         let filter = EnvFilter::try_from_env("FRESHET_LOG").unwrap_or_else(|_| EnvFilter::new("info,aws=warn"));
@@ -37,28 +47,29 @@ impl Host {
         Self { bus: Arc::new(SqsBus::new(&Variables::from_environment())), loaded: Mutex::default() }
     }
 
-    pub async fn call(&self, access: Access, context: &Context) -> Result<Call> {
-        let services = self.load(RELOAD_EVERY).await?.0;
+    /// A delivery that ends a little before the invocation does. It loads the settings and secrets if they are old.
+    pub async fn delivery(&self, access: Access, context: &Context) -> Result<Delivery> {
+        let services = self.load(RELOAD_EVERY).await?.services;
         let allowance = context.deadline().duration_since(SystemTime::now()).unwrap_or_default();
-        let mut call = Call::new(services, access, allowance - RESERVE.min(allowance / 4));
-        call.id.clone_from(&context.request_id);
-        Ok(call)
+        let mut delivery = Delivery::new(services, access, allowance - RESERVE.min(allowance / 4));
+        delivery.id.clone_from(&context.request_id);
+        Ok(delivery)
     }
 
     /// Reads the secret again after a failure, which may have been a rotated password. Returns whether it changed.
     pub async fn secret_was_rotated(&self) -> bool {
-        self.load(Duration::ZERO).await.is_ok_and(|(_, has_changed)| has_changed)
+        self.load(Duration::ZERO).await.is_ok_and(|loaded| loaded.has_changed)
     }
 
     // Boxed, because the AWS clients' futures nest deeper than the compiler's default limit.
-    fn load(&self, max_age: Duration) -> BoxFuture<'_, Result<(Arc<Services>, bool)>> {
+    fn load(&self, max_age: Duration) -> BoxFuture<'_, Result<Loaded>> {
         Box::pin(self.load_if_older(max_age))
     }
 
-    async fn load_if_older(&self, max_age: Duration) -> Result<(Arc<Services>, bool)> {
+    async fn load_if_older(&self, max_age: Duration) -> Result<Loaded> {
         let mut loaded = self.loaded.lock().await;
-        if let Some((services, _)) = loaded.as_ref().filter(|(_, at)| at.elapsed() < max_age) {
-            return Ok((services.clone(), false));
+        if let Some(recent) = loaded.as_ref().filter(|loaded| loaded.at.elapsed() < max_age) {
+            return Ok(recent.clone());
         }
         let mut variables = Variables::from_environment();
         if let Some(secret) = variables.get("FRESHET_SECRET") {
@@ -66,29 +77,29 @@ impl Host {
         }
         let settings = aws::read_settings(variables.get("FRESHET_SETTINGS")).await?;
         let is_same = |services: &Arc<Services>| services.variables == variables && services.settings == settings;
-        let kept = loaded.take().map(|(services, _)| services).filter(is_same);
+        let kept = loaded.take().map(|loaded| loaded.services).filter(is_same);
         let has_changed = kept.is_none();
         let services = kept.unwrap_or_else(|| {
             let store = S3Store { bucket: variables.get("FRESHET_BUCKET").unwrap_or_default().to_owned() };
             Services::new(settings, variables, self.bus.clone(), Arc::new(store))
         });
-        *loaded = Some((services.clone(), Instant::now()));
-        Ok((services, has_changed))
+        Ok(loaded.insert(Loaded { services, at: Instant::now(), has_changed }).clone())
     }
 }
 
 /// Takes SQS events, and single messages from a schedule or a direct invocation.
 pub fn serve(function: &'static dyn Function) -> Result<()> {
-    run(&|host, event| Box::pin(invoke(host, function, event)))
+    run(&|state, event| Box::pin(invoke(state, function, event)))
 }
 
+/// One invocation's payload, with its context.
 pub type Event = LambdaEvent<Value>;
 
 /// Answers events until Lambda ends the process.
-pub fn run(answer: &dyn Fn(&Host, Event) -> BoxFuture<'_, Result<Value>>) -> Result<()> {
+pub fn run(answer: &dyn Fn(&LambdaState, Event) -> BoxFuture<'_, Result<Value>>) -> Result<()> {
     tokio::runtime::Runtime::new()?.block_on(async {
-        let host = Host::start();
-        let handler = service_fn(|event| async { answer(&host, event).await.map_err(diagnostic) });
+        let state = LambdaState::start();
+        let handler = service_fn(|event| async { answer(&state, event).await.map_err(diagnostic) });
         lambda_runtime::run(handler).await.map_err(|error| anyhow!(error))
     })
 }
@@ -98,28 +109,29 @@ fn diagnostic(error: anyhow::Error) -> Diagnostic {
     Diagnostic { error_type: error_type.into(), error_message: format!("{error:#}") }
 }
 
-async fn invoke(host: &Host, function: &dyn Function, event: Event) -> Result<Value> {
+async fn invoke(state: &LambdaState, function: &dyn Function, event: Event) -> Result<Value> {
     let LambdaEvent { payload, context, .. } = event;
     if payload.get("Records").is_none() {
         let mut record = SqsMessage::default();
         record.body = Some(payload.to_string());
-        return deliver(host, function, &context, &[&record]).await?.remove(0).map(|()| Value::Null);
+        return deliver(state, function, &context, &[&record]).await?.remove(0).map(|()| Value::Null);
     }
     let event: SqsEvent = serde_json::from_value(payload)?;
     let records: Vec<_> = event.records.iter().collect();
-    let results = match deliver(host, function, &context, &records).await {
+    let results = match deliver(state, function, &context, &records).await {
         Ok(results) => results,
         Err(error) => records.iter().map(|_| Err(anyhow!("{error:#}"))).collect(),
     };
     let mut response = SqsBatchResponse::default();
-    for (record, error) in records.into_iter().zip(results).filter_map(|(record, result)| Some((record, result.err()?)))
-    {
-        let (id, receives) = (record.message_id.clone().unwrap_or_default(), receives(record));
+    for (record, result) in records.into_iter().zip(results) {
+        let Err(error) = result else { continue };
+        let id = record.message_id.clone().unwrap_or_default();
+        let receives = receives(record);
         tracing::error!(message_id = id, receives, error = format!("{error:#}"), "message failed");
         // What cannot succeed goes to its dead-letter queue quickly; the rest backs off.
         let seconds = if Fault::of(&error).is_some() { 1 } else { (2 << receives.min(9)).min(900) };
         if let Some((queue, receipt)) = record.event_source_arn.as_ref().zip(record.receipt_handle.as_ref())
-            && let Err(error) = host.bus.retry_in(queue, receipt, seconds).await
+            && let Err(error) = state.bus.retry_in(queue, receipt, seconds).await
         {
             tracing::warn!(error = format!("{error:#}"), "the message waits out its visibility timeout");
         }
@@ -129,33 +141,33 @@ async fn invoke(host: &Host, function: &dyn Function, event: Event) -> Result<Va
 }
 
 async fn deliver(
-    host: &Host,
+    state: &LambdaState,
     function: &dyn Function,
     context: &Context,
     records: &[&SqsMessage],
 ) -> Result<Vec<Result<()>>> {
-    let mut results = attempt(function, &host.call(function.access(), context).await?, records).await;
-    if results.iter().any(Result::is_err) && host.secret_was_rotated().await {
-        let call = host.call(function.access(), context).await?;
+    let mut results = attempt(function, &state.delivery(function.access(), context).await?, records).await;
+    if results.iter().any(Result::is_err) && state.secret_was_rotated().await {
+        let delivery = state.delivery(function.access(), context).await?;
         for (result, record) in results.iter_mut().zip(records).filter(|(result, _)| result.is_err()) {
-            *result = attempt(function, &call, &[record]).await.remove(0);
+            *result = attempt(function, &delivery, &[record]).await.remove(0);
         }
     }
     Ok(results)
 }
 
 /// Each body is decoded on its own, so that a bad one fails alone.
-async fn attempt(function: &dyn Function, call: &Call, records: &[&SqsMessage]) -> Vec<Result<()>> {
+async fn attempt(function: &dyn Function, delivery: &Delivery, records: &[&SqsMessage]) -> Vec<Result<()>> {
     let max_receives =
-        call.variables.get("FRESHET_MAX_RECEIVES").and_then(|count| count.parse().ok()).unwrap_or(u32::MAX);
+        delivery.variables.get("FRESHET_MAX_RECEIVES").and_then(|count| count.parse().ok()).unwrap_or(u32::MAX);
     let mut batch = Vec::new();
     let decode = |record: &&SqsMessage| {
         let Envelope { hop, message } = Envelope::decode(record.body.as_deref().unwrap_or_default())?;
-        let mut call = call.clone();
-        call.id = record.message_id.clone().unwrap_or(call.id);
-        call.hop = hop;
-        call.is_last_attempt = receives(record) >= max_receives;
-        batch.push((call, message));
+        let mut delivery = delivery.clone();
+        delivery.id = record.message_id.clone().unwrap_or(delivery.id);
+        delivery.hop = hop;
+        delivery.is_last_attempt = receives(record) >= max_receives;
+        batch.push((delivery, message));
         Ok(())
     };
     let mut results: Vec<Result<()>> = records.iter().map(decode).collect();

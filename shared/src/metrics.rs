@@ -1,18 +1,10 @@
-//! Metrics in CloudWatch's embedded format, which Lambda takes from standard output.
+//! Metrics in CloudWatch's embedded format, which Lambda takes from standard output. It touches nothing else.
 
 use serde_json::{Value, json};
 
-use crate::runtime::Services;
-
-impl Services {
-    /// Publishes each value for the whole stack, and for the collection. Embedded, it does nothing.
-    pub fn publish(&self, collection: &str, values: &[(&str, i64)]) {
-        if let Some(stack) = self.variables.get("FRESHET_STACK_NAME") {
-            println!("{}", line(stack, collection, values));
-        }
-    }
+pub(crate) fn publish(stack: &str, collection: &str, values: &[(&str, i64)]) {
+    println!("{}", line(stack, collection, values));
 }
-
 fn line(stack: &str, collection: &str, values: &[(&str, i64)]) -> Value {
     let unit = |name: &str| if name.ends_with("Seconds") { "Seconds" } else { "Count" };
     let metrics: Vec<_> = values.iter().map(|(name, _)| json!({"Name": name, "Unit": unit(name)})).collect();

@@ -1,11 +1,13 @@
-//! A row that is not in the index for a fault of its own.
+//! A row that is not in the index for a fault of its own. Pure.
 
 /// Never log `reason`: it may quote the row.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Refusal {
+    /// The row's key.
     pub key: String,
     /// The field at fault, where one is.
     pub field: Option<String>,
+    /// The words of Postgres or of the engine.
     pub reason: String,
     /// Several rows have the key, and one of them is in the index.
     pub is_indexed: bool,

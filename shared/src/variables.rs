@@ -1,4 +1,4 @@
-//! Connection settings from the environment or from Secrets Manager. They hold secrets, so there is no `Debug`.
+//! Connection settings from the environment or from Secrets Manager. They hold secrets, so there is no `Debug`. It reads only the environment.
 
 use std::collections::BTreeMap;
 
@@ -6,10 +6,12 @@ use anyhow::Result;
 
 use crate::usage;
 
+/// Values by name.
 #[derive(Clone, Default, PartialEq)]
 pub struct Variables(pub BTreeMap<String, String>);
 
 impl Variables {
+    /// A variable that is not Unicode is left out.
     pub fn from_environment() -> Self {
         let readable = |(name, value): (std::ffi::OsString, std::ffi::OsString)| {
             Some((name.into_string().ok()?, value.into_string().ok()?))
@@ -22,10 +24,12 @@ impl Variables {
         self.0.get(name).map(|value| value.trim()).filter(|value| !value.is_empty())
     }
 
+    /// An unset one is a `Fault` that shows `example`.
     pub fn require(&self, name: &str, example: &str) -> Result<&str> {
         self.get(name).ok_or_else(|| usage!("{name} is not set; set it to something like {example}"))
     }
 
+    /// Takes true, 1, yes or on, and their opposites, in any case. Anything else is a `Fault`.
     pub fn flag(&self, name: &str, default: bool) -> Result<bool> {
         match self.get(name).map(str::to_ascii_lowercase).as_deref() {
             None => Ok(default),

@@ -1,11 +1,24 @@
-//! Makes a long wait say what it waits for.
+//! Pauses between attempts, and makes a long wait say what it waits for. It only writes the log.
 
 use std::fmt::Display;
 use std::pin::pin;
 use std::time::{Duration, Instant};
 
+use backon::{BackoffBuilder, ExponentialBuilder};
+
 const FIRST_REPORT: Duration = Duration::from_secs(4);
 const LATER_REPORTS: Duration = Duration::from_secs(30);
+
+/// Jittered, doubling pauses that add up to no more than `patience`.
+pub fn backoff(patience: Duration) -> impl Iterator<Item = Duration> + Send {
+    ExponentialBuilder::new()
+        .with_min_delay(Duration::from_millis(50))
+        .with_max_delay(Duration::from_secs(5))
+        .with_jitter()
+        .without_max_times()
+        .with_total_delay(Some(patience))
+        .build()
+}
 
 /// One wait, which may be made of many attempts.
 pub struct Wait {
@@ -14,15 +27,18 @@ pub struct Wait {
 }
 
 impl Wait {
+    /// Starts its clock.
     pub fn begin() -> Self {
         let began = Instant::now();
         Self { began, next_report: began + FIRST_REPORT }
     }
 
+    /// Since it began.
     pub fn elapsed(&self) -> Duration {
         self.began.elapsed()
     }
 
+    /// For a caller whose report takes work to put together.
     pub fn is_report_due(&self) -> bool {
         Instant::now() >= self.next_report
     }

@@ -95,7 +95,7 @@ async fn a_task_follows_its_revision_and_reviews_are_remembered() {
     site.sql("UPDATE image SET title = 'Edited'").await;
     site.fails("pool pick image", 1, "no task is free").await;
     site.fails(&format!("pool review image {work}"), 1, "no open task").await;
-    batch_indexer::changes::drain(&broker.call(), true).await.unwrap();
+    batch_indexer::changes::drain_all(&broker.call(), freshet_shared::message::Urgency::Urgent).await.unwrap();
     assert!(tagged(&site).await.is_empty(), "an edit takes the fast lane");
 
     for (round, offered) in [2, 2, 1].into_iter().enumerate() {

@@ -3,7 +3,7 @@ use std::time::{Duration, SystemTime};
 use freshet_shared::document::version::Version;
 use freshet_shared::indices::take_version;
 use freshet_shared::message::Queue;
-use freshet_shared::search::{Batch, Pace};
+use freshet_shared::search::{Batch, WriteMode};
 use serde_json::{Value, json};
 use tokio::io::{AsyncBufReadExt, BufReader};
 
@@ -194,7 +194,7 @@ async fn nothing_is_written_or_created_after_a_cancel() {
     let write = async |version, fill: fn(&mut Batch)| {
         let mut batch = Batch::new(version);
         fill(&mut batch);
-        engine.write(&alias, batch, Pace::Change, Duration::from_secs(5)).await
+        engine.write(&alias, batch, WriteMode::Change, Duration::from_secs(5)).await
     };
     let version = take_version(&site.session().await).await.unwrap();
     assert!(write(version, |batch| batch.delete("1")).await.unwrap().index_is_gone);

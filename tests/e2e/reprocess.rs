@@ -129,7 +129,7 @@ async fn only_outdated_features_are_redone_and_simhashes_are_reused() {
 
 #[tokio::test]
 async fn another_write_voids_a_stamp_even_one_being_made() {
-    use freshet_shared::indices::stamps::{self, Draft};
+    use freshet_shared::indices::stamps::{self, PendingStamp};
 
     let site = Site::live(300, "").await;
     let title = site.text("SELECT title FROM image WHERE id = 1").await;
@@ -142,9 +142,9 @@ async fn another_write_voids_a_stamp_even_one_being_made() {
 
     let session = site.session().await;
     let stamp = stamps::find(&session, 1, &Default::default()).await.unwrap().unwrap();
-    let draft = Draft::begin(&session, 1, &stamp.range, &stamp.recipe).await.unwrap();
+    let draft = PendingStamp::begin(&session, 1, &stamp.range, &stamp.recipe).await.unwrap();
     site.ok(&format!("moderate image mark {}", site.identifier(2).await)).await;
-    draft.finish(&session, &stamp.range, &stamp.recipe, Default::default()).await.unwrap();
+    draft.finish_with(&session, &stamp.range, &stamp.recipe, Default::default()).await.unwrap();
     assert!(stamps::find(&session, 1, &stamp.range).await.unwrap().unwrap().void);
 }
 

@@ -41,7 +41,7 @@ async fn hashes_of(site: &Site, name: &str) -> Value {
 
     let broker = crate::support::Broker::new(site);
     let collection = broker.services.settings.collection(name).unwrap();
-    let source = freshet_shared::source::Source::current(&site.session().await, collection).await.unwrap();
+    let source = freshet_shared::source::SourceQuery::current(&site.session().await, collection).await.unwrap();
     let revision = format!("SELECT {} FROM {} t WHERE id = 1", source.revision, source.table.name);
     hashes["revision"] = json!(site.text(&revision).await);
     hashes

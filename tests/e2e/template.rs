@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use freshet_shared::message::{Envelope, Queue};
 use yaml_rust2::{Yaml, YamlLoader};
 
-use crate::support::broker::function_of;
+use crate::support::consumer_of;
 use crate::support::in_checkout;
 
 /// The reader drops tags, so `!GetAtt A.Arn` is the text `A.Arn` and `!If` is a list.
@@ -35,7 +35,7 @@ fn events(function: &Yaml) -> Vec<&Yaml> {
 fn every_queue_has_a_dead_letter_queue_a_capped_consumer_and_time_enough() {
     let resources = resources();
     for queue in Queue::ALL {
-        let (own, function) = (&resources[name_of(queue).as_str()]["Properties"], &resources[function_of(queue).0]);
+        let (own, function) = (&resources[name_of(queue).as_str()]["Properties"], &resources[consumer_of(queue).name]);
         let dead = &resources[own["RedrivePolicy"]["deadLetterTargetArn"].as_str().unwrap().trim_end_matches(".Arn")]["Properties"];
         assert_eq!(dead["QueueName"].as_str().unwrap(), format!("${{AWS::StackName}}-{}-dead", queue.name()));
         assert!([own, dead].iter().all(|queue| queue["SqsManagedSseEnabled"].as_bool() == Some(true)));
@@ -53,7 +53,7 @@ fn every_queue_has_a_dead_letter_queue_a_capped_consumer_and_time_enough() {
 #[test]
 fn each_role_allows_what_its_function_declares_and_no_more() {
     let resources = resources();
-    let functions = Queue::ALL.map(function_of).map(|(name, function)| (name, function.access()));
+    let functions = Queue::ALL.map(consumer_of).map(|consumer| (consumer.name, consumer.function.access()));
     for (name, access) in functions.into_iter().chain([("SearchApi", search_api::ACCESS)]) {
         let function = &resources[name]["Properties"];
         let mut wanted = BTreeSet::new();
@@ -63,7 +63,7 @@ fn each_role_allows_what_its_function_declares_and_no_more() {
         want("logs:CreateLogStream logs:PutLogEvents", &format!("{name}Logs.Arn"));
         for queue in Queue::ALL {
             let arn = format!("{}.Arn", name_of(queue));
-            if function_of(queue).0 == name {
+            if consumer_of(queue).name == name {
                 want("sqs:ReceiveMessage sqs:DeleteMessage sqs:GetQueueAttributes sqs:ChangeMessageVisibility", &arn);
             }
             if access.sends.contains(&queue) {

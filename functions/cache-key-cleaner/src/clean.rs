@@ -1,17 +1,17 @@
-//! Removes expired members from every work's set of response keys.
+//! Removes expired members from every work's set of response keys. It touches only Redis.
 
 use anyhow::Result;
 use freshet_shared::cache::{self, cmd};
 use freshet_shared::counts::Counts;
 use freshet_shared::message::ScanCursor;
-use freshet_shared::runtime::Call;
+use freshet_shared::runtime::Delivery;
 
 use crate::scan::Scan;
 
 /// Returns what it did and, if time ran out, where to go on.
-pub async fn clean(call: &Call, from: Option<ScanCursor>) -> Result<(Counts, Option<ScanCursor>)> {
+pub async fn clean(delivery: &Delivery, from: Option<ScanCursor>) -> Result<(Counts, Option<ScanCursor>)> {
     let mut counts = Counts::default();
-    let Some(cache) = call.cache()? else { return Ok((counts, None)) };
+    let Some(cache) = delivery.cache()? else { return Ok((counts, None)) };
     let mut scan = Scan::new(&cache, vec![cache.keys.sets()], from).await?;
     while let Some(sets) = scan.next().await? {
         let now = chrono::Utc::now().timestamp();
@@ -22,7 +22,7 @@ pub async fn clean(call: &Call, from: Option<ScanCursor>) -> Result<(Counts, Opt
         counts.add("sets", removed.len());
         counts.add("wrong_type", wrong.len());
         counts.add("members_removed", removed.into_iter().map(cache::read::<i64>).sum::<Result<i64>>()?);
-        if call.should_wind_down() {
+        if delivery.should_wind_down() {
             break;
         }
     }

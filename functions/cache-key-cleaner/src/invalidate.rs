@@ -1,9 +1,9 @@
-//! Sets a marker first and unlinks second, so that a response stored in between is caught by its writer.
+//! Sets a marker first and unlinks second, so that a response stored in between is caught by its writer. It touches only Redis.
 
 use anyhow::Result;
 use freshet_shared::cache::{self, Cache, Cmd, MARKER_LIFETIME, cmd};
+use freshet_shared::deadline::Deadline;
 use freshet_shared::message::ScanCursor;
-use freshet_shared::runtime::Call;
 use freshet_shared::settings::Collection;
 
 use crate::scan::Scan;
@@ -25,13 +25,13 @@ impl Markers {
     }
 }
 
-pub(crate) async fn works(call: &Call, identifiers: &[String]) -> Result<Markers> {
-    let Some(cache) = call.cache()? else { return Ok(Markers::Set) };
+/// Unlinks every response that holds one of the documents.
+pub(crate) async fn documents(cache: &Cache, identifiers: &[String]) -> Result<Markers> {
     let keys: Vec<String> = identifiers.iter().map(|identifier| cache.keys.work_marker(identifier)).collect();
-    let markers = set_markers(&cache, &keys).await;
-    unlink_responses(&cache, identifiers).await.map(|()| markers)
+    let markers = set_markers(cache, &keys).await;
+    unlink_responses(cache, identifiers).await?;
+    Ok(markers)
 }
-
 async fn set_markers(cache: &Cache, keys: &[String]) -> Markers {
     let commands: Vec<Cmd> = keys.iter().map(|key| mark(key)).collect();
     cache.all::<()>(&commands).await.map_or_else(Markers::Refused, |_| Markers::Set)
@@ -39,28 +39,41 @@ async fn set_markers(cache: &Cache, keys: &[String]) -> Markers {
 
 /// The sets stay for the daily clean: removing a member could undo a writer's new registration of the same key.
 async fn unlink_responses(cache: &Cache, identifiers: &[String]) -> Result<()> {
-    let mut sets: Vec<(String, u64)> =
-        identifiers.iter().map(|identifier| (cache.keys.set_of(identifier), 0)).collect();
-    while !sets.is_empty() {
-        let commands: Vec<_> = sets
-            .iter()
-            .map(|(set, position)| cmd("ZSCAN").arg(set).arg(position).arg("COUNT").arg(500).clone())
-            .collect();
+    let start = |identifier: &String| SetScan { set: cache.keys.set_of(identifier), position: 0 };
+    let mut scans: Vec<SetScan> = identifiers.iter().map(start).collect();
+    while !scans.is_empty() {
+        let commands: Vec<Cmd> = scans.iter().map(SetScan::command).collect();
+        let replies = cache.try_all(&commands).await?;
         let mut responses = Vec::new();
-        for ((set, _), page) in std::mem::take(&mut sets).into_iter().zip(cache.try_all(&commands).await?) {
-            if cache::is_wrong_type(&page) {
+        let mut unfinished = Vec::new();
+        for (SetScan { set, .. }, reply) in scans.into_iter().zip(replies) {
+            if cache::is_wrong_type(&reply) {
                 tracing::warn!(set, "passed over a key that is no sorted set");
                 continue;
             }
-            let (position, members_and_scores): (u64, Vec<Vec<u8>>) = cache::read(page)?;
+            let (position, members_and_scores): (u64, Vec<Vec<u8>>) = cache::read(reply)?;
             responses.extend(members_and_scores.into_iter().step_by(2));
-            sets.extend((position != 0).then_some((set, position)));
+            if position != 0 {
+                unfinished.push(SetScan { set, position });
+            }
         }
         unlink(cache, responses).await?;
+        scans = unfinished;
     }
     Ok(())
 }
 
+/// How far one document's set of response keys has been read.
+struct SetScan {
+    set: String,
+    position: u64,
+}
+
+impl SetScan {
+    fn command(&self) -> Cmd {
+        cmd("ZSCAN").arg(&self.set).arg(self.position).arg("COUNT").arg(500).clone()
+    }
+}
 /// How far a flush has come.
 pub(crate) struct Flushed {
     /// Where to go on, if time ran out.
@@ -68,19 +81,24 @@ pub(crate) struct Flushed {
     pub markers: Markers,
 }
 
-pub(crate) async fn collection(call: &Call, collection: &Collection, from: Option<ScanCursor>) -> Result<Flushed> {
+/// Unlinks all of a collection's responses, or as many as the time allows.
+pub(crate) async fn collection(
+    cache: &Cache,
+    deadline: Deadline,
+    collection: &Collection,
+    from: Option<ScanCursor>,
+) -> Result<Flushed> {
     let mut markers = Markers::Set;
-    let Some(cache) = call.cache()? else { return Ok(Flushed { cursor: None, markers }) };
     if from.is_none() {
-        markers = set_markers(&cache, &[cache.keys.collection_marker(&collection.name)]).await;
+        markers = set_markers(cache, &[cache.keys.collection_marker(&collection.name)]).await;
         // These keys are the application's, so `prefix` is not put before them.
-        unlink(&cache, collection.flush_keys.iter().map(|key| key.clone().into_bytes()).collect()).await?;
+        unlink(cache, collection.flush_keys.iter().map(|key| key.clone().into_bytes()).collect()).await?;
     }
     let prefixes = [cache.keys.responses(&collection.name)].into_iter().chain(collection.flush_prefixes.clone());
-    let mut scan = Scan::new(&cache, prefixes.collect(), from).await?;
+    let mut scan = Scan::new(cache, prefixes.collect(), from).await?;
     while let Some(keys) = scan.next().await? {
-        unlink(&cache, keys).await?;
-        if call.should_wind_down() {
+        unlink(cache, keys).await?;
+        if deadline.should_wind_down() {
             break;
         }
     }

@@ -1,4 +1,4 @@
-//! Unlinks cached responses before their purge is queued, and clears expired members out of their sets.
+//! Unlinks cached responses before their purge is queued, and clears expired members out of their sets. It touches only Redis and the queues.
 
 mod clean;
 mod invalidate;
@@ -6,15 +6,17 @@ mod scan;
 
 use anyhow::Result;
 use async_trait::async_trait;
-use freshet_shared::message::{Message, Queue};
+use freshet_shared::message::{Message, Queue, ScanCursor};
 use freshet_shared::refused;
-use freshet_shared::runtime::{Access, Call, Function};
+use freshet_shared::runtime::{Access, Delivery, Function};
 
 pub use self::clean::clean;
+use self::invalidate::{Flushed, Markers};
 
 /// A scan has no ranges to fan out, so it continues itself. This bounds the chain in place of Lambda's own guard.
 const HOP_BUDGET: u32 = 500;
 
+/// The function behind the two cache queues.
 pub struct CacheKeyCleaner;
 
 #[async_trait]
@@ -23,40 +25,52 @@ impl Function for CacheKeyCleaner {
         Access { sends: &[Queue::Cache, Queue::UrgentPurge, Queue::Purge], ..Access::NONE }
     }
 
-    async fn handle(&self, call: &Call, message: Message) -> Result<()> {
+    async fn handle(&self, delivery: &Delivery, message: Message) -> Result<()> {
         match message {
+            Message::Invalidate { identifiers, .. } if identifiers.is_empty() => Ok(()),
             Message::Invalidate { collection, identifiers, urgent } => {
-                if identifiers.is_empty() {
-                    return Ok(());
-                }
-                let markers = invalidate::works(call, &identifiers).await?;
+                let markers = match delivery.cache()? {
+                    Some(cache) => invalidate::documents(&cache, &identifiers).await?,
+                    None => Markers::Set,
+                };
                 let queue = if urgent { Queue::UrgentPurge } else { Queue::Purge };
-                call.send(queue, Message::Purge { collection, identifiers, urgent }).await?;
+                delivery.send(queue, Message::Purge { collection, identifiers, urgent }).await?;
                 markers.require_set()
             }
-            Message::Flush { collection, cursor } => {
-                let flushed = invalidate::collection(call, call.settings.collection(&collection)?, cursor).await?;
-                if flushed.cursor.is_some() {
-                    flushed.markers.require_set()?;
-                    return carry_on(call, Message::Flush { collection, cursor: flushed.cursor }).await;
+            Message::Flush { collection, cursor } => flush(delivery, collection, cursor).await,
+            Message::Clean { cursor } => {
+                let (_counts, cursor) = clean(delivery, cursor).await?;
+                if cursor.is_some() {
+                    continue_scan(delivery, Message::Clean { cursor }).await?;
                 }
-                call.send(Queue::Purge, Message::Purge { collection, identifiers: Vec::new(), urgent: false }).await?;
-                flushed.markers.require_set()
+                Ok(())
             }
-            Message::Clean { cursor } => match clean(call, cursor).await? {
-                (_, None) => Ok(()),
-                (_, cursor) => carry_on(call, Message::Clean { cursor }).await,
-            },
             other => Err(other.misdelivered("cache-key-cleaner")),
         }
     }
 }
 
-async fn carry_on(call: &Call, message: Message) -> Result<()> {
-    if call.hop >= HOP_BUDGET {
+/// The purge is queued only when the scan is complete.
+async fn flush(delivery: &Delivery, collection: String, from: Option<ScanCursor>) -> Result<()> {
+    let settings = delivery.settings.collection(&collection)?;
+    let Flushed { cursor, markers } = match delivery.cache()? {
+        Some(cache) => invalidate::collection(&cache, delivery.deadline(), settings, from).await?,
+        None => Flushed { cursor: None, markers: Markers::Set },
+    };
+    if cursor.is_some() {
+        markers.require_set()?;
+        return continue_scan(delivery, Message::Flush { collection, cursor }).await;
+    }
+    let purge = Message::Purge { collection, identifiers: Vec::new(), urgent: false };
+    delivery.send(Queue::Purge, purge).await?;
+    markers.require_set()
+}
+
+async fn continue_scan(delivery: &Delivery, message: Message) -> Result<()> {
+    if delivery.hop >= HOP_BUDGET {
         return Err(refused!(
             "a scan of Redis has not ended after {HOP_BUDGET} invocations; run `freshet cache clean` or `flush`"
         ));
     }
-    call.send(Queue::Cache, message).await
+    delivery.send(Queue::Cache, message).await
 }

@@ -1,4 +1,4 @@
-//! Walks the keys under some prefixes, on every primary, from a cursor that can be put in a message.
+//! Walks the keys under some prefixes, on every primary, from a cursor that can be put in a message. It touches only Redis.
 
 use anyhow::Result;
 use freshet_shared::cache::Cache;

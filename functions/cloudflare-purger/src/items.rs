@@ -1,4 +1,4 @@
-//! The URLs or prefixes that a message stands for.
+//! The URLs or prefixes that a message stands for. Pure.
 
 use freshet_shared::settings::{PurgeBy, Routes};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
@@ -23,20 +23,29 @@ fn spellings(identifier: &str) -> Vec<String> {
 
 pub(crate) fn items(routes: &Routes, identifiers: &[String], by: PurgeBy) -> Vec<String> {
     let templates = if identifiers.is_empty() { &routes.collection } else { &routes.work };
-    let is_covered =
-        |template: &&String| templates.iter().any(|other| other != *template && template.starts_with(other));
-    let templates = templates.iter().filter(|template| by == PurgeBy::Url || !is_covered(template));
-    let paths = templates.flat_map(|template| {
-        // These would name another path than a work's, and as a prefix they would purge the whole collection.
-        let usable = identifiers.iter().filter(|identifier| !["", ".", ".."].contains(&identifier.as_str()));
-        let spelled = usable.flat_map(|identifier| spellings(identifier));
-        let filled = spelled.map(|spelling| template.replace(Routes::PLACEHOLDER, &spelling));
-        filled.chain(identifiers.is_empty().then(|| template.clone()))
-    });
     let scheme = if by == PurgeBy::Url { "https://" } else { "" };
-    paths.flat_map(|path| routes.hosts.iter().map(move |host| format!("{scheme}{host}{path}"))).collect()
+    let mut items = Vec::new();
+    for template in templates {
+        let has_a_shorter_prefix = templates.iter().any(|other| other != template && template.starts_with(other));
+        if by == PurgeBy::Prefix && has_a_shorter_prefix {
+            continue;
+        }
+        for path in paths(template, identifiers) {
+            items.extend(routes.hosts.iter().map(|host| format!("{scheme}{host}{path}")));
+        }
+    }
+    items
 }
 
+fn paths(template: &str, identifiers: &[String]) -> Vec<String> {
+    if identifiers.is_empty() {
+        return vec![template.to_owned()];
+    }
+    // These would name another path than a document's, and as a prefix they would purge the whole collection.
+    let usable = identifiers.iter().filter(|identifier| !["", ".", ".."].contains(&identifier.as_str()));
+    let spelled = usable.flat_map(|identifier| spellings(identifier));
+    spelled.map(|spelling| template.replace(Routes::PLACEHOLDER, &spelling)).collect()
+}
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -1,16 +1,16 @@
-//! Measures the built-in recommender on tags hidden from works that it did not learn from.
+//! Measures the built-in recommender on tags hidden from works that it did not learn from. It reads Postgres and the search engine, and writes neither.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::Result;
-use freshet_shared::runtime::Call;
+use freshet_shared::runtime::Delivery;
 use freshet_shared::settings::Collection;
 use serde::Serialize;
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::candidates::{Shelf, Work};
-use crate::fill::sift;
+use crate::candidates::{Candidate, CandidateSource};
 use crate::recommender::{TagModel, normalise};
+use crate::suggestions::best_suggestions;
 
 const COMMONEST: usize = 3;
 
@@ -20,7 +20,7 @@ pub struct Evaluation {
     pub tested_on: usize,
     pub hidden_tags: usize,
     pub recommender: Score,
-    /// Always suggesting the three commonest tags that a work lacks.
+    /// Always suggesting the three commonest tags that a row lacks.
     pub commonest_tags: Score,
 }
 
@@ -33,25 +33,24 @@ pub struct Score {
 }
 
 /// A fifth of the sample is held out, and half of each such work's tags are hidden.
-pub async fn evaluate(call: &Call, collection: &Collection) -> Result<Evaluation> {
-    let shelf = Shelf::open(call, collection).await?;
-    let works = shelf.read(&shelf.draw(collection.pool.sample_size, &[], &[], true).await?).await?;
-    let (held_out, sample): (Vec<Work>, Vec<Work>) =
-        works.into_iter().partition(|work| xxh3_64(work.identifier.as_bytes()).is_multiple_of(5));
+pub async fn evaluate(delivery: &Delivery, collection: &Collection) -> Result<Evaluation> {
+    let rows = CandidateSource::open(delivery, collection).await?.sample().await?;
+    let (held_out, sample): (Vec<Candidate>, Vec<Candidate>) =
+        rows.into_iter().partition(|candidate| xxh3_64(candidate.identifier.as_bytes()).is_multiple_of(5));
     let model = TagModel::learn(&sample);
     let mut uses: BTreeMap<String, usize> = BTreeMap::new();
-    sample.iter().flat_map(|work| &work.tags).for_each(|tag| *uses.entry(normalise(tag)).or_default() += 1);
+    sample.iter().flat_map(|candidate| &candidate.tags).for_each(|tag| *uses.entry(normalise(tag)).or_default() += 1);
     let mut commonest: Vec<&String> = uses.keys().collect();
     commonest.sort_by_key(|tag| std::cmp::Reverse(uses[*tag]));
 
     let mut evaluation = Evaluation { learned_from: sample.len(), ..Evaluation::default() };
-    for work in held_out.iter().filter(|work| !work.tags.is_empty()) {
-        let is_hidden = |tag: &String| xxh3_64(format!("{}{tag}", work.identifier).as_bytes()).is_multiple_of(2);
+    for candidate in held_out.iter().filter(|candidate| !candidate.tags.is_empty()) {
+        let is_hidden = |tag: &String| xxh3_64(format!("{}{tag}", candidate.identifier).as_bytes()).is_multiple_of(2);
         let (hidden, shown): (BTreeSet<String>, BTreeSet<String>) =
-            work.tags.iter().map(|tag| normalise(tag)).partition(is_hidden);
+            candidate.tags.iter().map(|tag| normalise(tag)).partition(is_hidden);
         evaluation.tested_on += 1;
         evaluation.hidden_tags += hidden.len();
-        let ours = sift(&collection.pool, model.suggest(work), shown.iter().map(String::as_str));
+        let ours = best_suggestions(&collection.pool, model.suggest(candidate), shown.iter().map(String::as_str));
         evaluation.recommender.count(ours.iter().map(|suggestion| &suggestion.tag), &hidden);
         evaluation
             .commonest_tags

@@ -1,21 +1,27 @@
-//! Keeps the pool of recommendations filled. The index learns of a task only from the pool table.
+//! Keeps the pool of recommendations filled.
+//!
+//! It searches the live index, reads rows, asks a recommender, and writes only the pool's tables.
+//! The index learns of a task through the queue of changes.
 
 mod candidates;
+mod eligible;
 mod evaluate;
+mod expire;
 mod fill;
 mod recommender;
 mod stats;
-mod tidy;
+mod suggestions;
 
 use anyhow::Result;
 use async_trait::async_trait;
 use freshet_shared::message::{Message, Queue};
-use freshet_shared::runtime::{Access, Call, Function};
+use freshet_shared::runtime::{Access, Delivery, Function};
 
 pub use self::evaluate::evaluate;
 pub use self::fill::fill;
 pub use self::stats::stats;
 
+/// The function behind the pool queue.
 pub struct PoolRefresher;
 
 #[async_trait]
@@ -24,18 +30,16 @@ impl Function for PoolRefresher {
         Access { sends: &[Queue::Changes, Queue::Pool], ..Access::NONE }
     }
 
-    async fn handle(&self, call: &Call, message: Message) -> Result<()> {
+    async fn handle(&self, delivery: &Delivery, message: Message) -> Result<()> {
         match message {
             Message::FillPool { collection: Some(name) } => {
-                fill(call, call.settings.collection(&name)?).await.map(drop)
+                fill(delivery, delivery.settings.collection(&name)?).await?;
+                Ok(())
             }
             Message::FillPool { collection: None } => {
-                let hourly = call.settings.collections.values().filter(|collection| collection.pool.hourly);
-                call.send_all(
-                    Queue::Pool,
-                    hourly.map(|each| Message::FillPool { collection: Some(each.name.clone()) }).collect(),
-                )
-                .await
+                let hourly = delivery.settings.collections.values().filter(|collection| collection.pool.hourly);
+                let messages = hourly.map(|collection| Message::FillPool { collection: Some(collection.name.clone()) });
+                delivery.send_all(Queue::Pool, messages.collect()).await
             }
             other => Err(other.misdelivered("pool-refresher")),
         }

@@ -1,4 +1,4 @@
-//! The score as SQL that cannot raise. The batch, the function and the trigger all use these.
+//! The score as SQL that cannot raise. The batch, the function and the trigger all use these. Pure.
 
 /// The number in the text `raw`, or NULL. Plain digits, the usual case, skip the regular expression.
 /// A cast alone would raise on most text, and would let `NaN`, `0x10` and negatives through.

@@ -1,30 +1,41 @@
 //! Recomputes popularity constants and scores, and never waits for a row that ingestion holds.
+//!
+//! It touches only Postgres. Of the application's tables it writes the score column and the metrics
+//! table. New scores reach the index through the queue of changes.
+//!
+//! A run counts each provider's values (`constants`), writes the scores that changed (`scores`), and
+//! then tries again the rows that were locked.
 
-mod batch;
 mod catalog;
 mod constants;
 mod formula;
-mod providers;
+mod metrics_table;
+mod params;
 mod report;
 mod scores;
 pub mod setup;
-mod turns;
+mod statements;
+mod store;
+mod write_order;
 
 use anyhow::Result;
 use async_trait::async_trait;
-use freshet_shared::ledger::{self, Job, Outcome, PLAN, Range, Run, State, Step, Ticket};
-use freshet_shared::message::{Message, PopularityOptions, Queue, RunKind};
-use freshet_shared::postgres::Transaction;
-use freshet_shared::runtime::{Access, Call, Function};
+use freshet_shared::ledger::{self, Job, NewRun, PLAN, Range, RangeOutcome, Run, RunRequest, State, Step};
+use freshet_shared::message::{Message, PopularityOptions, Queue, Request, RunKind, Urgency};
+use freshet_shared::postgres::{Session, Transaction};
+use freshet_shared::runtime::{Access, Delivery, Function};
 use freshet_shared::source::plan;
 
 pub use self::catalog::Catalog;
-use self::providers::Params;
+use self::params::Params;
+use self::scores::Scorer;
 
+// The phases, in order. Their names are stored.
 const HISTOGRAM: &str = "histogram";
 const SCORE: &str = "score";
-const REVISIT: &str = "revisit";
+const RETRY_SKIPPED: &str = "revisit";
 
+/// The function behind the popularity queue, and the job that it runs.
 pub struct PopularityUpdater;
 
 #[async_trait]
@@ -33,73 +44,87 @@ impl Function for PopularityUpdater {
         Access { sends: &[Queue::Changes, Queue::Popularity, Queue::Notice], ..Access::NONE }
     }
 
-    async fn handle(&self, call: &Call, message: Message) -> Result<()> {
-        let Message::Popularity(request) = message else {
-            return ledger::handle(call, self, "popularity-updater", message).await;
-        };
-        let (collections, name) = call.addressees(&request)?;
-        for collection in
-            collections.into_iter().filter(|collection| collection.popularity.is_some() || request.collection.is_some())
-        {
-            let ticket = Ticket { collection: &collection.name, kind: RunKind::Popularity, request: &name };
-            ticket.settle(call, self, open(call, ticket, &request.options).await).await?;
+    async fn handle(&self, delivery: &Delivery, message: Message) -> Result<()> {
+        match message {
+            Message::Popularity(asked) => start(delivery, &asked).await,
+            other => ledger::handle(delivery, self, "popularity-updater", other).await,
         }
-        Ok(())
     }
 }
 
-async fn open(call: &Call, ticket: Ticket<'_>, options: &PopularityOptions) -> Result<()> {
-    let Some(mut opening) = ticket.open(call).await? else { return Ok(()) };
-    if opening
-        .active
-        .as_ref()
-        .is_some_and(|active| active.params::<Params>().is_ok_and(|params| params.options == *options))
-    {
-        return opening.join().await;
+async fn start(delivery: &Delivery, asked: &Request<PopularityOptions>) -> Result<()> {
+    let name = delivery.request_name(asked);
+    let is_scheduled = asked.collection.is_none();
+    for collection in delivery.requested_collections(asked)? {
+        if is_scheduled && collection.popularity.is_none() {
+            continue;
+        }
+        let request = RunRequest { collection: &collection.name, kind: RunKind::Popularity, request: &name };
+        let attempt = try_to_start(delivery, request, &asked.options).await;
+        request.start_or_refuse(delivery, &PopularityUpdater, attempt).await?;
     }
-    opening.make_way(false).await?;
-    let catalog = Catalog::open(call, call.settings.collection(ticket.collection)?).await?;
-    let params = providers::choose(&catalog, options).await?;
-    opening.create(params, None, options.dry_run).await
+    Ok(())
+}
+
+async fn try_to_start(delivery: &Delivery, request: RunRequest<'_>, options: &PopularityOptions) -> Result<()> {
+    let Some(mut lock) = request.lock(&delivery.postgres()?).await? else { return Ok(()) };
+    let is_same = |active: &Run| active.params::<Params>().is_ok_and(|params| params.options == *options);
+    if lock.active.as_ref().is_some_and(is_same) {
+        return lock.join().await;
+    }
+    lock.refuse_unless_active_is_dry()?;
+    let catalog = Catalog::open(delivery, delivery.settings.collection(request.collection)?).await?;
+    let params = serde_json::to_value(Params::choose(&catalog, options).await?)?;
+    lock.start_run(&PopularityUpdater, NewRun { params, index_id: None, dry_run: options.dry_run }).await
 }
 
 #[async_trait]
 impl Job for PopularityUpdater {
-    async fn work(&self, call: &Call, transaction: &Transaction, run: &Run, range: &Range) -> Result<Outcome> {
-        let (catalog, params) = (Catalog::open(call, call.settings.collection(&run.collection)?).await?, run.params()?);
+    async fn work(
+        &self,
+        delivery: &Delivery,
+        transaction: &Transaction,
+        run: &Run,
+        range: &Range,
+    ) -> Result<RangeOutcome> {
+        let catalog = Catalog::open(delivery, delivery.settings.collection(&run.collection)?).await?;
+        let params: Params = run.params()?;
+        let scorer = Scorer { catalog: &catalog, ledger: transaction, run, params: &params };
         match run.phase.as_str() {
             HISTOGRAM => {
-                let (table, key, rows) = (&catalog.table, &catalog.key, call.settings.range_rows);
-                let cuts = plan::cuts(&catalog.session().await?, table, key, &range.keys, rows).await?;
+                let range_rows = delivery.settings.range_rows;
+                let cuts = plan::cuts(&catalog.session().await?, &catalog.table, &catalog.key, &range.keys, range_rows)
+                    .await?;
                 if !cuts.is_empty() {
-                    return Ok(Outcome::Cut(cuts));
+                    return Ok(RangeOutcome::Cut(cuts));
                 }
                 constants::count_values(&catalog, transaction, run, &params, range).await
             }
-            SCORE => scores::score_range(&catalog, transaction, run, &params, &range.keys).await,
-            _ => scores::revisit(&catalog, transaction, run, &params, &range.keys).await,
+            SCORE => scorer.score_range(&range.keys).await,
+            _ => scorer.retry_skipped(&range.keys).await,
         }
     }
 
-    async fn step(&self, call: &Call, transaction: &Transaction, run: &Run) -> Result<Step> {
-        let (catalog, mut params) =
-            (Catalog::open(call, call.settings.collection(&run.collection)?).await?, run.params()?);
+    async fn step(&self, delivery: &Delivery, transaction: &Transaction, run: &Run) -> Result<Step> {
+        let catalog = Catalog::open(delivery, delivery.settings.collection(&run.collection)?).await?;
+        let mut params: Params = run.params()?;
         match run.phase.as_str() {
             PLAN => {
-                let ranges =
-                    plan::ranges(&catalog.session().await?, &catalog.table, &catalog.key, call.settings.range_rows)
-                        .await?;
+                let range_rows = delivery.settings.range_rows;
+                let ranges = plan::ranges(&catalog.session().await?, &catalog.table, &catalog.key, range_rows).await?;
                 Ok(Step::Phase(HISTOGRAM, ranges))
             }
             HISTOGRAM => {
-                constants::settle(&catalog, transaction, run, &mut params).await?;
+                constants::store_constants(&catalog, transaction, run, &mut params).await?;
+                transaction.start().await?;
+                store::delete_histograms(transaction, &[run.id]).await?;
                 run.set_params(transaction, &params).await?;
-                Ok(Step::Phase(SCORE, constants::ranges_to_score(transaction, run, &params).await?))
+                Ok(Step::Phase(SCORE, constants::ranges_to_score(transaction, run, HISTOGRAM, &params).await?))
             }
-            SCORE => Ok(Step::Phase(REVISIT, scores::ranges_with_skips(transaction, run).await?)),
+            SCORE => Ok(Step::Phase(RETRY_SKIPPED, store::ranges_with_skips(transaction, run.id).await?)),
             _ => {
                 if !run.dry_run && catalog.indexed_table.is_some() {
-                    call.send(Queue::Changes, Message::Drain { urgent: false }).await?;
+                    delivery.queues().request_drain(Urgency::Ordinary).await?;
                 }
                 Ok(Step::End(State::Done, report::report(&params, &run.counts(transaction).await?)))
             }
@@ -108,5 +133,10 @@ impl Job for PopularityUpdater {
 
     fn starts_its_own_transaction(&self) -> bool {
         true
+    }
+
+    async fn delete_details(&self, session: &Session, runs: &[i64]) -> Result<()> {
+        store::delete_histograms(session, runs).await?;
+        store::delete_skips(session, runs).await
     }
 }

@@ -1,4 +1,4 @@
-//! What a run did, for each provider.
+//! What a run did, for each provider. Pure.
 
 use std::collections::BTreeMap;
 
@@ -6,11 +6,11 @@ use freshet_shared::counts::Counts;
 use freshet_shared::ledger::Report;
 use serde_json::json;
 
-use crate::providers::Params;
-use crate::turns::Stale;
+use crate::params::Params;
+use crate::write_order::StaleRow;
 
 #[derive(Clone, Copy)]
-pub(crate) enum Tally {
+pub(crate) enum RowOutcome {
     Changed,
     Unchanged,
     /// Still locked at the end.
@@ -19,14 +19,14 @@ pub(crate) enum Tally {
     Unreadable,
 }
 
-impl Tally {
+impl RowOutcome {
     const NAMES: [&str; 4] = ["changed", "unchanged", "skipped", "unreadable"];
 
     pub fn add(self, counts: &mut Counts, provider: &str, amount: i64) {
         counts.add(&format!("{}:{provider}", Self::NAMES[self as usize]), amount);
     }
 
-    pub fn add_rows<'a>(self, counts: &mut Counts, rows: impl IntoIterator<Item = &'a Stale>) {
+    pub fn add_rows<'a>(self, counts: &mut Counts, rows: impl IntoIterator<Item = &'a StaleRow>) {
         let mut amounts = BTreeMap::new();
         rows.into_iter().for_each(|row| *amounts.entry(&row.provider).or_insert(0) += 1);
         amounts.into_iter().for_each(|(provider, amount)| self.add(counts, provider, amount));
@@ -40,12 +40,19 @@ impl Tally {
 pub(crate) fn report(params: &Params, counts: &Counts) -> Report {
     let mut report = Report { details: json!({"providers": {}, "unusable": params.unusable}), ..Report::default() };
     for (name, provider) in &params.providers {
-        let own = Counts(Tally::NAMES.map(|tally| (tally.to_owned(), counts.get(&format!("{tally}:{name}")))).into());
-        let [old, new] = [provider.old_constant, provider.constant]
-            .map(|constant| constant.map_or("none".into(), |value| format!("{value:.4}")));
-        report.notes.push(format!("{name}: constant {old} to {new}; {own}"));
+        let mut own = Counts::default();
+        for outcome in RowOutcome::NAMES {
+            own.add(outcome, counts.get(&format!("{outcome}:{name}")));
+        }
+        let shown = |constant: Option<f64>| constant.map_or("none".into(), |value| format!("{value:.4}"));
+        report.notes.push(format!(
+            "{name}: constant {} to {}; {own}",
+            shown(provider.old_constant),
+            shown(provider.constant)
+        ));
         let mut details = json!(own);
-        (details["old_constant"], details["new_constant"]) = (json!(provider.old_constant), json!(provider.constant));
+        details["old_constant"] = json!(provider.old_constant);
+        details["new_constant"] = json!(provider.constant);
         report.details["providers"][name] = details;
         report.counts.merge(&own);
     }

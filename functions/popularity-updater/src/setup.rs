@@ -1,102 +1,173 @@
-//! Adds what popularity needs to the host's database. What exists is left as it is.
+//! Adds what popularity needs to the application's database: a table, a column, a function and
+//! a trigger. What exists is left as it is. It touches only Postgres.
 
 use anyhow::Result;
 use freshet_shared::postgres::{Session, quote_name, quote_text};
+use freshet_shared::settings::Popularity;
 use freshet_shared::source::Table;
 
-use crate::{Catalog, formula};
+use crate::catalog::Catalog;
+use crate::formula;
 
 const TRIGGER: &str = "freshet_popularity";
 
-/// Returns what it added.
+#[derive(PartialEq)]
+enum TriggerState {
+    Missing,
+    /// An older release's, which fails the application's writes after some migrations.
+    Unsafe,
+    Current,
+}
+
+/// Adds all that is missing or none of it, and returns a description of each addition. An unsafe
+/// trigger is replaced even without `with_trigger`.
 pub async fn add_missing(catalog: &Catalog<'_>, with_trigger: bool) -> Result<Vec<String>> {
-    catalog.retry_while_locked(|| add_in_one_transaction(catalog, with_trigger)).await
-}
-
-/// Whether the scoring trigger is an older release's, which fails the application's writes after some migrations.
-pub async fn has_unsafe_trigger(catalog: &Catalog<'_>) -> Result<bool> {
-    Ok(trigger_is_safe(&catalog.session().await?, catalog).await? == Some(false))
-}
-
-/// `None` where there is no trigger.
-async fn trigger_is_safe(session: &Session, catalog: &Catalog<'_>) -> Result<Option<bool>> {
-    let sql = "SELECT prosrc LIKE '%EXCEPTION WHEN OTHERS%' FROM pg_trigger JOIN pg_proc ON pg_proc.oid = tgfoid
-               WHERE tgrelid = $1 AND tgname = $2";
-    Ok(session.column(sql, &[&catalog.table.oid, &TRIGGER]).await?.pop())
-}
-
-async fn add_in_one_transaction(catalog: &Catalog<'_>, with_trigger: bool) -> Result<Vec<String>> {
-    let (settings, table) = (catalog.settings, &catalog.table.name);
-    let qualified = |name: &str| name.splitn(2, '.').map(quote_name).collect::<Vec<_>>().join(".");
-    let (score, function) = (quote_name(&settings.score_column), qualified(&settings.function));
-    let transaction = catalog.begin().await?;
-    transaction.script("SET LOCAL lock_timeout = '300ms'").await?;
-    transaction.use_host_schemas().await?;
-    let mut added = Vec::new();
-
-    if Table::find(&transaction, &settings.metrics_table).await?.is_none() {
-        let columns =
-            "provider varchar(80) PRIMARY KEY, metric varchar(80), percentile float8, val float8, constant float8";
-        transaction.script(&format!("CREATE TABLE {} ({columns})", qualified(&settings.metrics_table))).await?;
-        added.push(format!("table {}", settings.metrics_table));
-    }
-    if !catalog.table.has(&settings.score_column) {
-        transaction.script(&format!("ALTER TABLE {table} ADD COLUMN {score} float8")).await?;
-        added.push(format!("column {}, which the index takes up with the next refresh", settings.score_column));
-    }
-    let metrics = Table::require(&transaction, &settings.metrics_table).await?.name;
-    let score_of = |provider: &str, metadata: &str| {
-        let row = format!(
-            "SELECT {metadata} ->> m.metric::text AS raw, m.constant FROM {metrics} m WHERE m.provider = {provider}"
-        );
-        format!("SELECT score FROM ({}) scored", formula::scored(&row))
+    let attempt = || async move {
+        let transaction = catalog.begin().await?;
+        transaction.script("SET LOCAL lock_timeout = '300ms'").await?;
+        transaction.use_host_schemas().await?;
+        let setup = Setup { session: &transaction, settings: catalog.settings, table: &catalog.table };
+        let mut added = Vec::new();
+        added.extend(setup.add_metrics_table().await?);
+        added.extend(setup.add_score_column().await?);
+        let metrics = Table::require(&transaction, &catalog.settings.metrics_table).await?;
+        added.extend(setup.add_function(&metrics).await?);
+        match trigger_state(&transaction, &catalog.table).await? {
+            TriggerState::Missing if !with_trigger => {}
+            TriggerState::Missing | TriggerState::Unsafe => added.push(setup.add_trigger(&metrics).await?),
+            TriggerState::Current => {}
+        }
+        transaction.commit().await?;
+        Ok(added)
     };
-    if transaction.value("SELECT to_regprocedure($1) IS NULL", &[&format!("{function}(text, jsonb)")]).await? {
-        let body = quote_text(&score_of("$1", "$2"));
-        let signature = "(provider text, meta_data jsonb) RETURNS float8 LANGUAGE sql STABLE STRICT PARALLEL SAFE";
-        transaction.script(&format!("CREATE FUNCTION {function}{signature} AS {body}")).await?;
-        added.push(format!("function {}", settings.function));
+    catalog.postgres.retry_while_locked(attempt).await
+}
+
+/// Whether the scoring trigger is an older release's, which fails the application's writes after
+/// some migrations.
+pub async fn has_unsafe_trigger(catalog: &Catalog<'_>) -> Result<bool> {
+    Ok(trigger_state(&catalog.session().await?, &catalog.table).await? == TriggerState::Unsafe)
+}
+
+async fn trigger_state(session: &Session, table: &Table) -> Result<TriggerState> {
+    let sql = "
+        SELECT prosrc LIKE '%EXCEPTION WHEN OTHERS%'
+        FROM pg_trigger JOIN pg_proc ON pg_proc.oid = tgfoid WHERE tgrelid = $1 AND tgname = $2";
+    Ok(match session.column(sql, &[&table.oid, &TRIGGER]).await?.pop() {
+        None => TriggerState::Missing,
+        Some(false) => TriggerState::Unsafe,
+        Some(true) => TriggerState::Current,
+    })
+}
+
+/// Each method returns a description of what it added.
+struct Setup<'a> {
+    session: &'a Session,
+    settings: &'a Popularity,
+    table: &'a Table,
+}
+
+impl Setup<'_> {
+    async fn add_metrics_table(&self) -> Result<Option<String>> {
+        let name = &self.settings.metrics_table;
+        if Table::find(self.session, name).await?.is_some() {
+            return Ok(None);
+        }
+        let sql = format!(
+            "CREATE TABLE {} (provider varchar(80) PRIMARY KEY, metric varchar(80),
+                percentile float8, val float8, constant float8)",
+            qualified(name)
+        );
+        self.session.script(&sql).await?;
+        Ok(Some(format!("table {name}")))
     }
 
-    let is_safe = trigger_is_safe(&transaction, catalog).await?;
-    if is_safe == Some(false) || (is_safe.is_none() && with_trigger) {
-        // It does not call the function above, which may be the host's own and may raise.
-        let new = |column: &String| format!("NEW.{}", quote_name(column));
-        let provider =
-            settings.provider_column.as_ref().map_or("'all'".into(), |column| format!("{}::text", new(column)));
-        let metadata = settings
-            .metadata_column
-            .as_ref()
-            .map_or("to_jsonb(NEW)".into(), |column| format!("{}::jsonb", new(column)));
-        // Compared here, since a trigger that names its columns would stop them being dropped or retyped.
-        let inputs = |row: &str| {
-            let columns = settings.metadata_column.iter().chain(&settings.provider_column);
-            columns.map(|column| format!("{row}.{}", quote_name(column))).collect::<Vec<_>>().join(", ")
+    async fn add_score_column(&self) -> Result<Option<String>> {
+        let name = &self.settings.score_column;
+        if self.table.has(name) {
+            return Ok(None);
+        }
+        self.session.script(&format!("ALTER TABLE {} ADD COLUMN {} float8", self.table.name, quote_name(name))).await?;
+        Ok(Some(format!("column {name}, which the index takes up with the next refresh")))
+    }
+
+    async fn add_function(&self, metrics: &Table) -> Result<Option<String>> {
+        let function = qualified(&self.settings.function);
+        let signature = format!("{function}(text, jsonb)");
+        if self.session.value("SELECT to_regprocedure($1) IS NOT NULL", &[&signature]).await? {
+            return Ok(None);
+        }
+        let body = quote_text(&score_sql(metrics, "$1", "$2"));
+        let sql = format!(
+            "CREATE FUNCTION {function}(provider text, meta_data jsonb) RETURNS float8
+             LANGUAGE sql STABLE STRICT PARALLEL SAFE AS {body}"
+        );
+        self.session.script(&sql).await?;
+        Ok(Some(format!("function {}", self.settings.function)))
+    }
+
+    async fn add_trigger(&self, metrics: &Table) -> Result<String> {
+        let function = qualified(&format!("{}_trigger", self.settings.function));
+        let body = quote_text(&self.trigger_body(metrics));
+        let sql = format!(
+            "CREATE OR REPLACE FUNCTION {function}() RETURNS trigger LANGUAGE plpgsql
+             SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS {body};
+             CREATE OR REPLACE TRIGGER {TRIGGER} BEFORE INSERT OR UPDATE ON {}
+             FOR EACH ROW EXECUTE FUNCTION {function}()",
+            self.table.name
+        );
+        self.session.script(&sql).await?;
+        Ok(format!("trigger {TRIGGER}"))
+    }
+
+    /// It does not call the scoring function, which may be the application's own and may raise.
+    fn trigger_body(&self, metrics: &Table) -> String {
+        let Popularity { provider_column, metadata_column, score_column, .. } = self.settings;
+        let provider = match provider_column {
+            Some(column) => format!("NEW.{}::text", quote_name(column)),
+            None => "'all'".into(),
         };
-        let is_unchanged = match settings.metadata_column {
-            Some(_) => format!("TG_OP = 'UPDATE' AND record_image_eq(ROW({}), ROW({}))", inputs("OLD"), inputs("NEW")),
+        let metadata = match metadata_column {
+            Some(column) => format!("NEW.{}::jsonb", quote_name(column)),
+            None => "to_jsonb(NEW)".into(),
+        };
+        // Compared here, since a trigger that names its columns would stop them being dropped or retyped.
+        let inputs_of = |row: &str| {
+            let columns = metadata_column.iter().chain(provider_column);
+            Vec::from_iter(columns.map(|column| format!("{row}.{}", quote_name(column)))).join(", ")
+        };
+        let is_unchanged = match metadata_column {
+            Some(_) => {
+                format!("TG_OP = 'UPDATE' AND record_image_eq(ROW({}), ROW({}))", inputs_of("OLD"), inputs_of("NEW"))
+            }
             None => "false".into(),
         };
+        let column = quote_name(score_column);
+        let score = score_sql(metrics, &provider, &metadata);
         // The block only reads, so it takes no transaction id. The next run scores a row that it could not.
-        let body = quote_text(&format!(
+        format!(
             "BEGIN
-                 IF NOT ({is_unchanged}) THEN NEW.{score} := ({}); END IF;
-                 RETURN NEW;
+                IF NOT ({is_unchanged}) THEN NEW.{column} := ({score}); END IF;
+                RETURN NEW;
              EXCEPTION WHEN OTHERS THEN
-                 RAISE WARNING 'freshet could not score a row of %: %', TG_TABLE_NAME, SQLERRM;
-                 RETURN NEW;
-             END",
-            score_of(&provider, &metadata)
-        ));
-        let scorer = qualified(&format!("{}_trigger", settings.function));
-        let create = format!(
-            "CREATE OR REPLACE FUNCTION {scorer}() RETURNS trigger LANGUAGE plpgsql
-             SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS {body};
-             CREATE OR REPLACE TRIGGER {TRIGGER} BEFORE INSERT OR UPDATE ON {table} FOR EACH ROW EXECUTE FUNCTION {scorer}()"
-        );
-        transaction.script(&create).await?;
-        added.push(format!("trigger {TRIGGER}"));
+                RAISE WARNING 'freshet could not score a row of %: %', TG_TABLE_NAME, SQLERRM;
+                RETURN NEW;
+             END"
+        )
     }
-    transaction.commit().await?;
-    Ok(added)
+}
+
+/// A query for one row's score. `provider` and `metadata` are SQL.
+fn score_sql(metrics: &Table, provider: &str, metadata: &str) -> String {
+    let row = format!(
+        "SELECT {metadata} ->> m.metric::text AS raw, m.constant \
+         FROM {} m WHERE m.provider = {provider}",
+        metrics.name
+    );
+    format!("SELECT score FROM ({}) scored", formula::scored(&row))
+}
+
+/// `name` or `schema.name`, as SQL.
+fn qualified(name: &str) -> String {
+    Vec::from_iter(name.splitn(2, '.').map(quote_name)).join(".")
 }

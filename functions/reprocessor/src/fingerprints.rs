@@ -1,70 +1,76 @@
-//! Manages fingerprint rules, and finds near duplicates to make new ones from.
+//! Manages fingerprint rules, and finds near duplicates to make new ones from. It touches only Postgres.
 
 use anyhow::Result;
-use freshet_shared::fingerprint::{MAX_DISTANCE, Rule, SIMHASH_VERSION, sha256, simhash};
-use freshet_shared::indices::Index;
-use freshet_shared::postgres::Json;
-use freshet_shared::runtime::Call;
+use freshet_shared::fingerprint::{MAX_DISTANCE, Rule, sha256, simhash};
+use freshet_shared::indices::{Index, Readers, rules};
+use freshet_shared::runtime::Delivery;
 use freshet_shared::settings::Collection;
-use freshet_shared::source::{Selection, Source};
+use freshet_shared::source::{BuiltDocument, ReadCursor, Reader, SourceQuery};
+use freshet_shared::store::text_features::{self, NearKey, NearQuery};
 use freshet_shared::{not_found, usage};
 use serde::Serialize;
 
-const MAX_RULES: i64 = 1000;
+#[doc(hidden)]
+pub use crate::compat::fingerprints::*;
 
-pub async fn add(call: &Call, collection: &Collection, rule: &Rule) -> Result<()> {
-    let (session, name) = (call.session().await?, &collection.name);
-    rule.validate(&Source::current(&session, collection).await?.text_fields())?;
+const MAX_RULES: usize = 1000;
+
+/// One text of a row, and the rows with a text like it.
+#[derive(Serialize)]
+pub struct SimilarTexts {
+    /// The field that has the text.
+    pub field: String,
+    /// The value for a rule of kind `sha256`.
+    pub sha256: String,
+    /// The value for a rule of kind `simhash`.
+    pub simhash: String,
+    /// The nearest first.
+    pub similar: Vec<Neighbour>,
+}
+
+/// A row with a similar text.
+#[derive(Serialize)]
+pub struct Neighbour {
+    /// Its public identifier.
+    pub identifier: String,
+    /// The number of bits in which the two simhashes differ.
+    pub distance: i64,
+}
+
+/// The next reprocess or refresh applies it.
+pub async fn add(delivery: &Delivery, collection: &Collection, rule: &Rule) -> Result<()> {
+    let session = delivery.session().await?;
+    let name = &collection.name;
+    rule.validate(&SourceQuery::current(&session, collection).await?.text_fields())?;
     if rule.provider.is_some() && collection.provider_field.is_none() {
         return Err(usage!("a rule for one provider needs provider_field in the settings of {name}"));
     }
-    if session.value::<i64>("SELECT count(*) FROM freshet.fingerprint_rules WHERE collection = $1", &[name]).await?
-        >= MAX_RULES
-    {
+    if rules::fingerprint_rules(&session, name).await?.len() >= MAX_RULES {
         return Err(usage!("{name} has {MAX_RULES} rules, which is the limit; remove one first"));
     }
-    let insert = "INSERT INTO freshet.fingerprint_rules AS old VALUES ($1, $2, $3)
-                  ON CONFLICT (collection, name) DO UPDATE SET rule = old.rule WHERE old.rule = excluded.rule";
-    if session.execute(insert, &[name, &rule.name, &Json(rule)]).await? == 0 {
+    if !rules::add_fingerprint_rule(&session, name, rule).await? {
         return Err(usage!("{name} has another rule named {:?}; remove it first, or choose a new name", rule.name));
     }
     Ok(())
 }
 
-pub async fn remove(call: &Call, collection: &Collection, name: &str) -> Result<()> {
-    let sql = "DELETE FROM freshet.fingerprint_rules WHERE collection = $1 AND name = $2";
-    if call.session().await?.execute(sql, &[&collection.name, &name]).await? == 0 {
-        return Err(not_found!(
-            "there is no rule {name:?}; `freshet fingerprints list {}` shows them",
-            collection.name
-        ));
+/// The next reprocess or refresh takes it out of the documents.
+pub async fn remove(delivery: &Delivery, collection: &Collection, name: &str) -> Result<()> {
+    if rules::remove_fingerprint_rule(&delivery.session().await?, &collection.name, name).await? {
+        return Ok(());
     }
-    Ok(())
+    Err(not_found!("there is no rule {name:?}; `freshet fingerprints list {}` shows them", collection.name))
 }
 
-/// One text of a work, and the works with a text like it.
-#[derive(Serialize)]
-pub struct Likeness {
-    pub field: String,
-    pub sha256: String,
-    pub simhash: String,
-    pub similar: Vec<Neighbour>,
-}
-
-#[derive(Serialize)]
-pub struct Neighbour {
-    pub identifier: String,
-    pub distance: i64,
-}
-
-/// It scans the stored features, which are as recent as the last refresh or reprocess.
+/// For each text of one row. It scans the stored features, which are as recent as the last refresh
+/// or reprocess.
 pub async fn similar(
-    call: &Call,
+    delivery: &Delivery,
     collection: &Collection,
     identifier: &str,
     distance: u32,
     limit: i64,
-) -> Result<Vec<Likeness>> {
+) -> Result<Vec<SimilarTexts>> {
     let name = &collection.name;
     if collection.text_features.is_empty() {
         return Err(usage!(
@@ -74,39 +80,44 @@ pub async fn similar(
     if distance > MAX_DISTANCE {
         return Err(usage!("a distance of {distance} would match unrelated texts; use at most {MAX_DISTANCE}"));
     }
-    let session = call.session().await?;
+    let session = delivery.session().await?;
     let index = Index::live(&session, name).await?;
-    let mut reader = index.reader(call, collection, index.pin.as_ref()).await?;
+    let mut reader = Readers::of(delivery)?.of_index(collection, &index).await?;
     reader.kept_fields.clone_from(&collection.text_features);
-    let canonical = Vec::from_iter(reader.source.identifier.key_type.canonical(identifier));
-    let keys: Vec<_> = reader.works(&[], &canonical).await?.into_iter().map(|(key, _)| key).collect();
-    let entry = reader.next(&mut Selection::keys(&keys)).await?.and_then(|mut page| page.entries.pop());
-    let entry = entry.ok_or_else(|| not_found!("{name} has no work {identifier:?}"))?;
+    let Some(own) = read_one(&mut reader, identifier).await? else {
+        return Err(not_found!("{name} has no document {identifier:?}"));
+    };
 
-    let sql = "SELECT key, min(bit_count((simhash # $4)::bit(64))) FROM freshet.text_features JOIN freshet.stamps ON id = stamp_id
-               WHERE index_id = $1 AND field = $2 AND key <> $3 AND simhash_version = $5 AND bit_count((simhash # $4)::bit(64)) <= $6
-               GROUP BY key ORDER BY 2, key LIMIT $7";
     let mut found = Vec::new();
-    for (field, text) in entry.texts {
-        let hash = simhash(&text);
-        let rows = session
-            .rows(
-                sql,
-                &[&index.id, &field, &entry.key, &hash.cast_signed(), &SIMHASH_VERSION, &i64::from(distance), &limit],
-            )
-            .await?;
-        let works = reader.works(&rows.iter().map(|row| row.get(0)).collect::<Vec<_>>(), &[]).await?;
-        let identifier_of = |key: &str| works.iter().find(|work| work.0 == key).map(|work| work.1.clone());
-        let similar = rows
-            .iter()
-            .filter_map(|row| Some(Neighbour { identifier: identifier_of(row.get(0))?, distance: row.get(1) }));
-        found.push(Likeness {
-            field,
-            sha256: hex::encode(sha256(&text)),
-            simhash: format!("{hash:016x}"),
-            similar: similar.collect(),
+    for (field, text) in &own.texts {
+        let simhash = simhash(text);
+        let query = NearQuery { index: index.id, own_key: &own.key, field, simhash, distance, limit };
+        let near = text_features::find_near(&session, &query).await?;
+        found.push(SimilarTexts {
+            field: field.clone(),
+            sha256: hex::encode(sha256(text)),
+            simhash: format!("{simhash:016x}"),
+            similar: with_identifiers(&reader, near).await?,
         });
     }
-    reader.close().await?;
     Ok(found)
+}
+
+async fn read_one(reader: &mut Reader, identifier: &str) -> Result<Option<BuiltDocument>> {
+    let canonical = Vec::from_iter(reader.source.identifier.key_type().canonical(identifier));
+    let rows = reader.find_by_identifiers(&canonical).await?;
+    let keys: Vec<String> = rows.into_iter().map(|row| row.key).collect();
+    let page = reader.next(&mut ReadCursor::keys(&keys)).await?;
+    Ok(page.and_then(|mut page| page.entries.pop()))
+}
+
+/// A key whose row is gone is left out.
+async fn with_identifiers(reader: &Reader, near: Vec<NearKey>) -> Result<Vec<Neighbour>> {
+    let keys: Vec<String> = near.iter().map(|near| near.key.clone()).collect();
+    let rows = reader.find_by_keys(&keys).await?;
+    let neighbours = near.iter().filter_map(|near| {
+        let row = rows.iter().find(|row| row.key == near.key)?;
+        Some(Neighbour { identifier: row.identifier.clone(), distance: near.distance })
+    });
+    Ok(neighbours.collect())
 }

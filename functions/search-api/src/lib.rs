@@ -1,17 +1,24 @@
-//! The read side: search, single works, related works and stats, and picking and reviewing tasks.
+//! The read side: search, single documents, related documents and stats, and picking and reviewing
+//! tasks.
+//!
+//! Searches touch only the search engine and Redis. Only the two task routes touch Postgres.
 
+mod compat;
+mod documents;
 pub mod function_url;
 pub mod pool;
 mod query;
 mod response_cache;
 pub mod routes;
-mod works;
 
 use freshet_shared::message::Queue;
 use freshet_shared::runtime::Access;
 
+#[doc(hidden)]
+pub use self::compat::*;
+pub use self::documents::{related, search, show, stats};
 pub use self::query::Search;
-pub use self::response_cache::{Answer, CacheStatus, Entry};
-pub use self::works::{related, search, show, stats};
+pub use self::response_cache::{ApiResult, CacheStatus, Entry};
 
+/// What the function may ask of AWS: a review asks for an urgent drain.
 pub const ACCESS: Access = Access { sends: &[Queue::Moderation], ..Access::NONE };

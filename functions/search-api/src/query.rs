@@ -1,10 +1,10 @@
-//! A search request, and the query that it becomes.
+//! A search request, and the query that it becomes. Pure.
 
 use std::collections::BTreeMap;
 
 use anyhow::Result;
-use freshet_shared::document::TASK_TAG;
-use freshet_shared::settings::{Collection, Shape};
+use freshet_shared::document::{SearchProfile, TASK_TAG};
+use freshet_shared::settings::Collection;
 use freshet_shared::usage;
 use serde_json::{Value, json};
 
@@ -12,9 +12,10 @@ const MAX_QUERY_CHARACTERS: usize = 200;
 const MAX_PAGE_SIZE: usize = 500;
 const MAX_DEPTH: usize = 10_000;
 const MAX_FILTER_VALUES: usize = 100;
-const BOOST: u32 = 10_000;
+
 const TASK_KEYWORD: &str = "hasrecommendation:";
 
+/// A search whose parameters have been checked.
 #[derive(Clone, Debug, Default)]
 pub struct Search {
     text: String,
@@ -33,14 +34,13 @@ impl Search {
     /// Parameters that it does not know are ignored, as Openverse ignores them.
     pub fn from_parameters(collection: &Collection, parameters: &[(String, String)]) -> Result<Search> {
         let mut search = Search { page: 1, page_size: 20, ..Search::default() };
-        let mut filters: Vec<&str> =
-            collection.source_field.iter().chain(&collection.pool.topic_field).map(String::as_str).collect();
-        let mut fields: Vec<&str> = collection.text_fields.iter().map(String::as_str).chain(["creator"]).collect();
-        filters.push("fingerprints");
-        match collection.shape {
-            Shape::Openverse(medium) => filters.extend(medium.filters()),
-            Shape::Columns => drop(fields.pop()),
-        }
+        let profile = collection.shape.search_profile(collection);
+        let mut filters = vec!["fingerprints"];
+        filters.extend(collection.source_field.as_deref());
+        filters.extend(collection.pool.topic_field.as_deref());
+        filters.extend(profile.filter_fields);
+        let mut fields: Vec<&str> = collection.text_fields.iter().map(String::as_str).collect();
+        fields.extend(profile.single_fields);
         let given = |wanted: &str| parameters.iter().any(|(name, _)| name == wanted);
         if given("mature") && given("unstable__include_sensitive_results") {
             return Err(usage!("mature is the old name of unstable__include_sensitive_results; send only one of them"));
@@ -54,13 +54,14 @@ impl Search {
                 ("mature" | "unstable__include_sensitive_results", _) => search.include_sensitive = flag(name, value)?,
                 ("unstable__authority", _) => search.by_authority = flag(name, value)?,
                 _ if filters.contains(&name) => {
-                    drop(search.filters.insert(collection.exact_field(name), list(name, value)?))
+                    search.filters.insert(collection.exact_field(name), list(name, value)?);
                 }
                 (_, Some(field)) if filters.contains(&field) => {
-                    drop(search.exclusions.insert(collection.exact_field(field), list(name, value)?))
+                    search.exclusions.insert(collection.exact_field(field), list(name, value)?);
                 }
                 _ if fields.contains(&name) => {
-                    drop(search.fields.insert(searched_field(collection, name), bounded(name, value)?.into()))
+                    let field = collection.shape.searched_field(name);
+                    search.fields.insert(field.into(), bounded(name, value)?.into());
                 }
                 _ => {}
             }
@@ -77,7 +78,8 @@ impl Search {
     }
 
     fn set_text(&mut self, text: &str) -> Result<()> {
-        let (mut words, mut is_quoted) = (Vec::new(), false);
+        let mut words = Vec::new();
+        let mut is_quoted = false;
         for word in text.split_whitespace() {
             match word.strip_prefix('-').unwrap_or(word).strip_prefix(TASK_KEYWORD).filter(|_| !is_quoted) {
                 Some("tag") => self.has_task = Some(!word.starts_with('-')),
@@ -92,7 +94,7 @@ impl Search {
         Ok(())
     }
 
-    /// The bool query, without the clause that hides sensitive works.
+    /// The bool query, without the clause that hides sensitive documents.
     pub(crate) fn clauses(&self, collection: &Collection) -> Clauses {
         let terms = |(field, values): (&String, &Vec<String>)| json!({"terms": {field: values}});
         let mut clauses = Clauses {
@@ -100,52 +102,61 @@ impl Search {
             must_not: self.exclusions.iter().map(terms).collect(),
             ..Clauses::default()
         };
-        if let Some(wanted) = self.has_task {
-            (if wanted { &mut clauses.filter } else { &mut clauses.must_not })
-                .push(json!({"term": {"weighted_tags": TASK_TAG}}));
+        let has_task = json!({"term": {"weighted_tags": TASK_TAG}});
+        match self.has_task {
+            Some(true) => clauses.filter.push(has_task),
+            Some(false) => clauses.must_not.push(has_task),
+            None => {}
         }
-        let is_openverse = collection.shape != Shape::Columns;
-        let simple = |text: &str, fields: &[String]| {
-            let mut query = json!({"query": text, "fields": fields, "default_operator": "AND", "flags": "AND|NOT|PHRASE|WHITESPACE"});
-            if text.contains('"') && is_openverse && collection.legacy_fields {
-                query["quote_field_suffix"] = ".raw".into();
-            }
-            query
-        };
-        if self.text.is_empty() {
-            let single = |(field, text): (&String, &String)| json!({"simple_query_string": simple(text, std::slice::from_ref(field))});
-            clauses.must.extend(self.fields.iter().map(single).chain([json!({"match_all": {}})]));
-        } else {
-            let fields: Vec<_> = collection.text_fields.iter().map(|name| searched_field(collection, name)).collect();
-            clauses.must.push(json!({"simple_query_string": simple(&self.text, &fields)}));
-            if is_openverse {
-                let mut in_title = simple(&self.text.replace('"', ""), &["title".into()]);
-                in_title["boost"] = BOOST.into();
-                clauses.should.push(json!({"simple_query_string": in_title}));
-            }
+        let profile = collection.shape.search_profile(collection);
+        self.add_text_clauses(collection, &profile, &mut clauses);
+
+        let authority = profile.authority_field.filter(|_| self.by_authority);
+        for field in [profile.popularity_field.as_deref(), authority].into_iter().flatten() {
+            clauses.should.push(json!({"rank_feature": {"field": field, "boost": profile.boost}}));
         }
-        let features = match (is_openverse, &collection.popularity) {
-            (true, _) => [Some("standardized_popularity"), self.by_authority.then_some("authority_boost")],
-            (false, popularity) => [popularity.as_ref().map(|popularity| popularity.score_column.as_str()), None],
-        };
-        let boost = if is_openverse { BOOST } else { 1 };
-        clauses.should.extend(
-            features.into_iter().flatten().map(|field| json!({"rank_feature": {"field": field, "boost": boost}})),
-        );
         clauses
+    }
+
+    fn add_text_clauses(&self, collection: &Collection, profile: &SearchProfile, clauses: &mut Clauses) {
+        if self.text.is_empty() {
+            for (field, text) in &self.fields {
+                clauses.must.push(text_query(profile, text, &[field]));
+            }
+            clauses.must.push(json!({"match_all": {}}));
+            return;
+        }
+        let fields: Vec<&str> =
+            collection.text_fields.iter().map(|name| collection.shape.searched_field(name)).collect();
+        clauses.must.push(text_query(profile, &self.text, &fields));
+        if let Some(field) = profile.boosted_field {
+            let mut boosted = text_query(profile, &self.text.replace('"', ""), &[field]);
+            boosted["simple_query_string"]["boost"] = profile.boost.into();
+            clauses.should.push(boosted);
+        }
     }
 }
 
+fn text_query(profile: &SearchProfile, text: &str, fields: &[&str]) -> Value {
+    let mut query = json!({
+        "query": text,
+        "fields": fields,
+        "default_operator": "AND",
+        "flags": "AND|NOT|PHRASE|WHITESPACE",
+    });
+    if let Some(suffix) = profile.phrase_suffix
+        && text.contains('"')
+    {
+        query["quote_field_suffix"] = suffix.into();
+    }
+    json!({"simple_query_string": query})
+}
 #[derive(Default, serde::Serialize)]
 pub(crate) struct Clauses {
     pub must: Vec<Value>,
     pub should: Vec<Value>,
     pub filter: Vec<Value>,
     pub must_not: Vec<Value>,
-}
-
-fn searched_field(collection: &Collection, name: &str) -> String {
-    if collection.shape != Shape::Columns && name == "tags" { "tags.name".into() } else { name.into() }
 }
 
 fn bounded<'a>(name: &str, value: &'a str) -> Result<&'a str> {

@@ -1,4 +1,4 @@
-//! The writer's side of the Redis contract. Redis failing only ever costs the cache.
+//! The writer's side of the Redis contract. Redis failing only ever costs the cache. It touches only Redis.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use freshet_shared::cache::{Cache, MARKER_LIFETIME, cmd};
 use freshet_shared::fingerprint::sha256;
-use freshet_shared::runtime::Call;
+use freshet_shared::runtime::Delivery;
 use freshet_shared::settings::Collection;
 use serde::Serialize;
 use serde_json::Value;
@@ -17,16 +17,23 @@ const PROBATION_SECONDS: u64 = 2;
 /// For the rounding of Redis's clock.
 const MARGIN: Duration = Duration::from_millis(2);
 
+/// Where a response came from.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum CacheStatus {
+    /// From Redis.
     Hit,
+    /// From the index, and offered to Redis.
     Miss,
+    /// From the index, with Redis unset, down or not to be used.
     Bypass,
 }
 
-pub struct Answer {
+/// What a cached route answers.
+pub struct ApiResult {
+    /// The JSON for the caller.
     pub body: Value,
+    /// Where it came from.
     pub cache: CacheStatus,
 }
 
@@ -40,12 +47,13 @@ pub struct Entry {
 }
 
 impl Entry {
-    pub fn new(call: &Call, collection: &Collection, route: &str, request: &str) -> Self {
+    /// `request` is whatever tells this response from the route's others.
+    pub fn new(delivery: &Delivery, collection: &Collection, route: &str, request: &str) -> Self {
         Self {
-            cache: call.cache().inspect_err(warn).ok().flatten(),
+            cache: delivery.cache().inspect_err(warn).ok().flatten(),
             collection: collection.name.clone(),
             name: format!("{route}:{}", hex::encode(&sha256(request)[..16])),
-            ttl_seconds: call.settings.cache.ttl_seconds,
+            ttl_seconds: delivery.settings.cache.ttl_seconds,
             read_began: Instant::now(),
         }
     }
@@ -54,6 +62,7 @@ impl Entry {
         self.cache = None;
     }
 
+    /// `None` on a miss, and where Redis fails.
     pub async fn get(&mut self) -> Option<Value> {
         let cache = self.cache.as_ref()?;
         match cache.all::<Option<Vec<u8>>>(&[cmd("GET").arg(self.key(cache)).clone()]).await {
@@ -66,12 +75,13 @@ impl Entry {
         }
     }
 
-    pub async fn store(self, body: Value, identifiers: &[String]) -> Answer {
-        let Some(cache) = &self.cache else { return Answer { body, cache: CacheStatus::Bypass } };
+    /// Caches the body, unless one of `identifiers` or the collection was invalidated since `new`.
+    pub async fn store(self, body: Value, identifiers: &[String]) -> ApiResult {
+        let Some(cache) = &self.cache else { return ApiResult { body, cache: CacheStatus::Bypass } };
         if let Err(error) = self.try_store(cache, &body, identifiers).await {
             warn(&error);
         }
-        Answer { body, cache: CacheStatus::Miss }
+        ApiResult { body, cache: CacheStatus::Miss }
     }
 
     fn key(&self, cache: &Cache) -> String {

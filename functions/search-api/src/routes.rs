@@ -1,76 +1,112 @@
-//! Openverse's routes, under each collection's `routes.path`.
+//! The HTTP routes, under each collection's `routes.path`. It only chooses a handler.
 
 use anyhow::Result;
 use freshet_shared::fault::Fault;
-use freshet_shared::runtime::Call;
+use freshet_shared::runtime::Delivery;
+use freshet_shared::settings::Collection;
 use freshet_shared::{not_found, usage};
 use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
 
-use crate::{Answer, CacheStatus, Search, pool};
+use crate::{ApiResult, CacheStatus, Search, documents, pool};
 
+/// An HTTP request, from whatever server took it.
 pub struct Request<'a> {
+    /// In capitals.
     pub method: &'a str,
+    /// Still percent-encoded.
     pub path: &'a str,
+    /// Still percent-encoded, and without the `?`.
     pub query: &'a str,
+    /// JSON, or empty.
     pub body: &'a [u8],
 }
 
+/// An HTTP response with a JSON body.
 pub struct Response {
+    /// The HTTP status.
     pub status: u16,
+    /// After an error, an object with `detail`.
     pub body: Value,
+    /// For the header `x-cache`.
     pub cache: CacheStatus,
     /// Only a response that a purge can name may stay in a CDN.
     pub may_be_kept_by_cdn: bool,
 }
 
-pub async fn respond(call: &Call, request: &Request<'_>) -> Response {
-    let routed = tokio::time::timeout(call.time_left(), route(call, request)).await;
-    routed.unwrap_or_else(|_| Err(anyhow::anyhow!("the request ran out of time"))).unwrap_or_else(|error| {
-        let (status, detail) = match Fault::of(&error) {
-            Some(Fault::Usage(detail)) => (400, detail.as_str()),
-            Some(Fault::NotFound(detail)) => (404, detail.as_str()),
-            Some(Fault::Refused(detail)) => (409, detail.as_str()),
-            None => {
-                tracing::error!(error = format!("{error:#}"), "request failed");
-                (503, "a service behind this one is unavailable; try again")
-            }
-        };
-        Response { status, body: json!({"detail": detail}), cache: CacheStatus::Bypass, may_be_kept_by_cdn: false }
-    })
+/// It never fails: an error becomes a response.
+pub async fn respond(delivery: &Delivery, request: &Request<'_>) -> Response {
+    let routed = match tokio::time::timeout(delivery.time_left(), route(delivery, request)).await {
+        Ok(routed) => routed,
+        Err(_) => Err(anyhow::anyhow!("the request ran out of time")),
+    };
+    routed.unwrap_or_else(|error| Response::of_error(&error))
 }
 
-async fn route(call: &Call, request: &Request<'_>) -> Result<Response> {
+impl Response {
+    fn of_result(result: ApiResult) -> Self {
+        Self { status: 200, body: result.body, cache: result.cache, may_be_kept_by_cdn: false }
+    }
+
+    fn uncached(status: u16, body: Value) -> Self {
+        Self { status, body, cache: CacheStatus::Bypass, may_be_kept_by_cdn: false }
+    }
+
+    fn for_the_cdn(body: Value) -> Self {
+        Self { may_be_kept_by_cdn: true, ..Self::uncached(200, body) }
+    }
+
+    /// Only a `Fault` is shown to the caller.
+    fn of_error(error: &anyhow::Error) -> Self {
+        let with_detail = |status, detail: &str| Self::uncached(status, json!({"detail": detail}));
+        match Fault::of(error) {
+            Some(Fault::Usage(detail)) => with_detail(400, detail),
+            Some(Fault::NotFound(detail)) => with_detail(404, detail),
+            Some(Fault::Refused(detail)) => with_detail(409, detail),
+            None => {
+                tracing::error!(error = format!("{error:#}"), "request failed");
+                with_detail(503, "a service behind this one is unavailable; try again")
+            }
+        }
+    }
+}
+
+async fn route(delivery: &Delivery, request: &Request<'_>) -> Result<Response> {
     let unknown = || not_found!("there is no route {} {}", request.method, request.path);
     let path = format!("{}/", request.path.trim_end_matches('/'));
-    let under = call.settings.collections.values().filter_map(|collection| {
-        Some((collection, path.strip_prefix(collection.routes.path.trim_end_matches('/'))?.strip_prefix('/')?))
-    });
-    let (collection, rest) = under.min_by_key(|(_, rest)| rest.len()).ok_or_else(unknown)?;
+    let rest_under =
+        |collection: &Collection| path.strip_prefix(collection.routes.path.trim_end_matches('/'))?.strip_prefix('/');
+    // Of two collections whose paths both fit, the longer path wins.
+    let fitting =
+        delivery.settings.collections.values().filter_map(|collection| Some((collection, rest_under(collection)?)));
+    let (collection, rest) = fitting.min_by_key(|(_, rest)| rest.len()).ok_or_else(unknown)?;
+
     let segments: Vec<_> =
         rest.split_terminator('/').map(|segment| percent_decode_str(segment).decode_utf8_lossy()).collect();
     let segments: Vec<&str> = segments.iter().map(AsRef::as_ref).collect();
     let parameters: Vec<(String, String)> =
         url::form_urlencoded::parse(request.query.as_bytes()).into_owned().collect();
-
-    let plain = |body| Answer { body, cache: CacheStatus::Bypass };
-    let (answer, may_be_kept_by_cdn) = match (request.method, segments.as_slice()) {
+    Ok(match (request.method, segments.as_slice()) {
         ("GET", []) => {
-            (crate::search(call, collection, &Search::from_parameters(collection, &parameters)?).await?, false)
+            let search = Search::from_parameters(collection, &parameters)?;
+            Response::of_result(documents::search(delivery, collection, &search).await?)
         }
-        ("GET", ["stats"]) => (plain(crate::stats(call, collection).await?), true),
-        ("GET", [identifier]) => (plain(crate::show(call, collection, identifier).await?), true),
-        ("GET", [identifier, "related"]) => (crate::related(call, collection, identifier).await?, false),
+        ("GET", ["stats"]) => Response::for_the_cdn(documents::stats(delivery, collection).await?),
+        ("GET", [identifier]) => Response::for_the_cdn(documents::show(delivery, collection, identifier).await?),
+        ("GET", [identifier, "related"]) => {
+            Response::of_result(documents::related(delivery, collection, identifier).await?)
+        }
         ("POST", ["tasks", "pick"]) => {
-            let topic = parameters.iter().find(|(name, _)| name == "topic").map(|(_, topic)| topic.as_str());
-            (plain(json!(pool::pick(call, collection, topic).await?)), false)
+            let topic = parameters.iter().find(|(name, _)| name == "topic");
+            let task = pool::pick(delivery, collection, topic.map(|(_, topic)| topic.as_str())).await?;
+            Response::uncached(200, json!(task))
         }
         ("POST", ["tasks", identifier, "review"]) => {
             let review =
                 serde_json::from_slice(request.body).map_err(|error| usage!("the review cannot be read: {error}"))?;
-            (plain(json!(pool::review(call, collection, identifier, &review).await?)), false)
+            let counts = pool::review(delivery, collection, identifier, &review).await?;
+            Response::uncached(200, json!(counts))
         }
         _ => return Err(unknown()),
-    };
-    Ok(Response { status: 200, body: answer.body, cache: answer.cache, may_be_kept_by_cdn })
+    })
 }

@@ -1,16 +1,17 @@
-//! Posts notices to Slack. It stands behind a queue, so an outage there fails no run.
+//! Posts notices to Slack. It stands behind a queue, so an outage there fails no run. It touches nothing else.
 
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use async_trait::async_trait;
 use freshet_shared::message::Message;
-use freshet_shared::runtime::{Access, Call, Function};
+use freshet_shared::runtime::{Access, Delivery, Function};
 use freshet_shared::{http, refused};
 use serde_json::json;
 
 const MAX_CHARACTERS: usize = 3500;
 
+/// The function behind the notice queue.
 pub struct SlackNotifier;
 
 #[async_trait]
@@ -19,12 +20,12 @@ impl Function for SlackNotifier {
         Access::NONE
     }
 
-    async fn handle(&self, call: &Call, message: Message) -> Result<()> {
+    async fn handle(&self, delivery: &Delivery, message: Message) -> Result<()> {
         let Message::Notice { text } = message else { return Err(message.misdelivered("slack-notifier")) };
-        let Some(url) = call.variables.get("SLACK_WEBHOOK_URL") else { return Ok(()) };
+        let Some(url) = delivery.variables.get("SLACK_WEBHOOK_URL") else { return Ok(()) };
         let body = json!({"text": escape(&text), "mrkdwn": false});
         for _ in 0..3 {
-            let sent = call.http()?.post(url).json(&body).timeout(Duration::from_secs(5)).send().await;
+            let sent = delivery.http()?.post(url).json(&body).timeout(Duration::from_secs(5)).send().await;
             let response = sent.map_err(http::failure).context("cannot reach Slack")?;
             match response.status().as_u16() {
                 200..300 => return Ok(()),

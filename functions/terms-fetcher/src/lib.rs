@@ -1,4 +1,4 @@
-//! Fetches the sensitive terms, stores them under their hash, and starts a refresh or a reprocess with that hash.
+//! Fetches the sensitive terms, stores them under their hash, and starts a refresh or a reprocess with that hash. It touches the source of the list, the object store and the queues.
 
 mod source;
 
@@ -6,11 +6,12 @@ use anyhow::Result;
 use async_trait::async_trait;
 use freshet_shared::fault::Fault;
 use freshet_shared::message::{Message, Queue, Request, RunKind, Start};
-use freshet_shared::runtime::{Access, Call, Function};
+use freshet_shared::runtime::{Access, Delivery, Function};
 use freshet_shared::terms::{TermList, check_not_halved};
 
 pub use self::source::fetch;
 
+/// The function behind the terms queue.
 pub struct TermsFetcher;
 
 #[async_trait]
@@ -19,22 +20,28 @@ impl Function for TermsFetcher {
         Access { sends: &[Queue::Index, Queue::Reprocess], reads_terms: true, writes_terms: true }
     }
 
-    async fn handle(&self, call: &Call, message: Message) -> Result<()> {
+    async fn handle(&self, delivery: &Delivery, message: Message) -> Result<()> {
         match message {
             Message::Refresh(request) => {
-                start(call, RunKind::Refresh, &request, request.options.allow_shorter_terms, Message::StartRefresh)
+                start(delivery, RunKind::Refresh, &request, request.options.allow_shorter_terms, Message::StartRefresh)
                     .await
             }
             // Nobody asked for this one, so it must not swap a real list for the mock terms.
             Message::Reprocess(request)
                 if request.options.only_if_outdated
-                    && !(call.settings.reprocess_on_change && source::is_set(&call.variables)) =>
+                    && !(delivery.settings.reprocess_on_change && source::is_set(&delivery.variables)) =>
             {
                 Ok(())
             }
             Message::Reprocess(request) => {
-                start(call, RunKind::Reprocess, &request, request.options.allow_shorter_terms, Message::StartReprocess)
-                    .await
+                start(
+                    delivery,
+                    RunKind::Reprocess,
+                    &request,
+                    request.options.allow_shorter_terms,
+                    Message::StartReprocess,
+                )
+                .await
             }
             other => Err(other.misdelivered("terms-fetcher")),
         }
@@ -43,18 +50,19 @@ impl Function for TermsFetcher {
 
 /// A refusal travels on as a message, since this function has no database in which to record it.
 async fn start<Options: Clone>(
-    call: &Call,
+    delivery: &Delivery,
     kind: RunKind,
     request: &Request<Options>,
     allow_shorter: bool,
     wrap: fn(Start<Options>) -> Message,
 ) -> Result<()> {
-    let (collections, name) = call.addressees(request)?;
-    let list = fetch(call).await;
+    let collections = delivery.requested_collections(request)?;
+    let list = fetch(delivery).await;
     for collection in collections {
-        let (collection, name) = (collection.name.clone(), name.clone());
+        let collection = collection.name.clone();
+        let name = delivery.request_name(request);
         let stored = match &list {
-            Ok(list) => store(call, &collection, list, allow_shorter).await,
+            Ok(list) => store(delivery, &collection, list, allow_shorter).await,
             Err(error) => Err(freshet_shared::refused!("{error:#}")),
         };
         let message = match stored {
@@ -62,19 +70,21 @@ async fn start<Options: Clone>(
             Err(error) if Fault::of(&error).is_none() => return Err(error),
             Err(error) => Message::TermsRefused { collection, request: name, kind, cause: error.to_string() },
         };
-        call.send(kind.queue(), message).await?;
+        delivery.send(kind.queue(), message).await?;
     }
     Ok(())
 }
 
-async fn store(call: &Call, collection: &str, list: &TermList, allow_shorter: bool) -> Result<String> {
-    let (hash, length, memo) = (list.hash(), list.terms().count(), format!("last-length/{collection}"));
-    let last = call.read_object(&memo).await?.and_then(|bytes| String::from_utf8(bytes).ok()?.parse().ok());
+async fn store(delivery: &Delivery, collection: &str, list: &TermList, allow_shorter: bool) -> Result<String> {
+    let hash = list.hash();
+    let length = list.terms().count();
+    let length_key = format!("last-length/{collection}");
+    let last = delivery.read_object(&length_key).await?.and_then(|bytes| String::from_utf8(bytes).ok()?.parse().ok());
     if let Some(last) = last.filter(|_| !allow_shorter) {
         check_not_halved(last, length)?;
     }
-    call.write_object(&hash, list.snapshot().into()).await?;
-    call.write_object(&memo, length.to_string().into()).await?;
+    delivery.write_object(&hash, list.snapshot().into()).await?;
+    delivery.write_object(&length_key, length.to_string().into()).await?;
     tracing::info!(collection, hash, terms = length, "stored the terms");
     Ok(hash)
 }

@@ -1,3 +1,5 @@
+//! Starts the terms-fetcher in Lambda. It only wires the library to the runtime.
+
 fn main() -> anyhow::Result<()> {
     freshet_shared::lambda::serve(&terms_fetcher::TermsFetcher)
 }

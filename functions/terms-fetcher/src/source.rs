@@ -1,11 +1,12 @@
-//! Reads the list from wherever `SENSITIVE_TERMS_URL` points.
+//! Reads the list from wherever `SENSITIVE_TERMS_URL` points. It touches nothing else.
 
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use freshet_shared::runtime::{Services, pauses};
+use freshet_shared::runtime::Services;
 use freshet_shared::terms::{MAX_BYTES, TermList};
 use freshet_shared::variables::Variables;
+use freshet_shared::waiting::backoff;
 use freshet_shared::{aws, http, refused, usage};
 use tokio::io::AsyncReadExt;
 
@@ -15,6 +16,7 @@ pub(crate) fn is_set(variables: &Variables) -> bool {
     variables.get(VARIABLE).is_some()
 }
 
+/// Reads and checks the list. With no source set, it gives the mock terms where those are allowed.
 pub async fn fetch(services: &Services) -> Result<TermList> {
     let Some(source) = services.variables.get(VARIABLE) else {
         if !services.variables.flag("FRESHET_USE_MOCK_TERMS", !services.is_deployed())? {
@@ -45,7 +47,7 @@ async fn read_file(path: &str) -> Result<Vec<u8>> {
 }
 
 async fn download(services: &Services, url: &str) -> Result<Vec<u8>> {
-    let mut pauses = pauses(Duration::from_secs(2));
+    let mut pauses = backoff(Duration::from_secs(2));
     let response = loop {
         let outcome = services.http()?.get(url).send().await;
         let may_pass = outcome.as_ref().map_or(true, |response| response.status().is_server_error());

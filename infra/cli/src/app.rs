@@ -1,4 +1,4 @@
-//! Settings and services for one command, embedded or against a deployed stack.
+//! Settings and services for one command, embedded or against a deployed stack. It reads the settings files, the stack's description and the schema's version.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -6,12 +6,12 @@ use std::sync::Arc;
 use anyhow::Result;
 use freshet_shared::aws::{self, SqsBus};
 use freshet_shared::postgres::migrate;
-use freshet_shared::runtime::{Access, Call, Services};
+use freshet_shared::runtime::{Access, Delivery, Services};
 use freshet_shared::settings::{self, Collection, Settings};
 use freshet_shared::usage;
 use freshet_shared::variables::Variables;
 
-use crate::embedded::{Channels, Folder};
+use crate::embedded::{Channels, FolderStore};
 use crate::output::Output;
 use crate::stack;
 
@@ -26,13 +26,13 @@ pub struct App {
     pub services: Arc<Services>,
     pub mode: Mode,
     pub output: Output,
-    folder: Arc<Folder>,
+    folder: Arc<FolderStore>,
 }
 
 impl App {
     pub async fn open(config: Option<&Path>, stack: Option<&str>, output: Output) -> Result<App> {
         let mut variables = Variables::from_environment();
-        let folder = Arc::new(Folder::new(&variables));
+        let folder = Arc::new(FolderStore::new(&variables));
         let Some(stack) = stack else {
             let settings = read_settings(config.or(Some(Path::new(DEFAULT_SETTINGS)).filter(|path| path.exists())))?;
             let channels = Arc::new(Channels::default());
@@ -54,8 +54,8 @@ impl App {
         })
     }
 
-    pub fn call(&self) -> Call {
-        Call::new(self.services.clone(), Access::ALL, Call::LONGEST)
+    pub fn delivery(&self) -> Delivery {
+        Delivery::new(self.services.clone(), Access::ALL, Delivery::LONGEST)
     }
 
     pub fn collection(&self, name: &str) -> Result<&Collection> {

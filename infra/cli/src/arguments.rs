@@ -1,4 +1,4 @@
-//! The command line.
+//! The command line. Pure.
 
 use std::path::PathBuf;
 
@@ -36,7 +36,7 @@ pub enum Command {
     },
     /// Create or upgrade schema freshet
     Migrate,
-    /// Check every setting and connection, and say how to mend what is wrong
+    /// Check every setting and connection, and say how to fix what is wrong
     Doctor,
     /// Fill an empty database with generated Openverse-shaped works
     Sample {
@@ -96,7 +96,7 @@ pub enum Command {
     },
     /// Search, through the cache
     Search(Search),
-    /// Show one work with its sensitivity
+    /// Show one document with its sensitivity
     Show {
         collection: String,
         #[arg(value_name = "ID")]
@@ -112,7 +112,7 @@ pub enum Command {
     /// Compare every document with Postgres
     Verify {
         collection: String,
-        /// Mend what differs
+        /// Fix what differs
         #[arg(long)]
         repair: bool,
         /// The most findings to list
@@ -235,7 +235,7 @@ pub enum Cache {
     Flush { collection: String },
     /// Record that this installation no longer uses a cache, so that commands stop asking for its variables
     Forget { service: CacheService },
-    /// Unlink the responses that hold these works, and purge their URLs
+    /// Unlink the responses that hold these documents, and purge their URLs
     Invalidate {
         collection: String,
         /// Public identifiers, or - to read one from each line of standard input
@@ -276,7 +276,7 @@ pub struct Reprocess {
     /// Only the keys up to and including this one
     #[arg(long, value_name = "KEY", allow_hyphen_values = true)]
     pub through: Option<String>,
-    /// Only this provider's works; stamps nothing
+    /// Only this provider's rows; stamps nothing
     #[arg(long)]
     pub provider: Option<String>,
     /// Stamp unchanged ranges as up to date without reading them, because you know the change does not affect them
@@ -295,7 +295,7 @@ pub enum Fingerprints {
     Remove { collection: String, name: String },
     /// List the rules
     List { collection: String },
-    /// List near duplicates of a work's texts, with the hashes to make a rule from
+    /// List near duplicates of a row's texts, with the hashes to make a rule from
     Similar {
         collection: String,
         #[arg(value_name = "ID")]
@@ -322,7 +322,7 @@ pub struct NewRule {
     /// For simhash, the greatest Hamming distance [default: 3]
     #[arg(long)]
     pub distance: Option<u32>,
-    /// Apply it to this provider's works only
+    /// Apply it to this provider's rows only
     #[arg(long)]
     pub provider: Option<String>,
 }

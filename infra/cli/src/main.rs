@@ -1,4 +1,4 @@
-//! The `freshet` command.
+//! The `freshet` command. It sets up logging and the runtime, and turns an error into an exit status.
 
 #![recursion_limit = "256"]
 

@@ -1,4 +1,4 @@
-//! Results go to standard output, as text or as JSON.
+//! Results go to standard output, as text or as JSON. It touches nothing else.
 
 use std::fmt;
 use std::io::{ErrorKind, Write};

@@ -1,4 +1,4 @@
-//! Finds a deployed stack's queues, settings and connections from its outputs.
+//! Finds a deployed stack's queues, settings and connections from its outputs. It reads CloudFormation and Secrets Manager.
 
 use anyhow::{Context, Result};
 use freshet_shared::message::Queue;

@@ -12,14 +12,19 @@ use axum::{Json, Router};
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 use serde_json::{Value, json};
 
+/// The only zone that the stand-in for Cloudflare knows.
 pub const ZONE: &str = "local-zone";
+/// The only token that it accepts.
 pub const TOKEN: &str = "local-token";
 
+/// What the stand-ins have received, and how a test wants them to fail.
 #[derive(Default)]
 pub struct Record {
     /// The items of each accepted purge.
     pub purges: Vec<Vec<String>>,
+    /// The text of each message that Slack's stand-in accepted.
     pub notices: Vec<String>,
+    /// How many requests were answered with 429.
     pub rate_limited: usize,
     /// Both services answer 503.
     pub is_down: bool,
@@ -35,8 +40,10 @@ struct Services {
     prefix_requests: DefaultDirectRateLimiter,
 }
 
+/// Both stand-ins, on one loopback port.
 #[derive(Clone)]
 pub struct StandIns {
+    /// Their base address.
     pub url: String,
     services: Arc<Services>,
 }
@@ -60,10 +67,12 @@ impl StandIns {
         Ok(stand_ins)
     }
 
+    /// Other requests wait until the guard is dropped.
     pub fn record(&self) -> MutexGuard<'_, Record> {
         self.services.record.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// Every item of every accepted purge.
     pub fn purged(&self) -> Vec<String> {
         self.record().purges.concat()
     }

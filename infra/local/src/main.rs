@@ -1,3 +1,5 @@
+//! Runs the stand-ins until it is stopped. It listens only on loopback.
+
 use anyhow::{Context, Result};
 
 #[tokio::main]

@@ -1,4 +1,4 @@
-//! SQS, S3, Secrets Manager and SigV4.
+//! SQS, S3, Secrets Manager and SigV4. It touches nothing else.
 
 mod queues;
 mod storage;

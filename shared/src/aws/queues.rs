@@ -1,4 +1,4 @@
-//! The queues of a deployed stack.
+//! The queues of a deployed stack. It touches nothing else.
 
 use std::collections::BTreeMap;
 
@@ -11,28 +11,32 @@ use tokio::sync::OnceCell;
 
 use super::{config, failure};
 use crate::message::Queue;
-use crate::runtime::Bus;
+use crate::transport::MessageSender;
 use crate::variables::Variables;
 
 const BATCH_ENTRIES: usize = 10;
 const BATCH_BYTES: usize = 1 << 20;
 
+/// Sends to the SQS queues whose URLs the variables give.
 pub struct SqsBus {
     urls: BTreeMap<Queue, String>,
     client: OnceCell<Client>,
 }
 
 impl SqsBus {
+    /// It connects to nothing yet.
     pub fn new(variables: &Variables) -> Self {
         let urls =
             Queue::ALL.into_iter().filter_map(|queue| Some((queue, variables.get(&queue.variable())?.to_owned())));
         Self { urls: urls.collect(), client: OnceCell::new() }
     }
 
+    /// For the requests that sending does not cover.
     pub async fn client(&self) -> &Client {
         self.client.get_or_init(async || Client::new(config().await)).await
     }
 
+    /// Fails if the queue's variable is unset.
     pub fn url(&self, queue: Queue) -> Result<&str> {
         self.urls.get(&queue).map(String::as_str).with_context(|| format!("{} is not set", queue.variable()))
     }
@@ -64,7 +68,7 @@ impl SqsBus {
 }
 
 #[async_trait]
-impl Bus for SqsBus {
+impl MessageSender for SqsBus {
     async fn send(&self, queue: Queue, bodies: Vec<String>) -> Result<()> {
         let url = self.url(queue)?;
         let mut batches: Vec<Vec<String>> = Vec::new();

@@ -1,20 +1,22 @@
-//! Terms snapshots and settings files in S3.
+//! Terms snapshots and settings files in S3. It touches nothing else.
 
 use anyhow::{Context, Result};
 use async_trait::async_trait;
 use aws_sdk_s3::Client;
 
 use super::{config, failure};
-use crate::runtime::Store;
 use crate::settings::{self, Settings};
+use crate::transport::ObjectStore;
 use crate::{refused, terms, usage};
 
+/// The stack's bucket, as the store of terms lists.
 pub struct S3Store {
+    /// The bucket's name.
     pub bucket: String,
 }
 
 #[async_trait]
-impl Store for S3Store {
+impl ObjectStore for S3Store {
     async fn get(&self, key: &str) -> Result<Option<Vec<u8>>> {
         // A canonical list can be longer than its source, as when Windows-1252 becomes UTF-8.
         read(&self.bucket, key, 4 * terms::MAX_BYTES).await
@@ -41,6 +43,7 @@ async fn read(bucket: &str, key: &str, limit: usize) -> Result<Option<Vec<u8>>> 
     Ok(Some(bytes))
 }
 
+/// Reads `s3://bucket/key`, cut off once it is longer than `limit`. A missing object is an error.
 pub async fn read_uri(uri: &str, limit: usize) -> Result<Vec<u8>> {
     let parts = uri.strip_prefix("s3://").and_then(|rest| rest.split_once('/'));
     let (bucket, key) = parts.ok_or_else(|| usage!("{uri:?} names no object; write it like s3://bucket/key"))?;

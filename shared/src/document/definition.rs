@@ -1,11 +1,11 @@
-//! The settings and mappings that an index is created with.
+//! The settings and mappings that an index is created with. Pure.
 
 use serde_json::{Value, json};
 
 use super::columns::Field;
-use super::openverse;
+
 use crate::key::KeyType;
-use crate::settings::{Collection, Shape};
+use crate::settings::Collection;
 
 /// How long the engine remembers a deleted document's version. It must outlast every read that is being sent.
 pub const GC_DELETES_MINUTES: u64 = 30;
@@ -14,63 +14,76 @@ const ROWS_PER_SHARD: i64 = 50_000_000;
 
 /// The definition of an index about to be loaded: no replicas and no refreshes until `serving_settings`.
 pub fn for_loading(collection: &Collection, fields: &[Field], key_type: KeyType, estimated_rows: i64) -> Value {
-    let mut definition = match collection.shape {
-        Shape::Openverse(medium) => openverse::definition(medium, collection.legacy_fields),
-        Shape::Columns => {
-            let properties: Value =
-                fields.iter().map(|field| (field.name.clone(), field.mapping(collection))).collect();
-            json!({"settings": {}, "mappings": {"dynamic": false, "properties": properties}})
-        }
-    };
+    let mut definition = collection.shape.definition(collection, fields);
     if let Some(custom) = &collection.index.custom {
-        let custom_mappings = &custom["mappings"];
-        for (name, value) in custom_mappings.as_object().into_iter().flatten().filter(|(name, _)| *name != "properties")
-        {
-            definition["mappings"][name] = value.clone();
-        }
-        for (name, mapping) in custom_mappings["properties"].as_object().into_iter().flatten() {
-            definition["mappings"]["properties"][name] = mapping.clone();
-        }
-        let mut own = json!({});
-        flatten(&custom["settings"], "", &mut own);
-        // A file's analysis replaces the preset's whole, for an engine that lacks its filters.
-        if own.as_object().into_iter().flatten().any(|(name, _)| name.starts_with("index.analysis.")) {
-            definition["settings"] = json!({});
-        }
-        flatten(&own, "", &mut definition["settings"]);
+        add_custom_mappings(&mut definition["mappings"], &custom["mappings"]);
+        add_custom_settings(&mut definition["settings"], &custom["settings"]);
     }
+    definition["settings"] = loading_settings(collection, &definition["settings"], estimated_rows);
+    add_common_fields(&mut definition["mappings"]["properties"], collection, key_type);
+    definition
+}
 
+/// The file's mapping of a field replaces the shape's, and the shape's other fields stay.
+fn add_custom_mappings(mappings: &mut Value, custom: &Value) {
+    for (name, value) in custom.as_object().into_iter().flatten() {
+        if name != "properties" {
+            mappings[name] = value.clone();
+        }
+    }
+    for (name, mapping) in custom["properties"].as_object().into_iter().flatten() {
+        mappings["properties"][name] = mapping.clone();
+    }
+}
+
+fn add_custom_settings(settings: &mut Value, custom: &Value) {
+    let mut flat = json!({});
+    flatten(custom, "", &mut flat);
+    // A file's analysis replaces the shape's whole, for an engine that lacks its filters.
+    if flat.as_object().into_iter().flatten().any(|(name, _)| name.starts_with("index.analysis.")) {
+        *settings = json!({});
+    }
+    flatten(&flat, "", settings);
+}
+
+fn loading_settings(collection: &Collection, given: &Value, estimated_rows: i64) -> Value {
     let mut settings = json!({"index.translog.flush_threshold_size": "2gb"});
-    flatten(&definition["settings"], "", &mut settings);
+    flatten(given, "", &mut settings);
     if collection.index.shards.is_some() || settings["index.number_of_shards"].is_null() {
         let fitting = (estimated_rows + ROWS_PER_SHARD - 1) / ROWS_PER_SHARD;
-        settings["index.number_of_shards"] = collection.index.shards.unwrap_or(fitting.clamp(1, 1024)).into();
+        let shards = collection.index.shards.unwrap_or(fitting.clamp(1, 1024));
+        settings["index.number_of_shards"] = shards.into();
     }
     settings["index.number_of_replicas"] = 0.into();
     settings["index.refresh_interval"] = "-1".into();
     settings["index.gc_deletes"] = format!("{GC_DELETES_MINUTES}m").into();
-    definition["settings"] = settings;
+    settings
+}
 
-    let (boolean, keyword) = (json!({"type": "boolean"}), json!({"type": "keyword"}));
-    let properties = &mut definition["mappings"]["properties"];
+/// The fields that `document::finish` writes. No definition file can change them.
+fn add_common_fields(properties: &mut Value, collection: &Collection, key_type: KeyType) {
+    let boolean = json!({"type": "boolean"});
+    let keyword = json!({"type": "keyword"});
     properties["sensitivity"] = json!({"properties": {
-        "sensitive_text": boolean, "user_reported_sensitivity": boolean,
-        "provider_supplied_sensitivity": boolean, "any": boolean,
+        "sensitive_text": boolean,
+        "user_reported_sensitivity": boolean,
+        "provider_supplied_sensitivity": boolean,
+        "any": boolean,
     }});
     properties["fingerprints"] = keyword.clone();
     properties["weighted_tags"] = keyword.clone();
     properties["freshet"] = json!({"properties": {"digest": {"type": "long", "index": false}}});
-    if collection.shape == Shape::Columns {
-        let ours = &mut properties["freshet"]["properties"];
-        ours["key"] = if key_type == KeyType::Integer { json!({"type": "long"}) } else { keyword.clone() };
-        ours["identifier"] = keyword;
+    if collection.shape.keeps_key_in_bookkeeping() {
+        let bookkeeping = &mut properties["freshet"]["properties"];
+        bookkeeping["key"] = key_type.mapping();
+        bookkeeping["identifier"] = keyword;
     }
     if collection.legacy_fields {
         properties["mature"] = boolean;
     }
-    definition
 }
 
+/// The settings that a loaded index is given before searches reach it.
 pub fn serving_settings(collection: &Collection) -> Value {
     let mut custom = json!({});
     flatten(collection.index.custom.as_ref().map_or(&Value::Null, |custom| &custom["settings"]), "", &mut custom);

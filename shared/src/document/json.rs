@@ -1,16 +1,18 @@
-//! Writes a JSON object straight into a buffer, and reads the strings out of JSON text.
+//! Writes a JSON object straight into a buffer, and reads the strings out of JSON text. Pure.
 
 use std::borrow::Cow;
 
 use serde::Serialize;
 use serde_json::value::RawValue;
 
-pub struct Object<'a> {
+/// One JSON object being written. It must be closed.
+pub struct JsonWriter<'a> {
     buffer: &'a mut Vec<u8>,
     start: usize,
 }
 
-impl<'a> Object<'a> {
+impl<'a> JsonWriter<'a> {
+    /// Starts an object at the end of `buffer`.
     pub fn open(buffer: &'a mut Vec<u8>) -> Self {
         let start = buffer.len();
         buffer.push(b'{');
@@ -29,10 +31,12 @@ impl<'a> Object<'a> {
         self.buffer
     }
 
+    /// Writes a member whose name needs no escaping.
     pub fn put<T: Serialize + ?Sized>(&mut self, name: &str, value: &T) {
         serde_json::to_writer(self.field(name), value).expect("plain data can be written to memory");
     }
 
+    /// The same, unless there is no value.
     pub fn put_some(&mut self, name: &str, value: Option<impl Serialize>) {
         if let Some(value) = value {
             self.put(name, &value);
@@ -53,10 +57,12 @@ impl<'a> Object<'a> {
         self.field(name).extend_from_slice(json.as_bytes());
     }
 
+    /// The object so far, without its closing brace.
     pub fn written(&self) -> &[u8] {
         &self.buffer[self.start..]
     }
 
+    /// Ends the object.
     pub fn close(self) {
         self.buffer.push(b'}');
     }
@@ -99,7 +105,8 @@ pub fn elements(json: &str) -> Option<Vec<&str>> {
 
 /// Every value in nested arrays, in order. The flat walk keeps deep nesting off the stack.
 pub fn leaves(json: &str) -> Vec<&str> {
-    let (mut pending, mut leaves) = (vec![json], Vec::new());
+    let mut pending = vec![json];
+    let mut leaves = Vec::new();
     while let Some(next) = pending.pop() {
         match next.starts_with('[').then(|| elements(next)).flatten() {
             Some(inner) => pending.extend(inner.into_iter().rev()),

@@ -1,10 +1,12 @@
 //! The one document builder: a pure function of a row, the pinned rules and the code version.
 
+pub(crate) mod cell;
 pub mod columns;
 pub mod definition;
 mod json;
 pub mod openverse;
 mod readable;
+mod shape;
 pub mod version;
 
 use std::borrow::Cow;
@@ -14,13 +16,19 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
-pub use self::json::Object;
-use crate::fingerprint::{Probe, Rule};
+pub use self::json::JsonWriter;
+pub(crate) use self::shape::PRESETS;
+pub use self::shape::{DocumentShape, SearchProfile};
+#[doc(hidden)]
+pub use crate::compat::document::*;
+use crate::fingerprint::{Rule, TextHashes};
 use crate::key::KeyType;
-use crate::settings::{Collection, Shape};
+use crate::settings::Collection;
 use crate::terms::Matcher;
 
+/// What `weighted_tags` holds in the document of a row that has a task.
 pub const TASK_TAG: &str = "recommendation.tag/exists";
+/// The field that holds a hash of the rest of the document.
 pub const DIGEST_FIELD: &str = "freshet.digest";
 
 /// The rules that an index is built with.
@@ -28,51 +36,71 @@ pub const DIGEST_FIELD: &str = "freshet.digest";
 pub struct Pin {
     /// The SHA-256 of the terms list.
     pub terms: String,
+    /// The fingerprint rules, by name.
     pub fingerprints: Vec<Rule>,
 }
 
 /// A pin, ready to apply.
 #[derive(Clone, Default)]
-pub struct Rules {
+pub struct CompiledRules {
+    /// With none, no text is sensitive.
     pub matcher: Option<Arc<Matcher>>,
+    /// The rules whose names go into `fingerprints`.
     pub fingerprints: Vec<Rule>,
 }
 
 /// What is known of every row, whatever its shape.
-pub struct Subject<'a> {
+pub struct RowFacts<'a> {
+    /// As Postgres prints it.
     pub key: &'a str,
+    /// It decides how the key is written.
     pub key_type: KeyType,
+    /// The public identifier, or empty.
     pub identifier: &'a str,
+    /// A moderator has marked the row.
     pub user_reported: bool,
+    /// The row has a live task in the recommendation pool.
     pub has_task: bool,
 }
 
 /// One value of a text field, as it is indexed. Each tag is a text of its own.
 pub struct Text<'a> {
+    /// The name of the field that it belongs to.
     pub field: &'a str,
+    /// Without JSON's quotes and escapes.
     pub value: Cow<'a, str>,
 }
 
 /// What a shape found while it wrote its fields.
 #[derive(Default)]
-pub struct Findings<'a> {
+pub struct ShapeOutput<'a> {
+    /// Every text, whether or not its field is scanned.
     pub texts: Vec<Text<'a>>,
+    /// What a fingerprint rule for one provider is held against.
     pub provider: Option<Cow<'a, str>>,
+    /// What `exempt_sources` is held against.
     pub source: Option<Cow<'a, str>>,
+    /// The row's own data says that it is sensitive.
     pub provider_flag: bool,
     /// Values that the index cannot take.
     pub values_left_out: usize,
 }
 
+/// The document's field `sensitivity`: the three reasons why a search may leave it out.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Sensitivity {
+    /// A term of the list occurs in a scanned field.
     pub sensitive_text: bool,
+    /// A moderator has marked the row.
     pub user_reported_sensitivity: bool,
+    /// The row's own data says so.
     pub provider_supplied_sensitivity: bool,
+    /// Any of the three.
     pub any: bool,
 }
 
 impl Sensitivity {
+    /// It works out `any`.
     pub fn new(sensitive_text: bool, user_reported: bool, provider_supplied: bool) -> Self {
         Self {
             sensitive_text,
@@ -83,7 +111,7 @@ impl Sensitivity {
     }
 
     /// As `Serialize` writes it, without testing the names for escapes in every row.
-    fn write(self, mut object: Object<'_>) {
+    fn write(self, mut object: JsonWriter<'_>) {
         object.put("sensitive_text", &self.sensitive_text);
         object.put("user_reported_sensitivity", &self.user_reported_sensitivity);
         object.put("provider_supplied_sensitivity", &self.provider_supplied_sensitivity);
@@ -91,6 +119,7 @@ impl Sensitivity {
         object.close();
     }
 
+    /// `None` for a document that freshet did not write.
     pub fn of(document: &serde_json::Value) -> Option<Self> {
         Self::deserialize(&document["sensitivity"]).ok()
     }
@@ -98,51 +127,68 @@ impl Sensitivity {
 
 /// Adds the fields that every shape has and closes the document. Returns its sensitivity and digest.
 pub fn finish(
-    mut document: Object<'_>,
+    mut document: JsonWriter<'_>,
     collection: &Collection,
-    rules: &Rules,
-    subject: &Subject<'_>,
-    findings: &Findings<'_>,
+    rules: &CompiledRules,
+    facts: &RowFacts<'_>,
+    output: &ShapeOutput<'_>,
 ) -> (Sensitivity, u64) {
-    let exempt =
-        findings.source.as_ref().is_some_and(|source| collection.exempt_sources.iter().any(|name| name == source));
-    let mut scanned =
-        findings.texts.iter().filter(|text| collection.text_fields.iter().any(|field| field == text.field));
-    let sensitive_text =
-        !exempt && rules.matcher.as_ref().is_some_and(|matcher| scanned.any(|text| matcher.occurs_in(&text.value)));
-    let sensitivity = Sensitivity::new(sensitive_text, subject.user_reported, findings.provider_flag);
-    sensitivity.write(Object::open(document.field("sensitivity")));
+    let has_term = has_sensitive_text(collection, rules, output);
+    let sensitivity = Sensitivity::new(has_term, facts.user_reported, output.provider_flag);
+    sensitivity.write(JsonWriter::open(document.field("sensitivity")));
 
-    let mut fingerprints = BTreeSet::new();
-    for text in findings.texts.iter().filter(|_| !rules.fingerprints.is_empty()) {
-        let probe = Probe::of_text(&text.value);
-        let matching =
-            rules.fingerprints.iter().filter(|rule| rule.matches(text.field, findings.provider.as_deref(), &probe));
-        fingerprints.extend(matching.map(|rule| &rule.name));
-    }
+    let fingerprints = matching_rules(&rules.fingerprints, output);
     if !fingerprints.is_empty() {
         document.put("fingerprints", &fingerprints);
     }
-    if subject.has_task {
+    if facts.has_task {
         document.put("weighted_tags", &[TASK_TAG]);
     }
 
     // 52 bits, so that every JSON reader holds it exactly.
-    let digest = (xxh3_64(document.written()) ^ xxh3_64(subject.identifier.as_bytes())) >> 12;
-    let mut bookkeeping = Object::open(document.field("freshet"));
-    bookkeeping.put("digest", &digest);
-    if collection.shape == Shape::Columns {
-        match subject.key_type {
-            KeyType::Integer => bookkeeping.put_raw("key", subject.key),
-            KeyType::Uuid | KeyType::Text => bookkeeping.put("key", subject.key),
-        }
-        bookkeeping.put("identifier", subject.identifier);
-    }
-    bookkeeping.close();
+    let digest = (xxh3_64(document.written()) ^ xxh3_64(facts.identifier.as_bytes())) >> 12;
+    write_bookkeeping(JsonWriter::open(document.field("freshet")), collection.shape, facts, digest);
     document.close();
     (sensitivity, digest)
 }
 
+fn has_sensitive_text(collection: &Collection, rules: &CompiledRules, output: &ShapeOutput<'_>) -> bool {
+    let Some(matcher) = &rules.matcher else { return false };
+    let source = output.source.as_deref();
+    if collection.exempt_sources.iter().any(|exempt| Some(exempt.as_str()) == source) {
+        return false;
+    }
+    let is_scanned = |text: &&Text<'_>| collection.text_fields.iter().any(|field| field == text.field);
+    output.texts.iter().filter(is_scanned).any(|text| matcher.occurs_in(&text.value))
+}
+
+/// The names of the rules that any text matches.
+fn matching_rules<'a>(rules: &'a [Rule], output: &ShapeOutput<'_>) -> BTreeSet<&'a str> {
+    let mut names = BTreeSet::new();
+    if rules.is_empty() {
+        return names;
+    }
+    let provider = output.provider.as_deref();
+    for text in &output.texts {
+        let hashes = TextHashes::of_text(&text.value);
+        let matching = rules.iter().filter(|rule| rule.matches(text.field, provider, &hashes));
+        names.extend(matching.map(|rule| rule.name.as_str()));
+    }
+    names
+}
+
+fn write_bookkeeping(mut object: JsonWriter<'_>, shape: DocumentShape, facts: &RowFacts<'_>, digest: u64) {
+    object.put("digest", &digest);
+    if shape.keeps_key_in_bookkeeping() {
+        if facts.key_type.is_number() {
+            object.put_raw("key", facts.key);
+        } else {
+            object.put("key", facts.key);
+        }
+        object.put("identifier", facts.identifier);
+    }
+    object.close();
+}
 /// A rank feature must be a positive, normal 32-bit float.
 fn is_rank_feature(value: f64) -> bool {
     value > 0.0 && (value as f32).is_normal()
@@ -156,7 +202,7 @@ mod tests {
     fn sensitivity_is_written_as_serde_writes_it() {
         for flags in 0..8 {
             let (sensitivity, mut buffer) = (Sensitivity::new(flags & 1 > 0, flags & 2 > 0, flags & 4 > 0), Vec::new());
-            sensitivity.write(Object::open(&mut buffer));
+            sensitivity.write(JsonWriter::open(&mut buffer));
             assert_eq!(buffer, serde_json::to_vec(&sensitivity).unwrap());
         }
     }

@@ -1,4 +1,4 @@
-//! Keeps out of a document the JSON that Postgres accepts but the engine, or a reader of its answers, does not.
+//! Keeps out of a document the JSON that Postgres accepts but the engine, or a reader of its answers, does not. Pure.
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;

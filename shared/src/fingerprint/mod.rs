@@ -1,4 +1,4 @@
-//! Fingerprint rules. One `Rule::matches` serves the full pass and the stored features alike.
+//! Fingerprint rules. One `Rule::matches` serves the full pass and the stored features alike. Pure.
 
 mod simhash;
 
@@ -9,43 +9,60 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 pub use self::simhash::{SIMHASH_VERSION, simhash};
+#[doc(hidden)]
+pub use crate::compat::fingerprint::*;
 use crate::usage;
 
+/// The most bits in which a simhash rule lets a text differ.
 pub const MAX_DISTANCE: u32 = 16;
 
+/// How a rule's value is held against a text.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Kind {
+    /// The text holds the value.
     Substring,
+    /// The text starts with the value.
     Prefix,
+    /// The text is the value.
     Exact,
+    /// The text has this SHA-256.
     Sha256,
+    /// The text's simhash is within `distance` of this one.
     Simhash,
 }
 
+/// One rule. Its JSON is stored and hashed, so its fields must stay as they are.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Rule {
+    /// What a matching document gets in `fingerprints`.
     pub name: String,
+    /// The only field that it looks at.
     pub field: String,
+    /// How it matches.
     pub kind: Kind,
     /// Text, or hexadecimal digits for the two hashes.
     pub value: String,
+    /// For a simhash rule, and otherwise 0.
     pub distance: u32,
+    /// With one, only that provider's rows can match.
     pub provider: Option<String>,
 }
 
 /// One text, or only its stored hashes.
-pub struct Probe<'a> {
+pub struct TextHashes<'a> {
     text: Option<&'a str>,
     sha256: OnceCell<String>,
     simhash: OnceCell<u64>,
 }
 
-impl<'a> Probe<'a> {
+impl<'a> TextHashes<'a> {
+    /// Each hash is computed when a rule first needs it.
     pub fn of_text(text: &'a str) -> Self {
         Self { text: Some(text), sha256: OnceCell::new(), simhash: OnceCell::new() }
     }
 
+    /// A rule that needs the text never matches these.
     pub fn of_features(sha256: &[u8], simhash: u64) -> Self {
         Self { text: None, sha256: hex::encode(sha256).into(), simhash: simhash.into() }
     }
@@ -59,27 +76,30 @@ impl<'a> Probe<'a> {
     }
 }
 
+/// Of the text's UTF-8.
 pub fn sha256(text: &str) -> [u8; 32] {
     Sha256::digest(text).into()
 }
 
 impl Rule {
+    /// Whether the stored hashes of a text are not enough to apply it.
     pub fn needs_text(&self) -> bool {
         matches!(self.kind, Kind::Substring | Kind::Prefix)
     }
 
-    pub fn matches(&self, field: &str, provider: Option<&str>, probe: &Probe<'_>) -> bool {
+    /// For one text of `field`, in a row of `provider`.
+    pub fn matches(&self, field: &str, provider: Option<&str>, hashes: &TextHashes<'_>) -> bool {
         if field != self.field || self.provider.as_deref().is_some_and(|only| Some(only) != provider) {
             return false;
         }
-        match (self.kind, probe.text) {
+        match (self.kind, hashes.text) {
             (Kind::Substring, text) => text.is_some_and(|text| text.contains(&self.value)),
             (Kind::Prefix, text) => text.is_some_and(|text| text.starts_with(&self.value)),
             (Kind::Exact, Some(text)) => text == self.value,
-            (Kind::Exact, None) => probe.sha256() == Probe::of_text(&self.value).sha256(),
-            (Kind::Sha256, _) => probe.sha256().eq_ignore_ascii_case(&self.value),
+            (Kind::Exact, None) => hashes.sha256() == TextHashes::of_text(&self.value).sha256(),
+            (Kind::Sha256, _) => hashes.sha256().eq_ignore_ascii_case(&self.value),
             (Kind::Simhash, _) => u64::from_str_radix(&self.value, 16)
-                .is_ok_and(|centre| (centre ^ probe.simhash()).count_ones() <= self.distance),
+                .is_ok_and(|centre| (centre ^ hashes.simhash()).count_ones() <= self.distance),
         }
     }
 
@@ -123,13 +143,13 @@ mod tests {
 
         #[test]
         fn stored_features_answer_as_the_text_does(text in "[ab ]{1,5}", other in "[ab ]{1,5}", distance in 0..=32u32) {
-            let stored = Probe::of_features(&sha256(&text), simhash(&text));
+            let stored = TextHashes::of_features(&sha256(&text), simhash(&text));
             for rule in [
                 rule(Kind::Exact, other.clone(), 0),
                 rule(Kind::Sha256, hex::encode_upper(sha256(&other)), 0),
                 rule(Kind::Simhash, format!("{:016x}", simhash(&other)), distance),
             ] {
-                let verdict = rule.matches("title", None, &Probe::of_text(&text));
+                let verdict = rule.matches("title", None, &TextHashes::of_text(&text));
                 prop_assert_eq!(rule.matches("title", None, &stored), verdict);
                 prop_assert!(verdict || text != other);
             }
@@ -139,8 +159,8 @@ mod tests {
     #[test]
     fn a_rule_keeps_to_its_field_and_provider() {
         let rule = Rule { provider: Some("north".into()), ..rule(Kind::Prefix, "IMG_".into(), 0) };
-        let probe = Probe::of_text("IMG_01");
-        assert!(rule.matches("title", Some("north"), &probe));
-        assert!(!rule.matches("title", Some("south"), &probe) && !rule.matches("creator", Some("north"), &probe));
+        let hashes = TextHashes::of_text("IMG_01");
+        assert!(rule.matches("title", Some("north"), &hashes));
+        assert!(!rule.matches("title", Some("south"), &hashes) && !rule.matches("creator", Some("north"), &hashes));
     }
 }

@@ -1,4 +1,4 @@
-//! A 64-bit simhash over windows of four characters, which suit texts as short as a title.
+//! A 64-bit simhash over windows of four characters, which suit texts as short as a title. Pure.
 
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -7,6 +7,7 @@ pub const SIMHASH_VERSION: i32 = 1;
 
 const WINDOW: usize = 4;
 
+/// Texts that differ little have hashes that differ in few bits. Case and punctuation do not count.
 pub fn simhash(text: &str) -> u64 {
     let lower = text.to_lowercase();
     let words: Vec<_> =

@@ -1,123 +1,155 @@
-//! Compares given keys of an index with a fresh read of their rows.
+//! Compares an index with a fresh read of its rows. It reads the engine and Postgres, and writes neither.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use anyhow::Result;
 use serde_json::{Value, json};
 
-use super::Index;
+#[doc(hidden)]
+pub use crate::compat::indices::compare::*;
 use crate::document::{Sensitivity, definition};
 use crate::key::KeyRange;
-use crate::ledger::Run;
-use crate::runtime::Call;
-use crate::search::{Hit, Method, key_range_query, segment};
-use crate::source::{Reader, Selection, Source};
-use crate::{changes, refused};
+use crate::refused;
+use crate::search::{Engine, Hit, Method, ids_query, key_range_query, segment};
+use crate::source::{ReadCursor, Reader, SchemaDiff, SourceQuery};
+use crate::store::changes::ChangeQueue;
+use crate::store::indices::Index;
+use crate::store::ranges;
+use crate::store::runs::Run;
 
 /// Keys to compare at a time, since their documents are held in memory.
 pub const CHUNK: usize = 1000;
 
+/// A key whose document is missing, stale, or has no row.
 pub struct Difference {
+    /// The document's id.
     pub key: String,
+    /// The row's or, where there is no row, the stored document's.
     pub identifier: Option<String>,
-    /// What the index should hold, with its digest.
+    /// The JSON that the index should hold, and its digest. `None` where it should hold nothing.
     pub wanted: Option<(Vec<u8>, u64)>,
+    /// Whether the index has a document with this id.
     pub is_stored: bool,
-    /// Whether a search would show the work to other people than before.
+    /// Whether a search would show the row to other people than before.
     pub changes_visibility: bool,
 }
 
-/// Compares as JSON values, so that a document which the host rewrote unchanged is the same.
+/// Compares as JSON values, so that a document which the application rewrote unchanged is the same.
 pub fn is_same(wanted: &[u8], stored: &Hit) -> bool {
     stored.source.as_ref().is_some_and(|source| source.get().as_bytes() == wanted)
         || serde_json::from_slice::<Value>(wanted).is_ok_and(|wanted| wanted == stored.document())
 }
 
-/// It reads the index in real time, so it needs no refresh.
-pub async fn differences(call: &Call, index: &Index, reader: &mut Reader, keys: &[String]) -> Result<Vec<Difference>> {
-    let hits = call.engine()?.get(&index.name, keys).await?;
-    let mut stored: HashMap<&str, &Hit> = hits.iter().map(|hit| (hit.id.as_str(), hit)).collect();
-    let (mut selection, mut found) = (Selection::keys(keys), Vec::new());
-    while let Some(page) = reader.next(&mut selection).await? {
-        for entry in &page.entries {
-            let hit = stored.remove(entry.key.as_str());
-            if hit.is_some_and(|hit| is_same(page.document(entry), hit)) {
-                continue;
+/// Compares one index with whatever reader it is given.
+#[derive(Clone, Copy)]
+pub struct IndexComparer<'a> {
+    engine: &'a Engine,
+    index: &'a Index,
+}
+
+impl<'a> IndexComparer<'a> {
+    /// It touches nothing yet.
+    pub fn new(engine: &'a Engine, index: &'a Index) -> Self {
+        Self { engine, index }
+    }
+
+    /// Those of `keys` that differ. It reads the index in real time, so it needs no refresh.
+    pub async fn differences(self, reader: &mut Reader, keys: &[String]) -> Result<Vec<Difference>> {
+        let hits = self.engine.get(&self.index.name, keys).await?;
+        let mut unmatched: HashMap<&str, &Hit> = hits.iter().map(|hit| (hit.id.as_str(), hit)).collect();
+        let mut cursor = ReadCursor::keys(keys);
+        let mut found = Vec::new();
+        while let Some(page) = reader.next(&mut cursor).await? {
+            for entry in &page.entries {
+                let stored = unmatched.remove(entry.key.as_str());
+                if stored.is_some_and(|hit| is_same(page.document(entry), hit)) {
+                    continue;
+                }
+                let stored_sensitivity = stored.and_then(|hit| Sensitivity::of(&hit.document()));
+                found.push(Difference {
+                    key: entry.key.clone(),
+                    identifier: Some(entry.identifier.clone()),
+                    wanted: Some((page.document(entry).into(), entry.digest)),
+                    is_stored: stored.is_some(),
+                    changes_visibility: stored_sensitivity != Some(entry.sensitivity),
+                });
             }
-            found.push(Difference {
-                key: entry.key.clone(),
-                identifier: Some(entry.identifier.clone()),
-                wanted: Some((page.document(entry).into(), entry.digest)),
-                is_stored: hit.is_some(),
-                changes_visibility: hit.and_then(|hit| Sensitivity::of(&hit.document())) != Some(entry.sensitivity),
-            });
         }
+        found.extend(unmatched.into_values().map(|hit| Difference {
+            key: hit.id.clone(),
+            identifier: reader.source.collection.identifier_of(&hit.document()),
+            wanted: None,
+            is_stored: true,
+            changes_visibility: true,
+        }));
+        Ok(found)
     }
-    found.extend(stored.into_values().map(|hit| Difference {
-        key: hit.id.clone(),
-        identifier: reader.source.collection.identifier_of(&hit.document()),
-        wanted: None,
-        is_stored: true,
-        changes_visibility: true,
-    }));
-    Ok(found)
-}
 
-/// The differences that no queued change explains. Each is seen twice, with the queue read in between,
-/// so that a change being drained at that moment is not taken for one.
-pub async fn unexplained(call: &Call, index: &Index, reader: &mut Reader, keys: &[String]) -> Result<Vec<Difference>> {
-    let (mut keys, mut found) = (keys.to_vec(), Vec::new());
-    for _ in 0..2 {
-        found = differences(call, index, reader, &keys).await?;
+    /// The differences that no queued change explains.
+    ///
+    /// Each is seen twice, with the queue read in between, so that a change which is being drained
+    /// at that moment is not taken for one.
+    pub async fn unexplained(self, reader: &mut Reader, keys: &[String]) -> Result<Vec<Difference>> {
+        let first_look = self.unqueued_differences(reader, keys).await?;
+        let keys: Vec<String> = first_look.into_iter().map(|difference| difference.key).collect();
+        self.unqueued_differences(reader, &keys).await
+    }
+
+    async fn unqueued_differences(self, reader: &mut Reader, keys: &[String]) -> Result<Vec<Difference>> {
+        let mut found = self.differences(reader, keys).await?;
         if found.is_empty() {
-            break;
+            return Ok(found);
         }
-        let (differing, identifiers): (Vec<_>, Vec<_>) =
-            found.iter().map(|found| (found.key.clone(), found.identifier.clone())).unzip();
-        let source = &reader.source;
-        let waiting =
-            changes::waiting(&reader.transaction, &source.collection.name, source.table.oid, &differing, &identifiers)
-                .await?;
+        let keys: Vec<_> = found.iter().map(|difference| difference.key.clone()).collect();
+        let identifiers: Vec<_> = found.iter().map(|difference| difference.identifier.clone()).collect();
+        let queue = ChangeQueue::of(&reader.source.collection.name);
+        let waiting = queue.waiting_keys(reader.session(), reader.source.table.oid, &keys, &identifiers).await?;
         found.retain(|difference| !waiting.contains(&difference.key));
-        keys = found.iter().map(|difference| difference.key.clone()).collect();
+        Ok(found)
     }
-    Ok(found)
-}
 
-/// The ids in a range's part of the index that have no document in Postgres.
-///
-/// Where Postgres orders keys differently from the engine, the range's part runs from its start to the next range's
-/// start in the engine's order. The parts of a phase's ranges then cover the index once between them.
-pub async fn strays(call: &Call, run: &Run, index: &Index, reader: &Reader, range: &KeyRange) -> Result<Vec<String>> {
-    let mut part = range.clone();
-    if !reader.source.key.orders_like_the_engine() {
-        let sql = r#"SELECT min(after COLLATE "C") FROM freshet.ranges
-                     WHERE run_id = $1 AND phase = $2 AND coalesce(after COLLATE "C" > $3, true)"#;
-        part.through = reader.transaction.value(sql, &[&run.id, &run.phase, &range.after]).await?;
+    /// Those of `keys` that a search of the index does not find.
+    pub async fn missing_ids(self, keys: &[String]) -> Result<Vec<String>> {
+        let search = json!({"query": ids_query(keys), "_source": false});
+        let hits = self.engine.scroll(&self.index.name, search).collect().await?;
+        let stored: HashSet<String> = hits.into_iter().map(|hit| hit.id).collect();
+        Ok(keys.iter().filter(|key| !stored.contains(*key)).cloned().collect())
     }
-    let (engine, mut strays) = (call.engine()?, Vec::new());
-    let query = key_range_query(reader.source.collection.key_field(), &part);
-    let mut scroll = engine.scroll(&index.name, json!({"query": query, "_source": false}));
-    while let Some(hits) = scroll.next().await? {
-        strays.extend(reader.without_document(&hits.into_iter().map(|hit| hit.id).collect::<Vec<_>>()).await?);
-    }
-    Ok(strays)
-}
 
-/// Refuses where the settings now call for a field that the index does not have, or has as another type.
-pub async fn check_mapping(call: &Call, index: &Index, source: &Source) -> Result<()> {
-    let Source { collection, fields, key, .. } = source;
-    let wanted = definition::for_loading(collection, fields, key.key_type, 0);
-    let reply = call.engine()?.request(Method::GET, &format!("{}/_mapping", segment(&index.name)), None).await?;
-    let mapped: Value = reply.parse_if_found()?.unwrap_or_default();
-    let type_of = |mapping: &Value| mapping["type"].as_str().unwrap_or("object").to_owned();
-    for (name, mapping) in wanted["mappings"]["properties"].as_object().into_iter().flatten() {
-        if mapped[&index.name]["mappings"]["properties"].get(name).map(type_of) != Some(type_of(mapping)) {
-            let (index, collection) = (&index.name, &collection.name);
-            return Err(refused!(
-                "{index} does not map {name:?} as the settings now ask; run `freshet refresh {collection}`"
-            ));
+    /// The ids in a range's part of the index that have no document in Postgres.
+    ///
+    /// Where Postgres orders keys differently from the engine, the range's part runs from its start
+    /// to the next range's start in the engine's order. The parts of a phase's ranges then cover
+    /// the index once between them.
+    pub async fn orphaned_ids(self, reader: &Reader, run: &Run, range: &KeyRange) -> Result<Vec<String>> {
+        let mut part = range.clone();
+        if !reader.source.key.orders_like_the_engine() {
+            part.through = ranges::next_start_by_bytes(reader.session(), run, range).await?;
         }
+        let query = key_range_query(reader.source.collection.key_field(), &part);
+        let mut scroll = self.engine.scroll(&self.index.name, json!({"query": query, "_source": false}));
+        let mut orphaned = Vec::new();
+        while let Some(hits) = scroll.next().await? {
+            let ids: Vec<String> = hits.into_iter().map(|hit| hit.id).collect();
+            orphaned.extend(reader.without_document(&ids).await?);
+        }
+        Ok(orphaned)
     }
-    Ok(())
+
+    /// Refuses where the source now calls for a field that the index lacks, or has as another type.
+    pub async fn check_mapping(self, source: &SourceQuery) -> Result<()> {
+        let index = &self.index.name;
+        let reply = self.engine.request(Method::GET, &format!("{}/_mapping", segment(index)), None).await?;
+        let mapped: Value = reply.parse_if_found()?.unwrap_or_default();
+        let wanted = definition::for_loading(&source.collection, &source.fields, source.key.key_type(), 0);
+        let diff = SchemaDiff::between(&field_types(&mapped[index]), &field_types(&wanted));
+        let Some(name) = diff.added.iter().chain(&diff.retyped).min() else { return Ok(()) };
+        let collection = &source.collection.name;
+        Err(refused!("{index} does not map {name:?} as the settings now ask; run `freshet refresh {collection}`"))
+    }
+}
+
+fn field_types(definition: &Value) -> BTreeMap<String, String> {
+    let properties = definition["mappings"]["properties"].as_object().into_iter().flatten();
+    properties.map(|(name, mapping)| (name.clone(), mapping["type"].as_str().unwrap_or("object").to_owned())).collect()
 }

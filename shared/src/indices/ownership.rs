@@ -1,4 +1,4 @@
-//! Whose an index is. Every write and every delete asks here first.
+//! Whose an index is. Every write and every delete asks here first. It touches Postgres and the search engine.
 //!
 //! An index belongs to one installation and one collection, which its `_meta` names, and to the alias that its name
 //! starts with. A copy of the database shares the installation's id, so only the alias tells it from the original.
@@ -7,27 +7,29 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::{Index, IndexState, write_alias};
+use super::{Index, IndexClients, IndexState, write_alias};
 use crate::postgres::{Session, migrate};
 use crate::refused;
-use crate::runtime::Call;
-use crate::search::{AliasLink, IndexInfo, Method, segment};
-use crate::settings::Collection;
+use crate::search::{AliasLink, Engine, IndexInfo, Method, segment};
+use crate::settings::{Collection, Settings};
 
 /// As it is stored under `_meta.freshet`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Owner {
+    /// The id that `migrate` gave the database.
     pub installation: String,
+    /// The collection's name.
     pub collection: String,
 }
 
 impl Owner {
+    /// The owner that this database gives the collection's indices.
     pub async fn of_collection(session: &Session, collection: &str) -> Result<Self> {
         Ok(Self { installation: migrate::installation(session).await?, collection: collection.to_owned() })
     }
 
     /// `None` for an index that freshet did not make, or that it made before indices named their owners.
-    pub fn of_index(info: &IndexInfo) -> Option<Self> {
+    fn of_index(info: &IndexInfo) -> Option<Self> {
         Self::deserialize(&info.meta["freshet"]).ok()
     }
 
@@ -39,15 +41,18 @@ impl Owner {
     }
 
     /// Writes itself into an index's `_meta`.
-    pub async fn mark(&self, call: &Call, index: &str, info: &IndexInfo) -> Result<()> {
+    pub async fn mark(&self, engine: &Engine, index: &str, info: &IndexInfo) -> Result<()> {
         let mapping = json!({"_meta": self.added_to(&info.meta)});
-        call.engine()?.json(Method::PUT, &format!("{}/_mapping", segment(index)), Some(&mapping)).await.map(drop)
+        engine.json(Method::PUT, &format!("{}/_mapping", segment(index)), Some(&mapping)).await.map(drop)
     }
 }
 
+/// Whether the search engine has an index.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Presence {
+    /// It has, and the collection may write it.
     Exists,
+    /// It has been deleted, or not yet created.
     Missing,
 }
 
@@ -60,6 +65,7 @@ impl Index {
         }
     }
 
+    /// Refuses an index of another alias, which may belong to the database that this one was copied from.
     pub fn require_alias_of(&self, collection: &Collection) -> Result<()> {
         if self.is_for_alias_of(collection) {
             return Ok(());
@@ -111,56 +117,70 @@ pub fn describe_owner(info: &IndexInfo, owner: &Owner) -> String {
 
 /// Checks the owner, and puts right what a write depends on: the owner's mark, the write alias, and that searches do not
 /// see an index that is still being built.
-pub async fn prepare_for_writes(call: &Call, collection: &Collection, index: &Index) -> Result<Presence> {
-    index.require_alias_of(collection)?;
-    prepare_part(call, collection, index, &index.name).await
+pub async fn prepare_for_writes(
+    clients: &IndexClients<'_>,
+    collection: &Collection,
+    index: &Index,
+) -> Result<Presence> {
+    prepare_part(clients, collection, index, &index.name).await
 }
 
 /// The same for one of the engine's indices. One that freshet did not make may be made of several.
-pub async fn prepare_part(call: &Call, collection: &Collection, index: &Index, name: &str) -> Result<Presence> {
-    let engine = call.engine()?;
+pub async fn prepare_part(
+    clients: &IndexClients<'_>,
+    collection: &Collection,
+    index: &Index,
+    name: &str,
+) -> Result<Presence> {
+    index.require_alias_of(collection)?;
+    let engine = &clients.engine;
+    let session = clients.postgres.session().await?;
     let write_alias = write_alias(name);
-    let (session, names) = (call.session().await?, [name, &write_alias]);
+    let names = [name, &write_alias];
     let (owner, found) = futures::try_join!(Owner::of_collection(&session, &collection.name), engine.describe(&names))?;
     let Some(info) = found.get(name) else { return Ok(Presence::Missing) };
+
     check_owner(index, name, info, &owner)?;
     if index.foreign_aliases.is_none() && Owner::of_index(info).is_none() {
-        owner.mark(call, name, info).await?;
+        owner.mark(engine, name, info).await?;
     }
 
-    let link = |alias: &str, index: &str| AliasLink { alias: alias.into(), index: index.into(), options: json!({}) };
-    let others = found.iter().filter(|(other, info)| *other != name && info.aliases.contains_key(&write_alias));
-    let mut wrong: Vec<_> = others.map(|(other, _)| link(&write_alias, other)).collect();
-    let searched: Vec<_> = info.aliases.keys().filter(|alias| is_searched(call, alias)).collect();
-    // An index template can give these to every new index. The state is read again, in case it was promoted just now.
-    if index.state == IndexState::Building && !searched.is_empty() && is_still_building(&session, index).await? {
-        wrong.extend(searched.into_iter().map(|alias| link(alias, name)));
+    let mut wrong_links = Vec::new();
+    for (other, its_info) in &found {
+        if other != name && its_info.aliases.contains_key(&write_alias) {
+            wrong_links.push(plain_link(&write_alias, other));
+        }
     }
-    if !wrong.is_empty() || !info.aliases.contains_key(&write_alias) {
-        engine.relink(&wrong, &[link(&write_alias, name)]).await?;
+    // An index template can give these to every new index.
+    let searched: Vec<_> = info.aliases.keys().filter(|alias| is_searched(clients.settings, alias)).collect();
+    // The state is read again, in case the index was promoted just now.
+    if index.state == IndexState::Building && !searched.is_empty() && index.is_still_building(&session).await? {
+        wrong_links.extend(searched.into_iter().map(|alias| plain_link(alias, name)));
+    }
+    if !wrong_links.is_empty() || !info.aliases.contains_key(&write_alias) {
+        engine.relink(&wrong_links, &[plain_link(&write_alias, name)]).await?;
     }
     Ok(Presence::Exists)
 }
 
 /// As `prepare_for_writes`, for a job that cannot go on without the index.
-pub async fn require_writable(call: &Call, collection: &Collection, index: &Index) -> Result<()> {
-    match prepare_for_writes(call, collection, index).await? {
+pub async fn require_writable(clients: &IndexClients<'_>, collection: &Collection, index: &Index) -> Result<()> {
+    match prepare_for_writes(clients, collection, index).await? {
         Presence::Exists => Ok(()),
         Presence::Missing => Err(deleted(collection, index)),
     }
 }
 
+/// The error for an index that the ledger has and the engine does not.
 pub fn deleted(collection: &Collection, index: &Index) -> anyhow::Error {
     refused!("the index {} has been deleted; build another with `freshet refresh {}`", index.name, collection.name)
 }
 
-fn is_searched(call: &Call, alias: &str) -> bool {
-    call.settings
-        .collections
-        .values()
-        .any(|collection| alias == collection.alias || alias == collection.filtered_alias())
+fn plain_link(alias: &str, index: &str) -> AliasLink {
+    AliasLink { alias: alias.into(), index: index.into(), options: json!({}) }
 }
 
-async fn is_still_building(session: &Session, index: &Index) -> Result<bool> {
-    Ok(!Index::select(session, "id = $1 AND state = 'building'", &[&index.id]).await?.is_empty())
+fn is_searched(settings: &Settings, alias: &str) -> bool {
+    let mut collections = settings.collections.values();
+    collections.any(|collection| alias == collection.alias || alias == collection.filtered_alias())
 }

@@ -1,86 +1,66 @@
 //! One ledger for every range job: runs, made of phases, made of key ranges.
+//!
+//! It writes the runs, ranges and requests in Postgres, and sends the messages that keep a run
+//! going. What a range means is left to the `Job`.
 
 mod advance;
-mod run;
+mod dispatch;
+mod end;
+mod failure;
+mod job;
 mod start;
 pub mod status;
+mod sweep;
 mod work;
 
 use anyhow::Result;
-use async_trait::async_trait;
 use tracing::Instrument;
 
-pub use self::advance::{cancel, resume, sweep};
-pub use self::run::{Report, Run, State};
-pub use self::start::{Opening, Ticket};
-use crate::counts::Counts;
-use crate::key::KeyRange;
+pub use self::end::{cancel, run_lease};
+use self::failure::{Attempted, record_failures};
+pub use self::job::{Job, PLAN, Range, RangeOutcome, Step};
+pub use self::start::StartLock;
+pub use self::sweep::{resume, sweep};
+#[doc(hidden)]
+pub use crate::compat::ledger::*;
+use crate::fault::Fault;
 use crate::message::Message;
-use crate::postgres::Transaction;
-use crate::runtime::Call;
-use crate::store::leases::Lease;
+use crate::runtime::Delivery;
+pub use crate::store::requests::{RequestOutcome, RunRequest};
+pub use crate::store::runs::{NewRun, Report, Run, State};
 
-/// The phase that a run starts in. It has no ranges.
-pub const PLAN: &str = "plan";
-
-pub struct Range {
-    pub id: i64,
-    pub keys: KeyRange,
-}
-
-pub enum Outcome {
-    /// With `stopped_after`, the keys above it become a new range.
-    Done { rows: i64, counts: Counts, stopped_after: Option<String> },
-    /// The range is too large: cut it at these keys, and work on the first piece.
-    Cut(Vec<String>),
-    /// The run has ended meanwhile.
-    Abandoned,
-}
-
-pub enum Step {
-    Phase(&'static str, Vec<KeyRange>),
-    /// Ask again later.
-    Wait,
-    End(State, Report),
-}
-
-/// Both methods may be killed at any line and called again. What they write in the open `transaction` counts once.
-/// A `Fault` from either ends the run; any other error leaves it to be resumed.
-#[async_trait]
-pub trait Job: Sync {
-    async fn work(&self, call: &Call, transaction: &Transaction, run: &Run, range: &Range) -> Result<Outcome>;
-
-    /// Called when the current phase has no range left.
-    async fn step(&self, call: &Call, transaction: &Transaction, run: &Run) -> Result<Step>;
-
-    /// A job that waits for other services returns true. Its `transaction` then comes unopened, and each statement
-    /// commits by itself until the job calls `Transaction::start`, which it does after its last wait or not at all.
-    fn starts_its_own_transaction(&self) -> bool {
-        false
+/// Handles `Range` and `Advance` for a job, and refuses every other message in `function`'s name.
+pub async fn handle(delivery: &Delivery, job: &dyn Job, function: &str, message: Message) -> Result<()> {
+    match message {
+        Message::Range { run, range } => work_and_advance(delivery, job, run, Some(range)).await,
+        Message::Advance { run } => work_and_advance(delivery, job, run, None).await,
+        other => Err(other.misdelivered(function)),
     }
 }
 
-async fn transaction_for(call: &Call, job: &dyn Job) -> Result<Transaction> {
-    if job.starts_its_own_transaction() { Ok(call.session().await?.into_transaction()) } else { call.begin().await }
-}
-
-/// The sole right to move a run to its next phase, to end it, or to change what it is asked to do.
-pub async fn run_lease(call: &Call, run: i64) -> Result<Lease> {
-    Lease::take(call, &format!("run {run}")).await
-}
-
-/// Handles `Range` and `Advance`, and refuses every other message.
-pub async fn handle(call: &Call, job: &dyn Job, function: &str, message: Message) -> Result<()> {
-    let (run, range) = match message {
-        Message::Range { run, range } => (run, Some(range)),
-        Message::Advance { run } => (run, None),
-        other => return Err(other.misdelivered(function)),
-    };
-    let handled = async {
-        if let Some(range) = range {
-            work::guarded(call, run, Some(range), work::work(call, job, run, range)).await?;
+impl RunRequest<'_> {
+    /// Takes the result of an attempt to start a run: sets that run going, or records the refusal.
+    /// An error that a retry could fix is passed on.
+    pub async fn start_or_refuse(self, delivery: &Delivery, job: &dyn Job, attempt: Result<()>) -> Result<()> {
+        match attempt {
+            Err(error) if Fault::of(&error).is_some() => return self.refuse(delivery, &error).await,
+            other => other?,
         }
-        work::guarded(call, run, None, advance::advance(call, job, run)).await
+        let outcome = self.outcome(&delivery.session().await?).await?;
+        match outcome {
+            Some(RequestOutcome::Run(run)) => work_and_advance(delivery, job, run, None).await,
+            _ => Ok(()),
+        }
+    }
+}
+
+async fn work_and_advance(delivery: &Delivery, job: &dyn Job, run: i64, range: Option<i64>) -> Result<()> {
+    let handling = async {
+        if let Some(range) = range {
+            let working = work::work(delivery, job, run, range);
+            record_failures(delivery, run, Attempted::Range(range), working).await?;
+        }
+        record_failures(delivery, run, Attempted::Step, advance::advance(delivery, job, run)).await
     };
-    handled.instrument(tracing::info_span!("run", run, range)).await
+    handling.instrument(tracing::info_span!("run", run, range)).await
 }

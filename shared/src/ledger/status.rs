@@ -1,55 +1,59 @@
-//! How far a run has come.
+//! How far a run has come. It only reads the ledger.
 
 use anyhow::Result;
 use serde::Serialize;
 
-use super::{Run, State};
 use crate::postgres::Session;
+use crate::store::ranges;
+use crate::store::runs::{CRASHED, Run, State};
 
-/// The running totals are out of reach before an upgrade's `migrate`, and for a role whose grants are older than it.
-const CAN_READ_PROGRESS: &str =
-    "SELECT coalesce(has_table_privilege(to_regclass('freshet.progress'), 'SELECT'), false)";
-const EACH_RANGE: &str = "(SELECT *, 1 AS ranges, num_nonnulls(finished_at) AS ranges_done FROM freshet.ranges) ranges";
-
+/// A run, with the figures of its current phase.
 #[derive(Debug, Serialize)]
 pub struct Status {
+    /// With a `failure`, its state shows as failed until it is resumed.
     #[serde(flatten)]
     pub run: Run,
-    /// These figures are of the current phase.
+    /// It grows when a range is cut.
     pub ranges: i64,
+    /// Those of them that are finished.
     pub ranges_done: i64,
+    /// The rows in the finished ranges.
     pub rows: i64,
+    /// Since the phase began.
     pub rows_per_second: f64,
+    /// An estimate, once a range has finished.
     pub seconds_left: Option<f64>,
+    /// Since a range last finished.
     pub quiet_seconds: i64,
-    /// Why a message of the run was dead-lettered. The run then shows as failed until it is resumed.
+    /// Why a message of the run was dead-lettered.
     pub failure: Option<String>,
 }
 
 impl Status {
+    /// Cheap enough to poll, however many ranges the run has.
     pub async fn of(session: &Session, mut run: Run) -> Result<Status> {
-        let progress = if session.value(CAN_READ_PROGRESS, &[]).await? { "freshet.progress" } else { EACH_RANGE };
-        // `OFFSET 0` keeps out a parallel plan, which is slow to start, and the index of all unfinished ranges.
-        let sql = format!(
-            "SELECT coalesce(sum(ranges), 0)::int8, coalesce(sum(ranges_done), 0)::int8, coalesce(sum(row_count), 0)::int8,
-                    extract(epoch FROM coalesce($4, now()) - $3)::float8,
-                    extract(epoch FROM now() - greatest(max(finished_at), $3))::int8,
-                    coalesce((SELECT failure FROM freshet.runs WHERE id = $1 AND failed_at <= now()),
-                             (SELECT min(failure)
-                              FROM (SELECT * FROM freshet.ranges WHERE run_id = $1 AND failed_at <= now() OFFSET 0) failed
-                              WHERE phase = $2 AND finished_at IS NULL))
-             FROM (SELECT * FROM {progress} WHERE run_id = $1 AND phase = $2 OFFSET 0) progress"
-        );
-        let row = session.row(&sql, &[&run.id, &run.phase, &run.phase_started_at, &run.ended_at]).await?;
-        let (ranges, ranges_done, rows): (i64, i64, i64) = (row.get(0), row.get(1), row.get(2));
-        let elapsed = row.get::<_, f64>(3).max(0.001);
-        let failure = row.get::<_, Option<String>>(5).filter(|_| run.state == State::Running);
+        let progress = ranges::progress_of_phase(session, &run).await?;
+        let failure = progress.failure.filter(|_| run.state == State::Running);
         if failure.is_some() {
             run.state = State::Failed;
         }
-        let seconds_left = (run.state == State::Running && ranges_done > 0)
-            .then(|| elapsed * (ranges - ranges_done) as f64 / ranges_done as f64);
-        let rows_per_second = rows as f64 / elapsed;
-        Ok(Status { run, ranges, ranges_done, rows, rows_per_second, seconds_left, quiet_seconds: row.get(4), failure })
+        let elapsed = progress.elapsed_seconds.max(0.001);
+        let ranges_left = progress.ranges - progress.ranges_done;
+        let can_estimate = run.state == State::Running && progress.ranges_done > 0;
+        Ok(Status {
+            run,
+            ranges: progress.ranges,
+            ranges_done: progress.ranges_done,
+            rows: progress.rows,
+            rows_per_second: progress.rows as f64 / elapsed,
+            seconds_left: can_estimate.then(|| elapsed * ranges_left as f64 / progress.ranges_done as f64),
+            quiet_seconds: progress.quiet_seconds,
+            failure,
+        })
+    }
+
+    /// Whether a worker was killed on its last attempt, and no notice has said so.
+    pub(super) fn has_unreported_crash(&self) -> bool {
+        self.failure.as_deref() == Some(CRASHED)
     }
 }

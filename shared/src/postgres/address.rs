@@ -1,4 +1,4 @@
-//! Takes the TLS options out of a connection string, which is read by libpq's rules.
+//! Takes the TLS options out of a connection string, which is read by libpq's rules. Pure.
 
 use std::collections::BTreeMap;
 use std::iter::Peekable;

@@ -1,4 +1,4 @@
-//! Turns a connection string, as libpq users write it, into a pool of checked connections.
+//! Turns a connection string, as libpq users write it, into a pool of checked connections. It touches only Postgres.
 
 use std::time::Duration;
 
@@ -14,6 +14,7 @@ use crate::tls::{self, Verification};
 use crate::usage;
 use crate::variables::Variables;
 
+/// A pool of connections to one database. Clones share it.
 #[derive(Clone)]
 pub struct Database {
     pool: Pool,
@@ -22,6 +23,7 @@ pub struct Database {
 }
 
 impl Database {
+    /// Reads the connection string in `variable`. It connects to nothing yet.
     pub fn new(variables: &Variables, variable: &'static str) -> Result<Self> {
         let example = "postgres://user:password@host/database";
         let unreadable = |cause: &str| usage!("{variable} cannot be read ({cause}); write it like {example}");
@@ -55,6 +57,7 @@ impl Database {
         Ok(Self { pool, variable, tls })
     }
 
+    /// A session with no time limit, which waits for locks. Jobs get theirs from `Postgres`.
     pub async fn session(&self) -> Result<Session> {
         let connection = Box::pin(self.pool.get()).await.map_err(|error| match error {
             PoolError::Backend(error) => anyhow::Error::from(error),

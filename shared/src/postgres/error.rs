@@ -1,4 +1,4 @@
-//! Postgres's errors, and what each kind means for the caller.
+//! Postgres's errors, and what each kind means for the caller. Pure.
 
 use tokio_postgres::error::SqlState;
 

@@ -1,4 +1,4 @@
-//! The settings under which every statement of a job runs, whatever the database or the role has set.
+//! The settings under which every statement of a job runs, whatever the database or the role has set. Pure.
 
 use std::time::Duration;
 

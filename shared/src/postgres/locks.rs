@@ -1,9 +1,10 @@
-//! Gives way to the application's locks: waits for them between transactions, and lets go when it needs ours.
+//! Gives way to the application's locks: waits for them between transactions, and lets go when it needs ours. It touches only Postgres.
 
 use std::time::Duration;
 
 use anyhow::Result;
 use tokio::time::sleep;
+use tokio_postgres::types::Type;
 
 use super::{Database, Session, error};
 use crate::waiting::Wait;
@@ -58,13 +59,13 @@ impl<'a> LockRetry<'a> {
 
 /// The strongest and oldest locks on the database's tables. The statement that met one has already let go.
 async fn describe_locks(database: &Database) -> String {
-    let sql = "SELECT format('%s on %s by process %s', mode, relation::regclass, pid)
+    let sql = "SELECT format('%s on %s by process %s', mode, relation::regclass, pid) AS lock
                FROM pg_locks LEFT JOIN pg_stat_activity USING (pid) JOIN pg_class ON pg_class.oid = relation
                WHERE database = (SELECT oid FROM pg_database WHERE datname = current_database())
                AND pid <> pg_backend_pid() AND relkind IN ('r', 'p', 'v', 'm', 'f')
                ORDER BY mode <> 'AccessExclusiveLock', mode = 'AccessShareLock', xact_start LIMIT 3";
     let rows = async { anyhow::Ok(database.session().await?.client().query_typed(sql, &[]).await?) };
-    let locks: Vec<String> = rows.await.unwrap_or_default().iter().map(|row| row.get(0)).collect();
+    let locks: Vec<String> = rows.await.unwrap_or_default().iter().map(|row| row.get("lock")).collect();
     if locks.is_empty() { "a lock in Postgres".into() } else { format!("a lock in Postgres ({})", locks.join(", ")) }
 }
 
@@ -86,7 +87,8 @@ pub(super) async fn watch(session: &Session) {
 
 async fn holds_up_another(database: &Database, process: i32) -> Result<bool> {
     let sql = "SELECT EXISTS (SELECT FROM (SELECT pid FROM pg_locks WHERE locktype = 'relation' AND NOT granted OFFSET 0) waiting
-                              WHERE $1 = ANY (pg_blocking_pids(pid)))";
+                              WHERE $1 = ANY (pg_blocking_pids(pid))) AS is_blocking";
     let session = database.session().await?;
-    Ok(session.client().query_typed_one(sql, &[(&process, tokio_postgres::types::Type::INT4)]).await?.try_get(0)?)
+    let row = session.client().query_typed_one(sql, &[(&process, Type::INT4)]).await?;
+    Ok(row.try_get("is_blocking")?)
 }

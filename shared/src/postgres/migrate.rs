@@ -5,8 +5,7 @@ use refinery::{Migration, Runner};
 use tokio_postgres::error::SqlState;
 
 use super::{Database, LockRetry, Session, error};
-use crate::runtime::Call;
-use crate::{refused, usage};
+use crate::{deadline, refused, usage};
 
 const MIGRATIONS: [(&str, &str); 9] = [
     ("V1__ledger", include_str!("../../migrations/V1__ledger.sql")),
@@ -36,11 +35,11 @@ pub async fn run(database: &Database) -> Result<usize> {
         tracing::warn!("{limit}");
     }
     drop(session);
-    LockRetry::new(database, Call::LONGEST).run(|| apply(database)).await
+    LockRetry::new(database, deadline::LONGEST).run(|| apply(database)).await
 }
 
 async fn apply(database: &Database) -> Result<usize> {
-    let turn = database.session().await?.begin(Call::LONGEST).await?;
+    let turn = database.session().await?.begin(deadline::LONGEST).await?;
     turn.lock("migrate").await?;
     let mut session = database.session().await?;
     // An administrator may have made the schema for a role that cannot create one.
@@ -90,6 +89,7 @@ pub async fn check_readable(session: &Session) -> Result<()> {
     require(session, NEEDED_TO_READ).await
 }
 
+/// Fails unless every migration has been applied.
 pub async fn check(session: &Session) -> Result<()> {
     require(session, MIGRATIONS.len()).await
 }
@@ -106,6 +106,20 @@ async fn require(session: &Session, migrations: usize) -> Result<()> {
     Ok(())
 }
 
+/// Whether the role may write every table that a job writes. Only the owner's triggers write `progress`.
+pub async fn may_write_schema(session: &Session) -> Result<bool> {
+    let sql = "
+        SELECT bool_and(CASE relkind
+            WHEN 'S' THEN has_sequence_privilege(oid, 'USAGE')
+            ELSE has_table_privilege(oid, 'INSERT') AND has_table_privilege(oid, 'UPDATE')
+                AND has_table_privilege(oid, 'DELETE') END)
+        FROM pg_class
+        WHERE relnamespace = 'freshet'::regnamespace
+            AND (relkind = 'r' OR relname = 'versions') AND relname <> 'progress'";
+    session.value(sql, &[]).await
+}
+
+/// The id that tells this database from any but its own copies.
 pub async fn installation(session: &Session) -> Result<String> {
     session.value("SELECT id::text FROM freshet.installation", &[]).await
 }

@@ -1,4 +1,4 @@
-//! Parameters that carry their types, so that no statement needs preparing.
+//! Parameters that carry their types, so that no statement needs preparing. Pure.
 
 use chrono::{DateTime, Utc};
 use tokio_postgres::types::{Json, ToSql, Type};
@@ -37,7 +37,9 @@ impl<T> Typed for Json<T> {
     const TYPE: Type = Type::JSONB;
 }
 
+/// A value that can be a statement's parameter.
 pub trait Param: Sync {
+    /// The value, with the Postgres type to send it as.
     fn typed(&self) -> (&(dyn ToSql + Sync), Type);
 }
 

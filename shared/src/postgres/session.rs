@@ -1,4 +1,4 @@
-//! One connection, and the statements sent on it.
+//! One connection, and the statements sent on it. It touches only Postgres.
 //!
 //! On a *guarded* session, which every job uses, each statement is a transaction of its own, sent together with its
 //! `COMMIT`. Its locks and its snapshot therefore end without waiting for this process.
@@ -22,6 +22,7 @@ use super::{Database, LockRetry, Transaction, locks};
 
 type RowHandler<'a> = &'a mut (dyn FnMut(Row) -> Result<()> + Send);
 
+/// One connection, which goes back to its pool when it is dropped.
 pub struct Session {
     connection: Option<Object>,
     database: Database,
@@ -46,7 +47,7 @@ impl Session {
     }
 
     /// From now on, each statement ends after `time_limit`, gives way to locks, and refuses row-level security.
-    pub fn guarded(mut self, time_limit: Duration) -> Self {
+    pub(crate) fn guarded(mut self, time_limit: Duration) -> Self {
         self.guard = Some(Guard::new(time_limit));
         self
     }
@@ -66,6 +67,7 @@ impl Session {
         }
     }
 
+    /// The driver's own client, for `COPY`. Nothing sent through it is guarded.
     pub fn client(&self) -> &tokio_postgres::Client {
         self.connection.as_ref().expect("the connection is taken only on drop")
     }
@@ -82,6 +84,7 @@ impl Session {
         self.server_process.load(Relaxed)
     }
 
+    /// Every row of one statement. Outside a transaction, a guarded session tries it again after a lock.
     pub async fn rows(&self, sql: &str, params: &[&dyn Param]) -> Result<Vec<Row>> {
         let mut retry = self.lock_retry();
         loop {
@@ -103,18 +106,22 @@ impl Session {
         Ok(self.client().query_typed_raw(sql, typed(params)).await.map_err(explain)?.map_err(explain))
     }
 
+    /// The first of those rows.
     pub async fn first(&self, sql: &str, params: &[&dyn Param]) -> Result<Option<Row>> {
         Ok(self.rows(sql, params).await?.into_iter().next())
     }
 
+    /// The same, where having none is an error.
     pub async fn row(&self, sql: &str, params: &[&dyn Param]) -> Result<Row> {
         self.first(sql, params).await?.context("a query that must give a row gave none")
     }
 
+    /// The only column of the first row.
     pub async fn value<T: FromSqlOwned>(&self, sql: &str, params: &[&dyn Param]) -> Result<T> {
         Ok(self.row(sql, params).await?.try_get(0)?)
     }
 
+    /// The only column of every row.
     pub async fn column<T: FromSqlOwned>(&self, sql: &str, params: &[&dyn Param]) -> Result<Vec<T>> {
         self.rows(sql, params).await?.iter().map(|row| Ok(row.try_get(0)?)).collect()
     }
@@ -130,7 +137,13 @@ impl Session {
         }
     }
 
-    /// Not guarded, unless a guarded transaction is open.
+    /// As `execute`, where the number does not matter.
+    pub(crate) async fn run(&self, sql: &str, params: &[&dyn Param]) -> Result<()> {
+        self.execute(sql, params).await?;
+        Ok(())
+    }
+
+    /// Several statements with no parameters. Not guarded, unless a guarded transaction is open.
     pub async fn script(&self, sql: &str) -> Result<()> {
         self.client().batch_execute(sql).await.map_err(explain)
     }
@@ -144,7 +157,7 @@ impl Session {
     }
 
     /// A transaction that may touch the application's tables. It fails at once on a lock: run it under a `LockRetry`.
-    pub async fn begin_giving_way(self) -> Result<Transaction> {
+    pub(super) async fn begin_giving_way(self) -> Result<Transaction> {
         self.begin_guarded(OnLock::GiveWay).await?;
         Ok(self.into_transaction())
     }

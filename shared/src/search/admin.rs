@@ -1,21 +1,13 @@
-//! Indices and aliases.
+//! Indices and aliases. It touches only the search engine.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Result, bail, ensure};
-use serde::{Deserialize, Serialize};
+
 use serde_json::{Value, json};
 
-use super::{Engine, Method, segment};
+use super::{AliasLink, Engine, Method, segment};
 use crate::refused;
-
-/// One alias on one index, with its filter and routing.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct AliasLink {
-    pub alias: String,
-    pub index: String,
-    pub options: Value,
-}
 
 /// What decides whether freshet may write an index.
 #[derive(Debug, Default)]
@@ -55,14 +47,17 @@ impl Engine {
         if reply.status == 400 { Ok(()) } else { reply.parse::<Value>().map(drop) }
     }
 
+    /// Does nothing if it is gone. It checks no owner.
     pub async fn delete_index(&self, name: &str) -> Result<()> {
         self.request(Method::DELETE, &segment(name), None).await?.parse_if_found::<Value>().map(drop)
     }
 
+    /// Whether there is an index or an alias of this name.
     pub async fn exists(&self, name: &str) -> Result<bool> {
         Ok(self.resolve(name).await?.is_some())
     }
 
+    /// Makes every write so far searchable. A missing index is no error.
     pub async fn refresh(&self, name: &str) -> Result<()> {
         let reply = self.request(Method::POST, &format!("{}/_refresh", segment(name)), None).await?;
         let failed =

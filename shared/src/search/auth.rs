@@ -1,4 +1,4 @@
-//! Basic authentication, an API key, or SigV4 for Amazon OpenSearch Service.
+//! Basic authentication, an API key, or SigV4 for Amazon OpenSearch Service. It touches only AWS, for credentials.
 
 use anyhow::Result;
 use base64::Engine;

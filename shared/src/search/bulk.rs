@@ -1,4 +1,4 @@
-//! Bulk writes with external versions, read item by item.
+//! Bulk writes with external versions, read item by item. It touches only the search engine.
 
 use std::ops::Range;
 use std::time::{Duration, Instant};
@@ -9,11 +9,11 @@ use serde::Deserialize;
 
 use super::{Engine, Method, SHORT_PATIENCE, probe, segment};
 use crate::document::version::Version;
-use crate::runtime::pauses;
-use crate::waiting::Wait;
+use crate::waiting::{Wait, backoff};
 
 const MAX_ID_BYTES: usize = 512;
 
+/// The documents and deletes of one read, under that read's version.
 pub struct Batch {
     version: Version,
     /// What follows the id in each action line.
@@ -31,10 +31,13 @@ struct Item {
 
 /// Where and under which version to write a document that freshet did not place itself.
 pub struct Placement<'a> {
+    /// The routing value that the document was stored with.
     pub routing: Option<&'a str>,
+    /// The version to write it under.
     pub versioning: Versioning,
 }
 
+/// Which version a write carries.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Versioning {
     /// The batch's own version.
@@ -45,8 +48,9 @@ pub enum Versioning {
     Unversioned,
 }
 
+/// How a bulk write waits, and when searches show it.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Pace {
+pub enum WriteMode {
     /// Shares the adaptive window with the process's other loads, and waits out a busy engine.
     Load,
     /// Goes at once and gives up early, since its changes stay queued.
@@ -56,12 +60,16 @@ pub enum Pace {
     Urgent,
 }
 
+/// What came of a bulk write. An item that a newer write overtook is in none of the counts.
 #[derive(Debug, Default)]
 pub struct Written {
+    /// Documents added or replaced.
     pub indexed: usize,
+    /// Documents deleted.
     pub deleted: usize,
     /// Keys, with the engine's reason. A reason may quote the document, so it is never logged.
     pub refused: Vec<(String, String)>,
+    /// The alias led to no index, and the write stopped there.
     pub index_is_gone: bool,
 }
 
@@ -70,20 +78,24 @@ fn ending_with(version: i64) -> String {
 }
 
 impl Batch {
+    /// An empty batch.
     pub fn new(version: Version) -> Self {
         let ending = ending_with(version.number);
         Self { version, ending, body: Vec::new(), items: Vec::new(), refused: Vec::new() }
     }
 
+    /// Makes room for this many documents, of this many bytes in all.
     pub fn reserve(&mut self, documents: usize, bytes: usize) {
         self.items.reserve(documents);
         self.body.reserve(bytes + documents * 96);
     }
 
+    /// Adds or replaces a document, which must be one line of JSON.
     pub fn index(&mut self, key: &str, document: &[u8]) {
         self.push(key, Some(document), None);
     }
 
+    /// Deletes a document, if there is one.
     pub fn delete(&mut self, key: &str) {
         self.push(key, None, None);
     }
@@ -129,12 +141,12 @@ struct BulkReply {
 #[derive(Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum ItemReply {
-    Index(Outcome),
-    Delete(Outcome),
+    Index(ItemOutcome),
+    Delete(ItemOutcome),
 }
 
 #[derive(Deserialize)]
-struct Outcome {
+struct ItemOutcome {
     status: u16,
     error: Option<Box<Cause>>,
 }
@@ -149,12 +161,13 @@ struct Cause {
 impl Engine {
     /// Returns once every item is written, superseded or refused. `alias` must be an alias.
     /// Only a fault of the document itself is a refusal. One of the index, the cluster or the connection is an error.
-    pub async fn write(&self, alias: &str, batch: Batch, pace: Pace, time_left: Duration) -> Result<Written> {
+    pub async fn write(&self, alias: &str, batch: Batch, mode: WriteMode, time_left: Duration) -> Result<Written> {
         let filter = "items.*.status,items.*.error.type,items.*.error.reason";
-        let refresh = pace == Pace::Urgent;
+        let refresh = mode == WriteMode::Urgent;
         let path = format!("{}/_bulk?require_alias=true&refresh={refresh}&filter_path={filter}", segment(alias));
-        let patience = if pace == Pace::Load { time_left } else { time_left.min(2 * SHORT_PATIENCE) };
-        let (mut when_busy, mut when_down) = (pauses(patience), pauses(patience.min(2 * SHORT_PATIENCE)));
+        let patience = if mode == WriteMode::Load { time_left } else { time_left.min(2 * SHORT_PATIENCE) };
+        let mut when_busy = backoff(patience);
+        let mut when_down = backoff(patience.min(2 * SHORT_PATIENCE));
         let body = Bytes::from(batch.body);
         let mut written = Written::default();
         let mut wait = Wait::begin();
@@ -163,9 +176,10 @@ impl Engine {
 
         while let Some(mut items) = pending.pop().filter(|items| !items.is_empty()) {
             let request = assemble(&body, &items);
-            let slot = if pace == Pace::Load { Some(self.throttle.slot().await) } else { None };
+            let slot = if mode == WriteMode::Load { Some(self.throttle.slot().await) } else { None };
             ensure!(batch.version.may_be_sent(), "the search engine took too long; the rows will be read again");
-            let (sent_at, bytes) = (Instant::now(), request.len());
+            let sent_at = Instant::now();
+            let bytes = request.len();
             let reply = self.send(Method::POST, &path, request).await;
             let (pause, cause) = match reply {
                 Err(error) => (when_down.next(), error),
@@ -182,7 +196,7 @@ impl Engine {
                     let reply: BulkReply = reply.parse()?;
                     has_conflict |= reply.has_conflict(items.len());
                     let answer = reply.first_passing_failure();
-                    items = sort_out(items, reply, &mut written)?;
+                    items = items_to_retry(items, reply, &mut written)?;
                     if written.index_is_gone {
                         break;
                     }
@@ -237,7 +251,7 @@ impl BulkReply {
 }
 
 /// Returns the items to send again.
-fn sort_out(items: Vec<Item>, reply: BulkReply, written: &mut Written) -> Result<Vec<Item>> {
+fn items_to_retry(items: Vec<Item>, reply: BulkReply, written: &mut Written) -> Result<Vec<Item>> {
     ensure!(
         reply.items.len() >= items.len(),
         "the search engine answered {} of {} items",
@@ -246,7 +260,9 @@ fn sort_out(items: Vec<Item>, reply: BulkReply, written: &mut Written) -> Result
     );
     let mut again = Vec::new();
     for (item, ItemReply::Index(outcome) | ItemReply::Delete(outcome)) in items.into_iter().zip(reply.items) {
-        let (kind, reason) = outcome.error.as_ref().map_or(("", None), |cause| (&*cause.kind, cause.reason.as_deref()));
+        let cause = outcome.error.as_deref();
+        let kind = cause.map_or("", |cause| cause.kind.as_str());
+        let reason = cause.and_then(|cause| cause.reason.as_deref());
         match (outcome.status, kind) {
             (200..300, _) if item.is_delete => written.deleted += 1,
             (200..300, _) => written.indexed += 1,
@@ -267,6 +283,7 @@ fn sort_out(items: Vec<Item>, reply: BulkReply, written: &mut Written) -> Result
 }
 
 impl Written {
+    /// Adds the outcome of another write.
     pub fn add(&mut self, other: Written) {
         self.indexed += other.indexed;
         self.deleted += other.deleted;

@@ -1,4 +1,4 @@
-//! One client for Elasticsearch and OpenSearch.
+//! One client for Elasticsearch and OpenSearch. It touches only the search engine.
 
 mod admin;
 mod auth;
@@ -8,7 +8,6 @@ mod read;
 mod server;
 mod throttle;
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
@@ -18,14 +17,18 @@ pub use reqwest::Method;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-pub use self::admin::{AliasLink, IndexInfo};
+pub use self::admin::IndexInfo;
 use self::auth::Auth;
-pub use self::bulk::{Batch, Pace, Placement, Versioning, Written};
+pub use self::bulk::{Batch, Placement, Versioning, WriteMode, Written};
 pub use self::read::{Hit, Scroll, ids_query, key_range_query};
 pub use self::server::{Product, ServerVersion};
 use self::throttle::Throttle;
-use crate::runtime::{Services, pauses};
-use crate::waiting::{self, Wait};
+pub use crate::alias_link::AliasLink;
+#[doc(hidden)]
+pub use crate::compat::search::*;
+use crate::settings::Bulk;
+use crate::variables::Variables;
+use crate::waiting::{self, Wait, backoff};
 use crate::{http, tls, usage};
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(120);
@@ -33,6 +36,7 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(120);
 /// An engine that is down or busy gets this long before the error goes back to the queue.
 const SHORT_PATIENCE: Duration = Duration::from_secs(4);
 
+/// The client. No error of its own holds a URL or a credential.
 pub struct Engine {
     client: reqwest::Client,
     base: String,
@@ -41,20 +45,16 @@ pub struct Engine {
     replication: server::KnownReplication,
 }
 
+/// An answer with any status.
 pub struct Reply {
+    /// The HTTP status.
     pub status: u16,
+    /// Usually JSON.
     pub body: Bytes,
 }
 
-impl Services {
-    pub fn engine(&self) -> Result<Arc<Engine>> {
-        self.keep(|| Engine::new(self))
-    }
-}
-
 impl Engine {
-    fn new(services: &Services) -> Result<Self> {
-        let variables = &services.variables;
+    pub(crate) fn new(variables: &Variables, bulk: &Bulk) -> Result<Self> {
         let parsed = url::Url::parse(variables.require("ELASTICSEARCH_URL", "https://host:9200")?);
         let mut url = parsed
             .ok()
@@ -66,7 +66,7 @@ impl Engine {
             _ => rustls::RootCertStore::empty(),
         };
         let client = http::builder(roots)?.timeout(REQUEST_TIMEOUT).build()?;
-        let throttle = Throttle::new(&services.settings.bulk);
+        let throttle = Throttle::new(bulk);
         let base = url.as_str().trim_end_matches('/').to_owned();
         Ok(Self { client, base, auth, throttle, replication: Default::default() })
     }
@@ -89,7 +89,8 @@ impl Engine {
     /// Sends a request that is safe to repeat, and returns whatever status it ends with.
     pub async fn request(&self, method: Method, path: &str, body: Option<&Value>) -> Result<Reply> {
         let body = body.map(|body| Bytes::from(body.to_string())).unwrap_or_default();
-        let (mut when_down, mut when_busy) = (pauses(SHORT_PATIENCE), pauses(4 * SHORT_PATIENCE));
+        let mut when_down = backoff(SHORT_PATIENCE);
+        let mut when_busy = backoff(4 * SHORT_PATIENCE);
         let mut wait = Wait::begin();
         loop {
             let outcome = self.send(method.clone(), path, body.clone()).await;
@@ -106,12 +107,14 @@ impl Engine {
         }
     }
 
+    /// As `request`, where any status but a success is an error.
     pub async fn json(&self, method: Method, path: &str, body: Option<&Value>) -> Result<Value> {
         self.request(method, path, body).await?.parse()
     }
 }
 
 impl Reply {
+    /// The body, or the engine's error.
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T> {
         if !(200..300).contains(&self.status) {
             return Err(self.error());
@@ -129,14 +132,16 @@ impl Reply {
         self.status >= 400 && kinds.iter().any(|kind| memchr::memmem::find(&self.body, kind.as_bytes()).is_some())
     }
 
+    /// The engine's own words for what failed.
     pub fn error(&self) -> anyhow::Error {
         let status = self.status;
         let body: Value = serde_json::from_slice(&self.body).unwrap_or_default();
         let error = Some(&body["error"]["root_cause"][0]).filter(|cause| cause.is_object()).unwrap_or(&body["error"]);
-        let (kind, reason) = (error["type"].as_str().unwrap_or("no details"), error["reason"].as_str().unwrap_or(""));
-        let mend =
+        let kind = error["type"].as_str().unwrap_or("no details");
+        let reason = error["reason"].as_str().unwrap_or("");
+        let remedy =
             if status == 401 { "; check the credentials in ELASTICSEARCH_URL or ELASTICSEARCH_API_KEY" } else { "" };
-        anyhow!("the search engine answered {status} ({kind}) {reason}{mend}")
+        anyhow!("the search engine answered {status} ({kind}) {reason}{remedy}")
     }
 }
 

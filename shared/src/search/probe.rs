@@ -1,4 +1,4 @@
-//! Tells a fault of one document from a fault of the index, by a write that can never change anything.
+//! Tells a fault of one document from a fault of the index, by a write that can never change anything. It touches only the search engine.
 
 use std::collections::BTreeMap;
 

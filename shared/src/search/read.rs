@@ -1,4 +1,4 @@
-//! Searches, counts, gets and scrolls. A partial answer is an error, never a smaller result.
+//! Searches, counts, gets and scrolls. A partial answer is an error, never a smaller result. It touches only the search engine.
 
 use std::collections::BTreeMap;
 
@@ -13,14 +13,19 @@ use crate::usage;
 
 const SCROLL_SIZE: usize = 10_000;
 
+/// One document in an answer. It has only the parts that the request asked for.
 #[derive(Deserialize)]
 pub struct Hit {
+    /// The document's id.
     #[serde(rename = "_id", default)]
     pub id: String,
+    /// Its JSON, as it is stored.
     #[serde(rename = "_source")]
     pub source: Option<Box<RawValue>>,
+    /// Its values of the `docvalue_fields`.
     #[serde(default)]
     pub fields: BTreeMap<String, Vec<Value>>,
+    /// Set where it was stored with a routing value.
     #[serde(rename = "_routing")]
     pub routing: Option<String>,
     /// Only where the search asks for it.
@@ -30,6 +35,7 @@ pub struct Hit {
 }
 
 impl Hit {
+    /// The parsed source, or null.
     pub fn document(&self) -> Value {
         self.source.as_ref().and_then(|source| serde_json::from_str(source.get()).ok()).unwrap_or_default()
     }
@@ -37,7 +43,7 @@ impl Hit {
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
-struct Answer {
+struct SearchReply {
     #[serde(rename = "_scroll_id")]
     scroll_id: Option<String>,
     #[serde(rename = "_shards")]
@@ -112,7 +118,7 @@ impl Engine {
             return Ok(Vec::new());
         }
         let path = format!("{}/_mget?filter_path=docs._id,docs._source,docs.error.type", segment(index));
-        let answer: Answer = self.request(Method::POST, &path, Some(&json!({"ids": ids}))).await?.parse()?;
+        let answer: SearchReply = self.request(Method::POST, &path, Some(&json!({"ids": ids}))).await?.parse()?;
         if let Some(error) = answer.docs.iter().find_map(|hit| hit.error.as_ref()) {
             bail!("the search engine could not read documents of {index}: {}", error["type"]);
         }
@@ -123,22 +129,34 @@ impl Engine {
     pub fn scroll<'a>(&'a self, index: &str, mut body: Value) -> Scroll<'a> {
         body["size"] = SCROLL_SIZE.into();
         body["sort"] = json!(["_doc"]);
-        Scroll { engine: self, next: Some((format!("{}/_search?scroll=5m&", segment(index)), body)) }
+        let path = format!("{}/_search?scroll=5m&", segment(index));
+        Scroll { engine: self, next: Some(PageRequest { path, body }) }
     }
 }
 
+/// A search that is read a page at a time.
 pub struct Scroll<'a> {
     engine: &'a Engine,
-    next: Option<(String, Value)>,
+    next: Option<PageRequest>,
+}
+
+struct PageRequest {
+    /// It ends where more parameters can follow.
+    path: String,
+    body: Value,
 }
 
 impl Scroll<'_> {
+    /// `None` after the last page, which may be empty.
     pub async fn next(&mut self) -> Result<Option<Vec<Hit>>> {
-        let Some((path, body)) = self.next.take() else { return Ok(None) };
+        let Some(PageRequest { path, body }) = self.next.take() else { return Ok(None) };
         let mut scroll_id = body["scroll_id"].as_str().map(String::from);
         let hits = self.fetch(&path, &body, &mut scroll_id).await;
         if hits.as_ref().is_ok_and(|hits| hits.len() == SCROLL_SIZE) {
-            self.next = Some(("_search/scroll?".into(), json!({"scroll_id": scroll_id, "scroll": "5m"})));
+            self.next = Some(PageRequest {
+                path: "_search/scroll?".into(),
+                body: json!({"scroll_id": scroll_id, "scroll": "5m"}),
+            });
         } else if let Some(scroll_id) = scroll_id {
             // It expires by itself if this fails.
             let handle = json!({"scroll_id": scroll_id});
@@ -158,12 +176,13 @@ impl Scroll<'_> {
             Some(_) => self.engine.send(Method::POST, &path, body.to_string().into()).await?,
             None => self.engine.request(Method::POST, &path, Some(body)).await?,
         };
-        let answer: Answer = reply.parse()?;
+        let answer: SearchReply = reply.parse()?;
         *scroll_id = answer.scroll_id.or(scroll_id.take());
         check_whole(&answer.shards)?;
         Ok(answer.hits.hits)
     }
 
+    /// Every hit that is left.
     pub async fn collect(mut self) -> Result<Vec<Hit>> {
         let mut all = Vec::new();
         while let Some(hits) = self.next().await? {

@@ -1,4 +1,4 @@
-//! Which engine this is, and what follows from that.
+//! Which engine this is, and what follows from that. It touches only the search engine.
 
 use std::collections::HashMap;
 use std::fmt;
@@ -14,16 +14,23 @@ use crate::refused;
 /// How soon a process notices that an alias has moved to an index of the other replication type.
 const REPLICATION_MEMORY: Duration = Duration::from_secs(60);
 
+/// The two engines.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Product {
+    /// From 7.10.
     Elasticsearch,
+    /// From 2.12.
     OpenSearch,
 }
 
+/// The version of a cluster's oldest node.
 #[derive(Clone, Debug, PartialEq)]
 pub struct ServerVersion {
+    /// Which engine it is.
     pub product: Product,
+    /// The first number.
     pub major: u32,
+    /// The second number.
     pub minor: u32,
 }
 
@@ -51,10 +58,15 @@ impl fmt::Display for ServerVersion {
     }
 }
 
-/// For each alias, whether its index replicates segments, and when that was asked.
+/// By alias.
 #[derive(Default)]
-pub(super) struct KnownReplication(Mutex<HashMap<String, (bool, Instant)>>);
+pub(super) struct KnownReplication(Mutex<HashMap<String, Replication>>);
 
+#[derive(Clone, Copy)]
+struct Replication {
+    copies_segments: bool,
+    asked_at: Instant,
+}
 impl Engine {
     /// Refuses a serverless engine, and one that is too old. `None` where the role may not ask for the version.
     pub async fn check_supported(&self) -> Result<Option<ServerVersion>> {
@@ -83,15 +95,19 @@ impl Engine {
     /// Whether replicas copy segments, and so show a write only some time after a refresh. False if that is unknown.
     pub async fn replicates_segments(&self, index: &str) -> bool {
         let known = self.replication.0.lock().await.get(index).copied();
-        if let Some((answer, _)) = known.filter(|(_, asked_at)| asked_at.elapsed() < REPLICATION_MEMORY) {
-            return answer;
+        if let Some(known) = known.filter(|known| known.asked_at.elapsed() < REPLICATION_MEMORY) {
+            return known.copies_segments;
         }
         let path = format!("{}/_settings/index.replication.type?flat_settings=true", segment(index));
         let Ok(reply) = self.send(Method::GET, &path, Default::default()).await else { return false };
         let indices: HashMap<String, Value> = reply.parse().unwrap_or_default();
         let answer = indices.values().any(|index| index["settings"]["index.replication.type"] == "SEGMENT");
         if reply.status != 404 && reply.status < 429 {
-            self.replication.0.lock().await.insert(index.to_owned(), (answer, Instant::now()));
+            self.replication
+                .0
+                .lock()
+                .await
+                .insert(index.to_owned(), Replication { copies_segments: answer, asked_at: Instant::now() });
         }
         answer
     }

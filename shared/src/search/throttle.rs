@@ -1,4 +1,4 @@
-//! Adapts the number of bulk requests in flight: up while latency holds, down when it rises or on 429.
+//! Adapts the number of bulk requests in flight: up while latency holds, down when it rises or on 429. Pure.
 
 use std::time::Duration;
 

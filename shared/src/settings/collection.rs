@@ -1,45 +1,70 @@
-//! What gets indexed, and how.
+//! What gets indexed, and how. Pure.
 
 use anyhow::Result;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
 use super::{Pool, Popularity, within};
-use crate::document::openverse::{self, Medium};
+use crate::document::DocumentShape;
 use crate::usage;
 
+/// One table or view, its index and its routes. `docs/settings.md` gives each default.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Collection {
+    /// Its key under `collections`.
     #[serde(skip)]
     pub name: String,
+    /// The table or view, with or without its schema.
     pub table: String,
+    /// The unique column that orders the rows, and gives each document its id.
     pub key: String,
     /// The column with the public identifier. It defaults to the key.
     pub identifier: String,
+    /// The name by which searches reach the live index.
     pub alias: String,
-    pub shape: Shape,
+    /// What its documents look like.
+    pub shape: DocumentShape,
+    /// The columns that become fields, as `name` or `name::type`. Empty means all.
     pub columns: Vec<String>,
+    /// An SQL condition that a row must meet to be indexed.
     pub filter: Option<String>,
     /// Whether a row that a policy hides from freshet's role is meant to stay out of the index.
     pub row_security: bool,
+    /// The fields that are searched, and scanned for sensitive terms.
     pub text_fields: Vec<String>,
+    /// The field that `exempt_sources` and the stats go by.
     pub source_field: Option<String>,
+    /// The field that a rule or a reprocess for one provider goes by.
     pub provider_field: Option<String>,
+    /// A boolean field by which a row says that it is sensitive.
     pub provider_flag: Option<String>,
+    /// Sources whose text is not scanned for terms.
     pub exempt_sources: Vec<String>,
+    /// The application's table of marked identifiers. Without one, freshet keeps them itself.
     pub mature_table: Option<String>,
+    /// The application's table of deindexed identifiers. Without one, freshet keeps them itself.
     pub deleted_table: Option<String>,
+    /// For a view, the tables that need triggers.
     pub base_tables: Vec<BaseTable>,
     /// Columns whose change is no reason to purge a cache.
     pub quiet_columns: Vec<String>,
+    /// Whether it also has the field `mature`, the filtered alias and the preset's `.raw` subfields.
     pub legacy_fields: bool,
+    /// The fields whose hashes are stored, for fingerprint rules.
     pub text_features: Vec<String>,
+    /// Whether a request that names no collection includes it.
     pub scheduled: bool,
+    /// Redis keys of the application's that a flush unlinks too.
     pub flush_keys: Vec<String>,
+    /// The same, by what they start with.
     pub flush_prefixes: Vec<String>,
+    /// How its indices are created and checked.
     pub index: IndexSettings,
+    /// Where it is served, and what is purged for it.
     pub routes: Routes,
+    /// Without it, the collection has no scores.
     pub popularity: Option<Popularity>,
+    /// Its recommendation pool.
     pub pool: Pool,
 }
 
@@ -51,7 +76,7 @@ impl Default for Collection {
             key: "id".into(),
             identifier: String::new(),
             alias: String::new(),
-            shape: Shape::Columns,
+            shape: DocumentShape::Columns,
             columns: Vec::new(),
             filter: None,
             row_security: false,
@@ -77,35 +102,38 @@ impl Default for Collection {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Shape {
-    /// One field for each column.
-    Columns,
-    Openverse(Medium),
-}
-
 /// A table that a view reads, with its column that holds the view's key.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct BaseTable {
+    /// With or without its schema.
     pub table: String,
+    /// Its column that holds the view's key.
     pub key: String,
+    /// Its column that holds the view's identifier, which saves a lookup.
     pub identifier: Option<String>,
 }
 
+/// How a collection's indices are created, and what a new one must pass.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct IndexSettings {
+    /// Without it, the table's size decides.
     pub shards: Option<i64>,
+    /// The copies of each shard, once the index is loaded.
     pub replicas: i64,
     /// How long a promotion waits for a replica that the cluster has no place for.
     pub replica_wait_seconds: i64,
+    /// How often the engine makes writes searchable by itself, such as "1s".
     pub refresh_interval: String,
+    /// The path of a JSON file of settings and mappings, beside the settings file.
     pub definition: Option<String>,
+    /// That file's content, once `define` has been given it.
     #[serde(skip)]
     pub custom: Option<serde_json::Value>,
+    /// The share of the rows that may be refused before a promotion is.
     pub max_refused_share: f64,
+    /// The smallest that a new index may be, as a share of the live one.
     pub min_size_ratio: f64,
 }
 
@@ -142,52 +170,45 @@ impl Default for IndexSettings {
     }
 }
 
+/// A collection's URLs.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Routes {
     /// Where the search API serves the collection.
     pub path: String,
+    /// The hosts whose URLs are purged. With none, nothing is.
     pub hosts: Vec<String>,
-    /// Paths to purge for a work.
+    /// Paths to purge for one document.
     pub work: Vec<String>,
     /// Paths to purge after a promotion or a rollback.
     pub collection: Vec<String>,
 }
 
 impl Routes {
+    /// What stands for the identifier in a path of `work`.
     pub const PLACEHOLDER: &str = "{identifier}";
 }
 
 impl Collection {
+    /// The alias that hides the documents with sensitive text.
     pub fn filtered_alias(&self) -> String {
         format!("{}-filtered", self.alias)
     }
 
     /// The document field that holds the key.
     pub fn key_field(&self) -> &'static str {
-        match self.shape {
-            Shape::Columns => "freshet.key",
-            Shape::Openverse(_) => "id",
-        }
+        self.shape.key_field()
     }
-
     /// The document field that holds the public identifier.
     pub fn identifier_field(&self) -> &'static str {
-        match self.shape {
-            Shape::Columns => "freshet.identifier",
-            Shape::Openverse(_) => "identifier",
-        }
+        self.shape.identifier_field()
     }
-
     /// The document field on which a column's exact values can be filtered and counted.
     pub fn exact_field(&self, name: &str) -> String {
-        let is_analysed = match self.shape {
-            Shape::Columns => self.text_fields.iter().any(|field| field == name),
-            Shape::Openverse(_) => ["title", "creator"].contains(&name),
-        };
-        if is_analysed { format!("{name}.keyword") } else { name.to_owned() }
+        if self.shape.has_keyword_subfield(self, name) { format!("{name}.keyword") } else { name.to_owned() }
     }
 
+    /// The public identifier in a stored document, also in one that freshet did not write.
     pub fn identifier_of(&self, document: &serde_json::Value) -> Option<String> {
         let ours = self.identifier_field().split('.').fold(document, |value, step| &value[step]);
         match if ours.is_null() { &document[&self.identifier] } else { ours } {
@@ -250,10 +271,10 @@ impl Collection {
         if self.flush_prefixes.iter().any(String::is_empty) {
             return Err(usage!("flush_prefixes holds an empty prefix, which would match every key; remove it"));
         }
-        if self.shape != Shape::Columns
-            && let Some(field) = self.text_fields.iter().find(|field| !openverse::TEXT_FIELDS.contains(&field.as_str()))
+        if let Some(known) = self.shape.fixed_text_fields()
+            && let Some(field) = self.text_fields.iter().find(|field| !known.contains(&field.as_str()))
         {
-            return Err(usage!("text_fields names {field:?}; use some of: {}", openverse::TEXT_FIELDS.join(", ")));
+            return Err(usage!("text_fields names {field:?}; use some of: {}", known.join(", ")));
         }
         self.routes.validate()
     }

@@ -1,4 +1,4 @@
-//! Reads the small files that settings name, and refuses a large one before it is in memory.
+//! Reads the small files that settings name, and refuses a large one before it is in memory. It touches nothing else.
 
 use std::fs::File;
 use std::io::Read;
@@ -11,6 +11,7 @@ use crate::usage;
 /// For a settings file, an index definition or a certificate.
 pub const MAX_FILE_BYTES: usize = 4 << 20;
 
+/// Fails for a file of over 4 MiB, without reading the rest of it.
 pub fn read_file(path: &Path) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     File::open(path)?.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes)?;

@@ -1,4 +1,4 @@
-//! A collection's settings for popularity and for the recommendation pool.
+//! A collection's settings for popularity and for the recommendation pool. Pure.
 
 use std::collections::BTreeMap;
 
@@ -8,24 +8,35 @@ use serde::Deserialize;
 use super::within;
 use crate::usage;
 
+/// How a collection's scores are computed, and where they go. `docs/popularity.md` explains the formula.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Popularity {
     /// The table that takes the scores, if it is not the collection's own.
     pub table: Option<String>,
+    /// That table's key, if it has another than the collection.
     pub key: Option<String>,
+    /// The column that takes the scores.
     pub score_column: String,
     /// Without one, every row belongs to the provider `all`.
     pub provider_column: Option<String>,
     /// A JSON column that holds the metrics. Without one, a metric names a column.
     pub metadata_column: Option<String>,
+    /// A column that is set to the time whenever a score is written.
     pub touch_column: Option<String>,
+    /// The application's table of each provider's metric, percentile and constant.
     pub metrics_table: String,
+    /// The name of the SQL function that `--setup` adds.
     pub function: String,
+    /// By provider. A run writes these into the metrics table.
     pub metrics: BTreeMap<String, Metric>,
+    /// Providers that are scored only when they are asked for by name.
     pub skip_providers: Vec<String>,
+    /// The rows that one statement reads, and the most that one transaction writes.
     pub batch_rows: i64,
+    /// A score that moves by less than this is not written.
     pub tolerance: f64,
+    /// How long a run keeps trying rows that another transaction holds.
     pub lock_patience_seconds: u64,
 }
 
@@ -49,10 +60,13 @@ impl Default for Popularity {
     }
 }
 
+/// What one provider's popularity is measured by.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Metric {
+    /// A key of the metadata column or, without one, a column.
     pub metric: String,
+    /// A row at this percentile of the metric gets this score.
     #[serde(default = "Metric::default_percentile")]
     pub percentile: f64,
 }
@@ -75,26 +89,43 @@ impl Popularity {
     }
 }
 
+/// A collection's recommendation pool. `docs/pool.md` explains it.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Pool {
+    /// Whether a deployed stack fills it each hour.
     pub hourly: bool,
     /// Without one, the whole collection is the topic `all`.
     pub topic_field: Option<String>,
+    /// The text field that holds a row's tags.
     pub tags_field: String,
+    /// The column with the time of a row's last edit.
     pub edited_column: Option<String>,
+    /// The number of tasks that each topic is topped up to.
     pub min_per_topic: i64,
+    /// The most tasks over all topics.
     pub max_tasks: i64,
+    /// A suggestion with a lower score is dropped.
     pub min_score: f64,
+    /// A row with fewer suggestions gets no task.
     pub min_suggestions: usize,
+    /// The most suggestions in one task.
     pub max_suggestions: usize,
+    /// A row that was edited more recently gets no task.
     pub min_hours_since_edit: i64,
+    /// How long a picked task is kept from other reviewers.
     pub lease_seconds: i64,
+    /// How long a task, or the record that a row had no suggestions, is kept.
     pub keep_days: i64,
+    /// The rows that the built-in recommender learns from.
     pub sample_size: usize,
+    /// An HTTP service to ask in place of the built-in recommender.
     pub recommender_url: Option<String>,
+    /// Change it to have rows that had no suggestions tried again.
     pub recommender_version: String,
+    /// For one request to that service.
     pub recommender_timeout_seconds: u64,
+    /// The most requests to it at once.
     pub recommender_concurrency: usize,
 }
 

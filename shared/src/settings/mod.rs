@@ -12,26 +12,38 @@ use anyhow::Result;
 use serde::Deserialize;
 use toml::{Table, Value};
 
-pub use self::collection::{BaseTable, Collection, IndexSettings, Routes, Shape};
-pub use self::file::{MAX_FILE_BYTES, check_file_size, read_file};
+pub use self::collection::{BaseTable, Collection, IndexSettings, Routes};
+pub use self::file::read_file;
+pub(crate) use self::file::{MAX_FILE_BYTES, check_file_size};
 pub use self::jobs::{Metric, Pool, Popularity};
-use crate::document::openverse;
+#[doc(hidden)]
+pub use crate::compat::settings::*;
+use crate::document::PRESETS;
 use crate::usage;
 
+/// All of `freshet.toml`, checked and with its defaults filled in. `docs/settings.md` gives those.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     /// Put before every default alias and every Redis key.
     pub prefix: String,
+    /// About how many rows make one range of a run.
     pub range_rows: i64,
     /// A larger row is recorded as refused, and never fetched.
     pub max_row_bytes: i64,
+    /// How many ranges of a refresh or a popularity run an embedded command works on at once.
     pub workers: usize,
+    /// The same for a reprocess and a verify.
     pub reprocess_workers: usize,
+    /// Whether a reprocess starts by itself when the terms, the rules or the code have changed.
     pub reprocess_on_change: bool,
+    /// The size and number of bulk requests.
     pub bulk: Bulk,
+    /// The response cache.
     pub cache: Cache,
+    /// How purges are sent.
     pub cloudflare: Cloudflare,
+    /// By name.
     #[serde(skip)]
     pub collections: BTreeMap<String, Collection>,
 }
@@ -53,10 +65,13 @@ impl Default for Settings {
     }
 }
 
+/// The size and number of bulk requests.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Bulk {
+    /// About how large a page of documents, and so one request, is.
     pub request_bytes: usize,
+    /// The most requests of a load that one process has on their way.
     pub max_in_flight: usize,
 }
 
@@ -66,9 +81,11 @@ impl Default for Bulk {
     }
 }
 
+/// The response cache.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Cache {
+    /// How long a response is kept, unless it is invalidated.
     pub ttl_seconds: u64,
 }
 
@@ -78,28 +95,39 @@ impl Default for Cache {
     }
 }
 
+/// How purges are sent.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Cloudflare {
+    /// It decides how many may be sent in a minute.
     pub plan: Plan,
+    /// What each names.
     pub purge_by: PurgeBy,
 }
 
+/// A Cloudflare plan.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Plan {
+    /// The lowest rates.
     #[default]
     Free,
+    /// Higher rates.
     Pro,
+    /// The same rate for URLs as `Pro`, and twice its rate for prefixes.
     Business,
+    /// The highest rates.
     Enterprise,
 }
 
+/// What a purge names.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum PurgeBy {
+    /// Each route's exact URL.
     #[default]
     Url,
+    /// Each route with all that is under it, whatever its query.
     Prefix,
 }
 
@@ -107,7 +135,7 @@ impl Settings {
     /// Reads a settings file's bytes. With no collections in it, those of the preset apply.
     pub fn parse(bytes: &[u8]) -> Result<Settings> {
         let mut file: Table = decode(bytes)?.parse().map_err(|error| usage!("the settings are not TOML: {error}"))?;
-        let presets: Table = openverse::PRESET.parse().expect("the preset is TOML");
+        let presets: Table = PRESETS.parse().expect("the preset is TOML");
         let defaults = take_table(&mut file, "defaults")?;
         let mut collections = take_table(&mut file, "collections")?;
         if collections.is_empty() {
@@ -129,6 +157,7 @@ impl Settings {
         Ok(settings)
     }
 
+    /// An unknown name is a `Fault` that lists the known ones.
     pub fn collection(&self, name: &str) -> Result<&Collection> {
         self.collections.get(name).ok_or_else(|| {
             let names: Vec<_> = self.collections.keys().map(String::as_str).collect();

@@ -1,4 +1,4 @@
-//! Checksums of the rows that documents are made from.
+//! Checksums of the rows that documents are made from. Pure.
 
 use std::fmt;
 
@@ -13,11 +13,13 @@ pub(super) const ROW_HASH: &str = "hashtextextended(hash_record_extended(r, 1)::
 /// Stands for exactly the rows that were read, however they were paged.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Checksum {
+    /// How many rows it covers.
     pub rows: i64,
     pub(super) hash: i64,
 }
 
 impl Checksum {
+    /// Adds other rows. The order does not matter.
     pub fn add(&mut self, other: Checksum) {
         self.rows += other.rows;
         self.hash ^= other.hash;
@@ -33,7 +35,9 @@ impl fmt::Display for Checksum {
 /// What a stamp keeps of a range. If the head differs, so does the range, and the rest need not be hashed.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Checksums {
+    /// Of every row in the range.
     pub whole: Checksum,
+    /// Of its first rows, unless those are all of them.
     pub head: Option<Checksum>,
 }
 

@@ -1,52 +1,78 @@
-//! The SQL that says whether a work is `sensitive` or `deindexed`.
+//! Whether a row is marked as sensitive or deindexed, by the application's tables and by freshet's
+//! own decisions. It reads those, and writes neither.
 
 use anyhow::Result;
 
-use super::{Key, Table};
-use crate::postgres::{Session, quote_name, quote_text};
+use super::Table;
+use crate::key::KeySpec;
+use crate::postgres::{Session, quote_name};
 use crate::settings::Collection;
+use crate::store::decisions::{self, Aspect};
+use crate::store::unsettled_decisions;
 
-/// Whether the work is `sensitive` or `deindexed`: by the host's table for that, or else by freshet's own record.
-pub async fn moderation_flag(
-    session: &Session,
-    collection: &Collection,
-    identifier: &Key,
-    aspect: &str,
-) -> Result<String> {
-    Ok(format!("({})", conditions(session, collection, identifier, aspect).await?.join(" OR ")))
+/// A table of the application's that lists the identifiers which have one aspect: `mature_table`
+/// or `deleted_table`.
+pub struct ModerationTable {
+    /// As the catalog has it.
+    pub table: Table,
+    identifier_column: String,
+    aspect: Aspect,
 }
 
-/// The same by freshet's own record alone. With triggers, that follows the host's table.
-pub fn recorded_flag(collection: &Collection, identifier: &str, aspect: &str) -> String {
-    format!(
-        "coalesce((SELECT d.active FROM freshet.decisions d WHERE d.collection = {} AND d.identifier = {identifier} \
-         AND d.aspect = '{aspect}' ORDER BY d.decided_at DESC, d.active DESC LIMIT 1), false)",
-        quote_text(&collection.name),
-    )
+impl ModerationTable {
+    /// `None` where the settings name no table for the aspect. A named one must exist.
+    pub async fn find(session: &Session, collection: &Collection, aspect: Aspect) -> Result<Option<Self>> {
+        let Some(name) = aspect.host_table(collection) else { return Ok(None) };
+        Self::new(Table::require(session, name).await?, collection, aspect).map(Some)
+    }
+
+    pub(super) fn new(table: Table, collection: &Collection, aspect: Aspect) -> Result<Self> {
+        let identifier_column = table.column(&collection.identifier)?.name.clone();
+        Ok(Self { table, identifier_column, aspect })
+    }
+
+    /// Those of `identifiers` that have the aspect. It does not read the collection's own table.
+    pub async fn flagged_among(
+        &self,
+        session: &Session,
+        collection: &Collection,
+        identifiers: &[String],
+    ) -> Result<Vec<String>> {
+        let identifier = self.table.key(&self.identifier_column)?;
+        let text = identifier.text();
+        let sql_type = identifier.key_type().sql();
+        let column = quote_name(&self.identifier_column);
+        let is_flagged = flag_sql(collection, Some(self), &identifier, self.aspect);
+        let sql = format!("SELECT {text} FROM unnest($1::{sql_type}[]) t ({column}) WHERE {is_flagged}");
+        session.column(&sql, &[&identifier.key_type().well_formed(identifiers)]).await
+    }
 }
 
-/// The flag is set if any of these holds.
-pub(super) async fn conditions(
-    session: &Session,
+/// The condition for a row to have the aspect.
+pub(crate) fn flag_sql(
     collection: &Collection,
-    identifier: &Key,
-    aspect: &str,
-) -> Result<Vec<String>> {
-    let recorded = recorded_flag(collection, &identifier.text(), aspect);
-    let host_table = if aspect == "sensitive" { &collection.mature_table } else { &collection.deleted_table };
-    let Some(name) = host_table else { return Ok(vec![recorded]) };
-    let table = Table::require(session, name).await?;
-    let column = quote_name(&table.column(&collection.identifier)?.name);
-    let in_host_table = format!("EXISTS (SELECT FROM {} m WHERE m.{column} = {})", table.name, identifier.sql);
+    host: Option<&ModerationTable>,
+    identifier: &KeySpec,
+    aspect: Aspect,
+) -> String {
+    format!("({})", flag_conditions(collection, host, identifier, aspect).join(" OR "))
+}
 
-    // A decision hides its work even before the host's table shows it. The first test runs once, and spares each row the rest.
-    let unsettled = format!(
-        "SELECT FROM freshet.unsettled_decisions u WHERE u.collection = {} AND u.aspect = '{aspect}' AND u.active",
-        quote_text(&collection.name)
-    );
-    let own = identifier.text();
-    let is_unsettled = format!(
-        "CASE WHEN EXISTS ({unsettled}) THEN EXISTS ({unsettled} AND u.identifier = {own}) AND {recorded} ELSE false END"
-    );
-    Ok(vec![in_host_table, is_unsettled])
+/// A row has the aspect if any of these holds.
+pub(super) fn flag_conditions(
+    collection: &Collection,
+    host: Option<&ModerationTable>,
+    identifier: &KeySpec,
+    aspect: Aspect,
+) -> Vec<String> {
+    let name = &collection.name;
+    let Some(host) = host else {
+        return vec![decisions::is_active_sql(name, &identifier.text(), aspect)];
+    };
+    let table = &host.table.name;
+    let column = quote_name(&host.identifier_column);
+    let in_host_table = format!("EXISTS (SELECT FROM {table} m WHERE m.{column} = {})", identifier.value());
+    // A decision hides its row even before the application's table shows it.
+    let is_unsettled = unsettled_decisions::is_active_sql(name, &identifier.text(), aspect);
+    vec![in_host_table, is_unsettled]
 }

@@ -1,38 +1,44 @@
-//! Makes Postgres refuse a row that is over `max_row_bytes` before it sends any of it.
+//! Makes Postgres refuse a row that is over `max_row_bytes` before it sends any of it. Pure.
 
-use super::query::{Selected, Wire};
-use super::{Source, TableKind};
-use crate::settings::Shape;
+use super::query::Fact;
+use super::schema::SelectedColumn;
+use super::{SourceQuery, TableKind};
+use crate::document::cell::CellType;
 
-/// The selected values that stand before the shape's columns.
-const LEADING_COLUMNS: usize = 4;
-
-/// Names for the columns of `Source::select_with`, for a subquery called `r`.
-pub(super) fn column_names(source: &Source) -> String {
-    let names: Vec<_> = (0..LEADING_COLUMNS + source.columns.len()).map(|place| format!("c{place}")).collect();
-    names.join(", ")
+/// Names for the columns of `SourceQuery::select_list`, for a subquery called `r`.
+pub(super) fn column_names(source: &SourceQuery) -> String {
+    let facts = Fact::ALL.map(|fact| fact.name().to_owned());
+    let cells = (0..source.columns.len()).map(cell_name);
+    Vec::from_iter(facts.into_iter().chain(cells)).join(", ")
 }
 
+fn cell_name(position: usize) -> String {
+    format!("cell_{position}")
+}
 /// The key as text, behind a check of the row as it is stored. That spares Postgres turning a huge value into JSON.
-pub(super) fn key_after_check(source: &Source, limit: i64) -> String {
+pub(super) fn key_after_check(source: &SourceQuery, limit: i64) -> String {
     let sizes: Vec<_> = source.columns.iter().filter_map(|column| stored_size(source, column)).collect();
     if sizes.is_empty() {
         return source.key.text();
     }
-    format!("{} COLLATE \"C\"", after_check(&sizes, limit, &format!("{}::text", source.key.sql), "text"))
+    format!("{} COLLATE \"C\"", after_check(&sizes, limit, &format!("{}::text", source.key.value()), "text"))
 }
 
 /// An `int8` value of the subquery `r`, behind a check of the row as it would be sent.
-pub(super) fn value_after_check(source: &Source, limit: i64, value: &str) -> String {
-    let places = source.columns.iter().zip(LEADING_COLUMNS..);
-    let sizes = places.filter_map(|(column, place)| sent_size(column.wire, &format!("r.c{place}")));
-    let sizes: Vec<_> = sizes.chain(["octet_length(r.c0)".into(), "octet_length(r.c1)".into()]).collect();
+pub(super) fn value_after_check(source: &SourceQuery, limit: i64, value: &str) -> String {
+    let mut sizes = Vec::new();
+    for (position, column) in source.columns.iter().enumerate() {
+        sizes.extend(sent_size(column.cell_type, &format!("r.{}", cell_name(position))));
+    }
+    for fact in [Fact::Key, Fact::Identifier] {
+        sizes.push(format!("octet_length(r.{})", fact.name()));
+    }
     after_check(&sizes, limit, value, "int8")
 }
 
 /// The cheapest measure of one selected value, in a query that calls its table `t`.
-pub(super) fn size_of(source: &Source, column: &Selected) -> Option<String> {
-    stored_size(source, column).or_else(|| sent_size(column.wire, &column.sql))
+pub(super) fn size_of(source: &SourceQuery, column: &SelectedColumn) -> Option<String> {
+    stored_size(source, column).or_else(|| sent_size(column.cell_type, &column.sql))
 }
 
 fn after_check(sizes: &[String], limit: i64, value: &str, sql_type: &str) -> String {
@@ -44,8 +50,8 @@ fn after_check(sizes: &[String], limit: i64, value: &str, sql_type: &str) -> Str
 }
 
 /// Both functions read only a value's header. A view would compute the value twice, and a preset takes only parts.
-fn stored_size(source: &Source, selected: &Selected) -> Option<String> {
-    if source.table.kind == TableKind::View || source.collection.shape != Shape::Columns {
+fn stored_size(source: &SourceQuery, selected: &SelectedColumn) -> Option<String> {
+    if source.table.kind == TableKind::View || source.fields.is_empty() {
         return None;
     }
     let column = source.table.column(&selected.name).ok()?;
@@ -58,10 +64,10 @@ fn stored_size(source: &Source, selected: &Selected) -> Option<String> {
     }
 }
 
-fn sent_size(wire: Wire, sql: &str) -> Option<String> {
-    match wire {
-        Wire::Text => Some(format!("octet_length({sql})")),
-        Wire::Jsonb => Some(format!("pg_column_size({sql})")),
-        Wire::FixedSize => None,
+fn sent_size(cell_type: CellType, sql: &str) -> Option<String> {
+    match cell_type {
+        CellType::Text => Some(format!("octet_length({sql})")),
+        CellType::Jsonb => Some(format!("pg_column_size({sql})")),
+        CellType::Integer | CellType::Float | CellType::Time => None,
     }
 }

@@ -1,63 +1,121 @@
-//! What the catalog says of a table, and SQL for its key.
+//! What the catalog says of a table. It reads only the catalog.
 
 use anyhow::Result;
 
-use crate::key::{KeyRange, KeyType};
-use crate::postgres::{Session, quote_name};
+use super::schema_diff::TypesByName;
+use crate::key::{KeySpec, KeyType};
+use crate::postgres::{Row, Session, quote_name};
 use crate::usage;
 
+/// What decides how a table is planned and followed.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum TableKind {
+    /// An ordinary table, with or without children that inherit.
     Plain,
+    /// The parent of partitions.
     Partitioned,
     /// A view or a foreign table: it has no pages to sample.
     View,
+    /// A materialized view, which takes no triggers.
     Materialized,
 }
 
+/// A table or a view, as the catalog had it when it was read.
 #[derive(Clone, Debug)]
 pub struct Table {
+    /// It stays the same through a rename.
     pub oid: u32,
     /// Qualified and quoted.
     pub name: String,
+    /// What sort of relation it is.
     pub kind: TableKind,
+    /// In the table's own order.
     pub columns: Vec<Column>,
 }
 
+/// One column of a table or a view.
 #[derive(Clone, Debug)]
 pub struct Column {
+    /// Without quotes.
     pub name: String,
+    /// As SQL spells it, with its length or precision.
     pub declared_type: String,
     /// The type under any domain or array; `enum` for every enum.
     pub base_type: String,
+    /// Whether it holds an array of `base_type`.
     pub is_array: bool,
+    /// It is `NOT NULL`.
     pub is_required: bool,
+    /// It has a default, or is an identity column.
     pub has_default: bool,
+    /// It comes first in an index with no condition.
     pub is_indexed: bool,
+    /// Such an index is unique, and has only this column.
     pub is_unique: bool,
+    /// It is the whole primary key.
     pub is_primary: bool,
-    collation: Option<String>,
+    pub(super) collation: Option<String>,
 }
 
 /// Every range runs it. Subqueries are planned and run in half the time of the same joins.
 const COLUMNS: &str = "
-    SELECT a.attname::text, format_type(a.atttypid, a.atttypmod),
-           (SELECT CASE WHEN typtype = 'e' THEN 'enum' ELSE typname::text END FROM pg_type
-            WHERE oid = (SELECT coalesce(nullif(typbasetype, 0), oid) FROM pg_type WHERE oid = whole.element)),
-           whole.is_array, a.attnotnull, a.atthasdef OR a.attidentity <> '', (a.attnum = ANY (i.indexed)) IS TRUE,
-           (a.attnum = ANY (i.unique_alone)) IS TRUE, (a.attnum = ANY (i.primary_alone)) IS TRUE,
-           nullif(a.attcollation, 0)::regcollation::text
+    SELECT a.attname::text AS name,
+        format_type(a.atttypid, a.atttypmod) AS declared_type,
+        (SELECT CASE WHEN typtype = 'e' THEN 'enum' ELSE typname::text END FROM pg_type
+         WHERE oid = (SELECT coalesce(nullif(typbasetype, 0), oid) FROM pg_type
+                      WHERE oid = whole.element)) AS base_type,
+        whole.is_array,
+        a.attnotnull AS is_required,
+        a.atthasdef OR a.attidentity <> '' AS has_default,
+        (a.attnum = ANY (i.indexed)) IS TRUE AS is_indexed,
+        (a.attnum = ANY (i.unique_alone)) IS TRUE AS is_unique,
+        (a.attnum = ANY (i.primary_alone)) IS TRUE AS is_primary,
+        nullif(a.attcollation, 0)::regcollation::text AS collation
     FROM (
         SELECT array_agg(indkey[0]) AS indexed,
-               array_agg(indkey[0]) FILTER (WHERE indisunique AND indnkeyatts = 1) AS unique_alone,
-               array_agg(indkey[0]) FILTER (WHERE indisprimary AND indnkeyatts = 1) AS primary_alone
+            array_agg(indkey[0]) FILTER (WHERE indisunique AND indnkeyatts = 1) AS unique_alone,
+            array_agg(indkey[0]) FILTER (WHERE indisprimary AND indnkeyatts = 1) AS primary_alone
         FROM pg_index WHERE indrelid = $1 AND indpred IS NULL
     ) i, pg_attribute a, LATERAL (
-        SELECT typcategory = 'A' AS is_array, CASE WHEN typcategory = 'A' THEN typelem ELSE oid END AS element FROM pg_type
-        WHERE oid = (SELECT coalesce(nullif(typbasetype, 0), oid) FROM pg_type WHERE oid = a.atttypid) OFFSET 0
+        SELECT typcategory = 'A' AS is_array,
+            CASE WHEN typcategory = 'A' THEN typelem ELSE oid END AS element
+        FROM pg_type
+        WHERE oid = (SELECT coalesce(nullif(typbasetype, 0), oid) FROM pg_type
+                     WHERE oid = a.atttypid)
+        OFFSET 0
     ) whole
-    WHERE a.attrelid = $1 AND a.attnum > 0 AND NOT a.attisdropped ORDER BY a.attnum";
+    WHERE a.attrelid = $1 AND a.attnum > 0 AND NOT a.attisdropped
+    ORDER BY a.attnum";
 
+/// Parameter 1 is tried in every schema before parameter 2. A role named freshet has freshet's own
+/// tables first on its search path, so that schema is passed over.
+const FIND_OID: &str = "
+    SELECT (
+        SELECT found::oid
+        FROM unnest(ARRAY[$1, $2]) WITH ORDINALITY s (spelling, rank),
+            unnest(array_remove(current_schemas(false), 'freshet')::text[] || ''::text)
+                WITH ORDINALITY p (schema, place),
+            to_regclass(CASE
+                WHEN cardinality(parse_ident(spelling)) > 1 THEN spelling
+                WHEN schema <> '' THEN quote_ident(schema) || '.' || spelling END) found
+        WHERE found IS NOT NULL ORDER BY rank, place LIMIT 1)";
+
+impl Column {
+    fn from_row(row: &Row) -> Self {
+        Self {
+            name: row.get("name"),
+            declared_type: row.get("declared_type"),
+            base_type: row.get("base_type"),
+            is_array: row.get("is_array"),
+            is_required: row.get("is_required"),
+            has_default: row.get("has_default"),
+            is_indexed: row.get("is_indexed"),
+            is_unique: row.get("is_unique"),
+            is_primary: row.get("is_primary"),
+            collation: row.get("collation"),
+        }
+    }
+}
 impl Table {
     /// Takes `name` or `schema.name`: as it is spelled, else in lower case, or with SQL's own quotes.
     pub async fn find(session: &Session, name: &str) -> Result<Option<Table>> {
@@ -69,53 +127,46 @@ impl Table {
 
     /// The same, without reading the columns.
     pub async fn find_oid(session: &Session, name: &str) -> Result<Option<u32>> {
+        if name.contains('"') {
+            return session.value(FIND_OID, &[&name, &name]).await;
+        }
         let quoted = |name: &str| name.splitn(2, '.').map(quote_name).collect::<Vec<_>>().join(".");
-        let spellings =
-            if name.contains('"') { [name.into(), name.into()] } else { [quoted(name), quoted(&name.to_lowercase())] };
-        // A role named freshet has freshet's own tables first on its search path.
-        let sql = "SELECT (SELECT found::oid FROM unnest(ARRAY[$1, $2]) WITH ORDINALITY s (spelling, rank),
-                       unnest(array_remove(current_schemas(false), 'freshet')::text[] || ''::text) WITH ORDINALITY p (schema, place),
-                       to_regclass(CASE WHEN cardinality(parse_ident(spelling)) > 1 THEN spelling
-                                        WHEN schema <> '' THEN quote_ident(schema) || '.' || spelling END) found
-                   WHERE found IS NOT NULL ORDER BY rank, place LIMIT 1)";
-        session.value(sql, &[&spellings[0], &spellings[1]]).await
+        session.value(FIND_OID, &[&quoted(name), &quoted(&name.to_lowercase())]).await
     }
 
+    /// As `find`, where a missing table is a mistake in the settings.
     pub async fn require(session: &Session, name: &str) -> Result<Table> {
         let missing = || usage!("there is no table or view {name:?}; check the settings and the database's URL");
         Self::find(session, name).await?.ok_or_else(missing)
     }
 
+    /// `None` once the table has been dropped.
     pub async fn by_oid(session: &Session, oid: u32) -> Result<Option<Table>> {
-        let sql = "SELECT format('%s.%I', relnamespace::regnamespace, relname), relkind::text FROM pg_class
-                   WHERE oid = $1 AND relkind IN ('r', 'p', 'v', 'm', 'f')";
+        let sql = "
+            SELECT format('%s.%I', relnamespace::regnamespace, relname) AS name,
+                relkind::text AS kind
+            FROM pg_class WHERE oid = $1 AND relkind IN ('r', 'p', 'v', 'm', 'f')";
         let Some(row) = session.first(sql, &[&oid]).await? else { return Ok(None) };
-        let kind = match row.get(1) {
+        let kind = match row.get("kind") {
             "r" => TableKind::Plain,
             "p" => TableKind::Partitioned,
             "m" => TableKind::Materialized,
             _ => TableKind::View,
         };
-        let column = |row: &crate::postgres::Row| Column {
-            name: row.get(0),
-            declared_type: row.get(1),
-            base_type: row.get(2),
-            is_array: row.get(3),
-            is_required: row.get(4),
-            has_default: row.get(5),
-            is_indexed: row.get(6),
-            is_unique: row.get(7),
-            is_primary: row.get(8),
-            collation: row.get(9),
-        };
-        let columns = session.rows(COLUMNS, &[&oid]).await?.iter().map(column).collect();
-        Ok(Some(Table { oid, name: row.get(0), kind, columns }))
+        let columns = session.rows(COLUMNS, &[&oid]).await?.iter().map(Column::from_row).collect();
+        Ok(Some(Table { oid, name: row.get("name"), kind, columns }))
     }
 
+    pub(super) fn column_types(&self) -> TypesByName {
+        self.columns.iter().map(|column| (column.name.clone(), column.declared_type.clone())).collect()
+    }
+
+    /// Whether it has a column of exactly this name.
     pub fn has(&self, name: &str) -> bool {
         self.columns.iter().any(|column| column.name == name)
     }
 
+    /// A missing column is a `Fault` that lists those that there are.
     pub fn column(&self, name: &str) -> Result<&Column> {
         self.columns.iter().find(|column| column.name == name).ok_or_else(|| {
             let names: Vec<_> = self.columns.iter().map(|column| column.name.as_str()).collect();
@@ -128,61 +179,21 @@ impl Table {
         Ok(format!("t.{}", quote_name(&self.column(name)?.name)))
     }
 
-    pub fn key(&self, name: &str) -> Result<Key> {
+    /// The column as a key or an identifier. A type that cannot be one is a `Fault`.
+    pub fn key(&self, name: &str) -> Result<KeySpec> {
         let column = self.column(name)?;
         let key_type = match column.base_type.as_str() {
             "int2" | "int4" | "int8" if !column.is_array => KeyType::Integer,
             "uuid" if !column.is_array => KeyType::Uuid,
             "text" | "varchar" if !column.is_array => KeyType::Text,
             _ => {
-                let (table, declared) = (&self.name, &column.declared_type);
+                let table = &self.name;
+                let declared = &column.declared_type;
                 return Err(usage!(
                     "{table}.{name} is {declared}; a key or an identifier must be an integer, a UUID or text"
                 ));
             }
         };
-        Ok(Key { sql: self.sql(name)?, key_type, collation: column.collation.clone() })
-    }
-}
-
-/// A key or identifier column, in a query that calls its table `t`.
-#[derive(Clone, Debug)]
-pub struct Key {
-    pub sql: String,
-    pub key_type: KeyType,
-    collation: Option<String>,
-}
-
-impl Key {
-    /// Whether Postgres orders these keys as the search engine does.
-    pub fn orders_like_the_engine(&self) -> bool {
-        matches!(self.collation.as_deref(), None | Some("\"C\"" | "\"POSIX\""))
-    }
-
-    /// A text expression as a value that compares like the column.
-    pub fn cast(&self, text: &str) -> String {
-        let collate = self.collation.as_ref().map(|collation| format!(" COLLATE {collation}")).unwrap_or_default();
-        format!("({text}::{}{collate})", self.key_type.sql())
-    }
-
-    /// The column as text that compares with freshet's own tables.
-    pub fn text(&self) -> String {
-        format!("{}::text COLLATE \"C\"", self.sql)
-    }
-
-    /// The condition for a range whose ends are parameters 1 and 2.
-    pub fn within(&self, range: &KeyRange) -> String {
-        let Key { sql, .. } = self;
-        match (&range.after, &range.through) {
-            (None, None) => format!("{sql} IS NOT NULL"),
-            (Some(_), None) => format!("{sql} > {}", self.cast("$1")),
-            (None, Some(_)) => format!("{sql} <= {}", self.cast("$2")),
-            (Some(_), Some(_)) => format!("{sql} > {} AND {sql} <= {}", self.cast("$1"), self.cast("$2")),
-        }
-    }
-
-    /// The condition for a text array of well-formed values.
-    pub fn among(&self, parameter: &str) -> String {
-        format!("{} = ANY ({parameter}::{}[])", self.sql, self.key_type.sql())
+        Ok(KeySpec::of_column(self.sql(name)?, key_type, column.collation.clone()))
     }
 }

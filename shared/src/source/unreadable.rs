@@ -1,10 +1,10 @@
-//! Finds the rows that Postgres cannot read by halving the batch, so that the others can pass.
+//! Finds the rows that Postgres cannot read by halving the batch, so that the others can pass. It only reads Postgres.
 
 use anyhow::Result;
 use tokio_postgres::error::SqlState;
 
 use super::reader::Fetched;
-use super::{Page, Reader, Selection, row_size};
+use super::{Page, ReadCursor, Reader, row_size};
 use crate::key::KeyRange;
 use crate::postgres::{self, may_come_from_a_row};
 use crate::refusal::Refusal;
@@ -14,8 +14,8 @@ const OTHER_ROWS: usize = 10;
 
 impl Reader {
     /// As `fetch`, with each unreadable row left out and named in `Page::refused`.
-    pub(super) async fn fetch_readable(&self, selection: &Selection<'_>, limit: usize) -> Result<Fetched> {
-        let mut keys = self.first_keys(selection, "ASC", limit).await?;
+    pub(super) async fn fetch_readable(&self, cursor: &ReadCursor<'_>, limit: usize) -> Result<Fetched> {
+        let mut keys = self.first_keys(cursor, "ASC", limit).await?;
         let has_more = keys.len() >= limit;
         keys.dedup();
 
@@ -23,7 +23,7 @@ impl Reader {
         let mut has_seen_a_good_row = false;
         let mut pending = vec![keys.as_slice()];
         while let Some(part) = pending.pop() {
-            let of_part = Selection { provider: selection.provider, ..Selection::keys(part) };
+            let of_part = ReadCursor { provider: cursor.provider, ..ReadCursor::keys(part) };
             match self.fetch(&of_part, limit + 1).await {
                 Ok(fetched) => {
                     has_seen_a_good_row |= !fetched.page.entries.is_empty();
@@ -55,29 +55,29 @@ impl Reader {
     }
 
     /// Without `filter`, since that may be what fails.
-    async fn first_keys(&self, selection: &Selection<'_>, direction: &str, limit: usize) -> Result<Vec<String>> {
+    async fn first_keys(&self, cursor: &ReadCursor<'_>, direction: &str, limit: usize) -> Result<Vec<String>> {
         let key = &self.source.key;
-        let keys = selection.keys.map(|keys| key.key_type.castable(keys));
+        let keys = cursor.keys.map(|keys| key.key_type().castable(keys));
         let among = if keys.is_some() { key.among("$3") } else { "true".into() };
         let sql = format!(
             "SELECT {} FROM {} t WHERE {} AND {among} ORDER BY {} {direction} LIMIT {limit}",
             key.text(),
             self.source.table.name,
-            key.within(&selection.range),
-            key.sql,
+            key.within(&cursor.range),
+            key.value(),
         );
-        let KeyRange { after, through } = &selection.range;
-        self.transaction.column(&sql, &[after, through, &keys]).await
+        let KeyRange { after, through } = &cursor.range;
+        self.session().column(&sql, &[after, through, &keys]).await
     }
 
     /// A fault of the settings, a view or a function fails every row. It must not empty the index row by row.
     async fn fails_for_other_rows_too(&self, blamed: &str, batch: &[String]) -> Result<bool> {
-        let mut others = self.first_keys(&Selection::default(), "ASC", OTHER_ROWS).await?;
-        others.extend(self.first_keys(&Selection::default(), "DESC", OTHER_ROWS).await?);
+        let mut others = self.first_keys(&ReadCursor::default(), "ASC", OTHER_ROWS).await?;
+        others.extend(self.first_keys(&ReadCursor::default(), "DESC", OTHER_ROWS).await?);
         others.extend(batch.iter().step_by(batch.len().div_ceil(OTHER_ROWS)).cloned());
         let mut has_failed = false;
         for key in others.iter().filter(|key| *key != blamed) {
-            match self.fetch(&Selection::keys(std::slice::from_ref(key)), 1).await {
+            match self.fetch(&ReadCursor::keys(std::slice::from_ref(key)), 1).await {
                 Ok(fetched) if fetched.page.entries.is_empty() => {}
                 Ok(_) => return Ok(false),
                 Err(error) if may_come_from_a_row(&error) => has_failed = true,
@@ -96,7 +96,7 @@ impl Reader {
     /// `None` where `filter` is what fails.
     async fn failing_field(&self, key: &str) -> Result<Option<String>> {
         for column in &self.source.columns {
-            match self.transaction.execute(&self.for_one_key(&column.sql), &[&vec![key]]).await {
+            match self.session().execute(&self.for_one_key(&column.sql), &[&vec![key]]).await {
                 Err(error) if may_come_from_a_row(&error) => return Ok(Some(column.name.clone())),
                 other => other?,
             };
@@ -108,7 +108,7 @@ impl Reader {
         let mut sizes = Vec::new();
         for column in &self.source.columns {
             let Some(size) = row_size::size_of(&self.source, column) else { continue };
-            let size = match self.transaction.value(&self.for_one_key(&format!("max({size})")), &[&vec![key]]).await {
+            let size = match self.session().value(&self.for_one_key(&format!("max({size})")), &[&vec![key]]).await {
                 Err(error) if may_come_from_a_row(&error) => Some(i32::MAX),
                 other => other?,
             };

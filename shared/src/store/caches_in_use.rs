@@ -7,15 +7,20 @@ use anyhow::Result;
 use crate::postgres::Session;
 use crate::variables::Variables;
 
+/// A cache that freshet invalidates.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum CacheService {
+    /// Holds responses.
     Redis,
+    /// Holds pages.
     Cloudflare,
 }
 
 impl CacheService {
+    /// Both, in the order in which they are invalidated.
     pub const ALL: [CacheService; 2] = [Self::Redis, Self::Cloudflare];
 
+    /// As it is stored, and as `cache forget` takes it.
     pub fn name(self) -> &'static str {
         match self {
             Self::Redis => "redis",

@@ -10,9 +10,8 @@ use chrono::{DateTime, Utc};
 use tokio::task::JoinHandle;
 use tokio::time::sleep;
 
-use crate::postgres::{Database, Session};
-use crate::runtime::{Call, pauses};
-use crate::waiting::Wait;
+use crate::postgres::{Database, Postgres, Session};
+use crate::waiting::{Wait, backoff};
 
 /// How long the work of a killed process stays taken.
 const LIFETIME: &str = "interval '4 seconds'";
@@ -21,7 +20,8 @@ const POLL_INTERVAL: Duration = Duration::from_millis(25);
 const STATEMENT_LIMIT: Duration = Duration::from_secs(10);
 
 /// A query for the ids of the queued changes that a drain has in hand.
-pub const CLAIMED_CHANGES: &str = "SELECT unnest(changes) FROM freshet.leases WHERE expires_at > statement_timestamp()";
+pub(super) const CLAIMED_CHANGES: &str =
+    "SELECT unnest(changes) FROM freshet.leases WHERE expires_at > statement_timestamp()";
 
 /// It is renewed in the background until it is released or dropped.
 pub struct Lease {
@@ -39,43 +39,43 @@ struct LeaseRow {
 
 impl Lease {
     /// `None` if another holds it.
-    pub async fn try_take(call: &Call, name: &str) -> Result<Option<Lease>> {
-        let row = LeaseRow::new(call, name)?;
-        let is_taken = row.insert(&call.session().await?, &[]).await?;
+    pub async fn try_take(postgres: &Postgres, name: &str) -> Result<Option<Lease>> {
+        let row = LeaseRow::new(postgres, name);
+        let is_taken = row.insert(&postgres.session().await?, &[]).await?;
         Ok(is_taken.then(|| Self::keep_renewed(row)))
     }
 
     /// Waits until it is free.
-    pub async fn take(call: &Call, name: &str) -> Result<Lease> {
+    pub async fn take(postgres: &Postgres, name: &str) -> Result<Lease> {
         let mut wait = Wait::begin();
         loop {
-            if let Some(lease) = Self::try_take(call, name).await? {
+            if let Some(lease) = Self::try_take(postgres, name).await? {
                 return Ok(lease);
             }
-            pause(call, name, &mut wait).await?;
+            pause(postgres, name, &mut wait).await?;
         }
     }
 
     /// `None` once another holder has shown that it is alive, by renewing the lease. A dead one's is waited out.
-    pub async fn take_unless_in_use(call: &Call, name: &str) -> Result<Option<Lease>> {
+    pub(crate) async fn take_unless_in_use(postgres: &Postgres, name: &str) -> Result<Option<Lease>> {
         let mut wait = Wait::begin();
         let mut first_expiry = None;
         loop {
-            if let Some(lease) = Self::try_take(call, name).await? {
+            if let Some(lease) = Self::try_take(postgres, name).await? {
                 return Ok(Some(lease));
             }
             let sql = "SELECT expires_at FROM freshet.leases WHERE name = $1";
-            let expiry = call.session().await?.column::<DateTime<Utc>>(sql, &[&name]).await?.pop();
+            let expiry = postgres.session().await?.column::<DateTime<Utc>>(sql, &[&name]).await?.pop();
             if expiry.is_some_and(|expiry| *first_expiry.get_or_insert(expiry) != expiry) {
                 return Ok(None);
             }
-            pause(call, name, &mut wait).await?;
+            pause(postgres, name, &mut wait).await?;
         }
     }
 
     /// Takes rows of `freshet.changes`. The caller's `transaction` must keep other drains from choosing the same ones.
-    pub async fn claim_changes(call: &Call, transaction: &Session, changes: &[i64]) -> Result<Lease> {
-        let row = LeaseRow::new(call, &format!("changes {}", uuid::Uuid::new_v4()))?;
+    pub(super) async fn claim_changes(postgres: &Postgres, transaction: &Session, changes: &[i64]) -> Result<Lease> {
+        let row = LeaseRow::new(postgres, &format!("changes {}", uuid::Uuid::new_v4()));
         let clear = "DELETE FROM freshet.leases WHERE name IN (
                          SELECT name FROM freshet.leases WHERE expires_at < clock_timestamp() FOR UPDATE SKIP LOCKED)";
         transaction.execute(clear, &[]).await?;
@@ -94,7 +94,7 @@ impl Lease {
         }
     }
 
-    pub async fn release(mut self) {
+    pub(crate) async fn release(mut self) {
         // If this fails, dropping it tries again.
         if self.row.delete().await.is_ok()
             && let Some(renewal) = self.renewal.take()
@@ -125,7 +125,7 @@ impl Drop for Lease {
         let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
         let row = self.row.clone();
         runtime.spawn(async move {
-            for pause in pauses(Duration::from_secs(2)) {
+            for pause in backoff(Duration::from_secs(2)) {
                 if row.delete().await.is_ok() {
                     return;
                 }
@@ -135,22 +135,17 @@ impl Drop for Lease {
     }
 }
 
-async fn pause(call: &Call, name: &str, wait: &mut Wait) -> Result<()> {
-    ensure!(!call.time_left().is_zero(), "another freshet process still holds the lease {name:?}");
+async fn pause(postgres: &Postgres, name: &str, wait: &mut Wait) -> Result<()> {
+    ensure!(!postgres.deadline().time_left().is_zero(), "another freshet process still holds the lease {name:?}");
     wait.report(format_args!("another freshet process, which holds the lease {name:?}"));
     sleep((wait.elapsed() / 10).clamp(POLL_INTERVAL, RENEWAL_INTERVAL)).await;
     Ok(())
 }
 
 impl LeaseRow {
-    fn new(call: &Call, name: &str) -> Result<Self> {
-        Ok(Self {
-            database: Database::clone(&*call.database()?),
-            name: name.to_owned(),
-            holder: uuid::Uuid::new_v4().to_string(),
-        })
+    fn new(postgres: &Postgres, name: &str) -> Self {
+        Self { database: postgres.database().clone(), name: name.to_owned(), holder: uuid::Uuid::new_v4().to_string() }
     }
-
     async fn session(&self) -> Result<Session> {
         Ok(self.database.session().await?.guarded(STATEMENT_LIMIT))
     }

@@ -1,7 +1,30 @@
-//! SQL on the tables of schema `freshet` that several functions use. Each table has one module.
+//! All SQL on the tables of schema `freshet`. `docs/schema.md` says what each is for.
+//!
+//! A table has one owner: the module that is named after it. Each statement is a named function
+//! there, and reads its rows by column name. A statement that must join another owner's table
+//! borrows its `TABLE`, or a function ending in `_sql`. A table that only one function uses is
+//! owned by that function's `store` module.
+//!
+//! Nothing here touches a service other than Postgres.
 
 pub mod caches_in_use;
+pub mod changes;
+pub mod collections;
+pub mod decisions;
+pub(crate) mod indices;
 pub mod leases;
 pub mod missed_writes;
+pub mod outbox;
+pub mod owed_invalidations;
+pub mod pool;
 pub mod problems;
+pub(crate) mod ranges;
 pub mod refusals;
+pub(crate) mod requests;
+pub(crate) mod rules;
+pub(crate) mod runs;
+pub mod skipped_changes;
+pub(crate) mod stamps;
+pub mod text_features;
+pub mod unsettled_decisions;
+pub(crate) mod versions;

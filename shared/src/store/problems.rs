@@ -4,7 +4,12 @@ use anyhow::Result;
 use chrono::{DateTime, Utc};
 use serde::Serialize;
 
+use super::changes::{Lane, TABLE as CHANGES};
+use super::runs::TABLE as RUNS;
+use crate::message::Urgency;
 use crate::postgres::Session;
+
+pub(super) const TABLE: &str = "freshet.problems";
 
 /// The part of a collection's upkeep that has the problem.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -20,6 +25,14 @@ pub enum Subject {
 }
 
 impl Subject {
+    /// The one under which a drain's failure is recorded.
+    pub fn of_drain(urgency: Urgency) -> Self {
+        match urgency {
+            Urgency::Urgent => Self::Moderation,
+            Urgency::Ordinary => Self::Changes,
+        }
+    }
+    /// As it is stored.
     pub fn name(self) -> &'static str {
         match self {
             Self::Moderation => "moderation",
@@ -30,19 +43,25 @@ impl Subject {
     }
 }
 
+/// What is wrong with one part of a collection's upkeep.
 #[derive(Debug, Serialize)]
 pub struct Problem {
+    /// The `name` of a `Subject`.
     pub subject: String,
+    /// The latest error, with its remedy.
     pub cause: String,
+    /// When the first of the failures in a row happened.
     pub since: DateTime<Utc>,
 }
 
+/// Replaces the subject's cause, and keeps the time of its first failure.
 pub async fn record(session: &Session, collection: &str, subject: Subject, cause: &str) -> Result<()> {
     let sql = "INSERT INTO freshet.problems AS old (collection, subject, cause) VALUES ($1, $2, $3)
                ON CONFLICT (collection, subject) DO UPDATE SET cause = excluded.cause WHERE old.cause <> excluded.cause";
     session.execute(sql, &[&collection, &subject.name(), &cause]).await.map(drop)
 }
 
+/// For when the subject has gone right.
 pub async fn clear(session: &Session, collection: &str, subject: Subject) -> Result<()> {
     let sql = "DELETE FROM freshet.problems WHERE collection = $1 AND subject = $2";
     session.execute(sql, &[&collection, &subject.name()]).await.map(drop)
@@ -50,14 +69,20 @@ pub async fn clear(session: &Session, collection: &str, subject: Subject) -> Res
 
 /// A drain's problem counts only while its lanes hold changes, and a promotion's only while a refresh runs.
 pub async fn list(session: &Session, collection: &str) -> Result<Vec<Problem>> {
-    let sql = "SELECT subject, cause, since FROM freshet.problems WHERE collection = $1 AND CASE subject
-                   WHEN 'moderation' THEN EXISTS (SELECT FROM freshet.changes WHERE collection = $1 AND lane = 0)
-                   WHEN 'changes' THEN EXISTS (SELECT FROM freshet.changes WHERE collection = $1 AND lane > 0)
-                   WHEN 'promotion' THEN EXISTS (
-                       SELECT FROM freshet.runs WHERE collection = $1 AND kind = 'refresh' AND state = 'running')
-                   ELSE true END
-               ORDER BY subject";
-    let rows = session.rows(sql, &[&collection]).await?;
+    let urgent = Lane::Urgent as i16;
+    let sql = format!(
+        "SELECT subject, cause, since FROM freshet.problems
+         WHERE collection = $1 AND CASE subject
+            WHEN 'moderation' THEN EXISTS (
+                SELECT FROM {CHANGES} WHERE collection = $1 AND lane = {urgent})
+            WHEN 'changes' THEN EXISTS (
+                SELECT FROM {CHANGES} WHERE collection = $1 AND lane > {urgent})
+            WHEN 'promotion' THEN EXISTS (
+                SELECT FROM {RUNS} WHERE collection = $1 AND kind = 'refresh' AND state = 'running')
+            ELSE true END
+         ORDER BY subject"
+    );
+    let rows = session.rows(&sql, &[&collection]).await?;
     Ok(rows
         .iter()
         .map(|row| Problem { subject: row.get("subject"), cause: row.get("cause"), since: row.get("since") })

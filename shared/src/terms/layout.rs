@@ -1,4 +1,4 @@
-//! Refuses a list that is not laid out as one term on each line. Read as if it were, it would flag nothing.
+//! Refuses a list that is not laid out as one term on each line. Read as if it were, it would flag nothing. Pure.
 
 use std::borrow::Cow;
 

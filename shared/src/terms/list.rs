@@ -1,4 +1,4 @@
-//! Reads a list as people save it, and gives it one canonical form and hash.
+//! Reads a list as people save it, and gives it one canonical form and hash. Pure.
 
 use std::borrow::Cow;
 use std::collections::HashSet;
@@ -11,6 +11,7 @@ use unicode_normalization::UnicodeNormalization;
 use super::layout;
 use crate::refused;
 
+/// The largest file that is taken for a list.
 pub const MAX_BYTES: usize = 10 << 20;
 const MAX_TERMS: usize = 100_000;
 
@@ -22,10 +23,12 @@ const MAX_TERM_BYTES: usize = 2 << 20;
 pub struct TermList(String);
 
 impl TermList {
+    /// Three harmless words, for trials.
     pub fn mock() -> Self {
         Self("water\nrunning\nbird\n".into())
     }
 
+    /// Reads a file with one term on each line. Anything else is a `Fault` that says what it seems to be.
     pub fn parse(bytes: &[u8]) -> Result<Self> {
         if bytes.len() > MAX_BYTES {
             return Err(refused!("the terms list is over 10 MiB; check that the source is the list, or shorten it"));
@@ -69,14 +72,17 @@ impl TermList {
         list.ok_or_else(|| refused!("the stored terms list {hash} has been altered; fetch the list again"))
     }
 
+    /// The canonical text, which is what is stored.
     pub fn snapshot(&self) -> &str {
         &self.0
     }
 
+    /// The SHA-256 of that text, in hexadecimal digits.
     pub fn hash(&self) -> String {
         hex::encode(Sha256::digest(&self.0))
     }
 
+    /// Each once, in the order of the file.
     pub fn terms(&self) -> impl Iterator<Item = &str> {
         self.0.split_terminator('\n')
     }

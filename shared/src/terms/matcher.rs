@@ -1,4 +1,4 @@
-//! Gives the verdict of `(?i)(\A|\b|\s)TERM(\z|\b|\s)` for a whole list in one pass.
+//! Gives the verdict of `(?i)(\A|\b|\s)TERM(\z|\b|\s)` for a whole list in one pass. Pure.
 
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
@@ -10,21 +10,23 @@ use unicode_normalization::char::canonical_combining_class;
 use unicode_normalization::{IsNormalized, UnicodeNormalization, is_nfc_quick};
 
 use super::TermList;
-use super::sieve::Sieve;
+use super::prefilter::Prefilter;
 
 /// A DFA takes some 200 bytes for each byte of the list, so longer lists get a slower, smaller automaton.
 const MAX_DFA_BYTES: usize = 64 << 10;
 
+/// A terms list, compiled.
 pub struct Matcher {
     automaton: AhoCorasick,
     /// Each case variant beyond ASCII of a letter in the list, with the one that stands for it.
     folds: BTreeMap<char, char>,
     /// For each character of the basic plane, whether NFC and `folds` leave it alone, whatever stands before it.
     is_plain: Vec<bool>,
-    sieve: Sieve,
+    prefilter: Prefilter,
 }
 
 impl Matcher {
+    /// A list of 100,000 terms takes seconds.
     pub fn new(list: &TermList) -> Result<Self> {
         let mut folds = BTreeMap::new();
         for letter in list.snapshot().chars().collect::<BTreeSet<_>>() {
@@ -43,9 +45,10 @@ impl Matcher {
                 && !folds.contains_key(&character)
         };
         let is_plain = (0..=0xffff).map(|code| char::from_u32(code).is_some_and(is_plain)).collect();
-        Ok(Self { automaton, folds, is_plain, sieve: Sieve::new(&terms) })
+        Ok(Self { automaton, folds, is_plain, prefilter: Prefilter::new(&terms) })
     }
 
+    /// Whether any term stands in the text as whole words, in any case and any Unicode form.
     pub fn occurs_in(&self, text: &str) -> bool {
         if text.is_ascii() || text.chars().all(|character| self.is_plain.get(character as usize) == Some(&true)) {
             return self.scan(text);
@@ -57,7 +60,7 @@ impl Matcher {
     }
 
     fn scan(&self, text: &str) -> bool {
-        if !self.sieve.may_hold_a_term(text) {
+        if !self.prefilter.may_hold_a_term(text) {
             return false;
         }
         self.automaton.find_overlapping_iter(text).any(|found| {

@@ -1,4 +1,4 @@
-//! TLS for every client, on one provider.
+//! TLS for every client, on one provider. It reads only certificate files.
 
 #[cfg(feature = "postgres")]
 mod partial;

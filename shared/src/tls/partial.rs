@@ -1,4 +1,4 @@
-//! libpq's weaker modes, which check the chain without the name or, with no roots, nothing but the handshake.
+//! libpq's weaker modes, which check the chain without the name or, with no roots, nothing but the handshake. Pure.
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::pki_types::{CertificateDer, ServerName, SubjectPublicKeyInfoDer, UnixTime};

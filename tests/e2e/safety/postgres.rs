@@ -46,8 +46,9 @@ async fn a_version_is_not_handed_out_again_after_a_crash() {
     proxy.script([], || Fate::Delay);
     let sync = site.watch("sync");
     until("the write has been sent", async || !proxy.record().bulks.is_empty()).await;
-    sync.kill().await;
+    // The server goes first: a client that vanished would make it flush its log.
     local_services(SET, &["stop", "postgres", "QUIT"]).await;
+    sync.kill().await;
     local_services(SET, &["start", "postgres"]).await;
 
     proxy.heal();

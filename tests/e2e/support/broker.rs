@@ -7,12 +7,12 @@ use std::time::Duration;
 use anyhow::Result;
 use async_trait::async_trait;
 use freshet_shared::message::{Envelope, Queue};
-use freshet_shared::runtime::{Access, Bus, Call, Function, Services, Store};
+use freshet_shared::runtime::{Access, Delivery, MessageSender, ObjectStore, Services};
 use freshet_shared::settings::{Collection, Settings};
 use freshet_shared::variables::Variables;
 use serde_json::Value;
 
-use super::{Hook, Site};
+use super::{Hook, Site, consumer_of};
 
 #[derive(Clone, Debug)]
 pub struct Letter {
@@ -29,7 +29,7 @@ pub struct Memory {
 }
 
 #[async_trait]
-impl Bus for Memory {
+impl MessageSender for Memory {
     async fn send(&self, queue: Queue, bodies: Vec<String>) -> Result<()> {
         let hook = self.before_each.lock().unwrap().clone();
         if let Some(hook) = hook {
@@ -42,7 +42,7 @@ impl Bus for Memory {
 }
 
 #[async_trait]
-impl Store for Memory {
+impl ObjectStore for Memory {
     async fn get(&self, key: &str) -> Result<Option<Vec<u8>>> {
         Ok(self.objects.lock().unwrap().get(key).cloned())
     }
@@ -50,19 +50,6 @@ impl Store for Memory {
     async fn put(&self, key: &str, bytes: Vec<u8>) -> Result<()> {
         self.objects.lock().unwrap().insert(key.into(), bytes);
         Ok(())
-    }
-}
-
-pub fn function_of(queue: Queue) -> (&'static str, &'static dyn Function) {
-    match queue {
-        Queue::Terms => ("TermsFetcher", &terms_fetcher::TermsFetcher),
-        Queue::Index | Queue::Moderation | Queue::Changes => ("BatchIndexer", &batch_indexer::BatchIndexer),
-        Queue::UrgentCache | Queue::Cache => ("CacheKeyCleaner", &cache_key_cleaner::CacheKeyCleaner),
-        Queue::UrgentPurge | Queue::Purge => ("CloudflarePurger", &cloudflare_purger::CloudflarePurger),
-        Queue::Popularity => ("PopularityUpdater", &popularity_updater::PopularityUpdater),
-        Queue::Reprocess => ("Reprocessor", &reprocessor::Reprocessor),
-        Queue::Pool => ("PoolRefresher", &pool_refresher::PoolRefresher),
-        Queue::Notice => ("SlackNotifier", &slack_notifier::SlackNotifier),
     }
 }
 
@@ -87,12 +74,12 @@ impl Broker {
         }
     }
 
-    pub fn call(&self) -> Call {
-        Call::new(self.services.clone(), Access::ALL, Call::LONGEST)
+    pub fn call(&self) -> Delivery {
+        Delivery::new(self.services.clone(), Access::ALL, Delivery::LONGEST)
     }
 
     /// A call that is already in the last third of its time, with plenty left to do one piece of work.
-    pub fn hurried_call(&self) -> Call {
+    pub fn hurried_call(&self) -> Delivery {
         self.call().with_time_left(Duration::from_secs(200))
     }
 
@@ -121,14 +108,17 @@ impl Broker {
     }
 
     pub async fn deliver(&self, letter: &Letter) -> Result<()> {
-        self.deliver_with(Call::new(self.services.clone(), function_of(letter.queue).1.access(), Call::LONGEST), letter)
-            .await
+        self.deliver_with(
+            Delivery::new(self.services.clone(), consumer_of(letter.queue).function.access(), Delivery::LONGEST),
+            letter,
+        )
+        .await
     }
 
-    pub async fn deliver_with(&self, mut call: Call, letter: &Letter) -> Result<()> {
+    pub async fn deliver_with(&self, mut call: Delivery, letter: &Letter) -> Result<()> {
         let envelope = Envelope::decode(&letter.body)?;
         (call.id, call.hop) = (letter.id.clone(), envelope.hop);
-        function_of(letter.queue).1.handle(&call, envelope.message).await
+        consumer_of(letter.queue).function.handle(&call, envelope.message).await
     }
 
     /// Delivers in order until the next letter holds `text`, or none is left. Returns those delivered.

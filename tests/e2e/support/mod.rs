@@ -1,4 +1,6 @@
 pub mod broker;
+#[path = "../../../infra/cli/src/embedded/functions.rs"]
+mod functions;
 pub mod iam;
 pub mod proxy;
 pub mod site;
@@ -13,6 +15,7 @@ use std::time::Duration;
 use futures::future::BoxFuture;
 
 pub use self::broker::Broker;
+pub use self::functions::consumer_of;
 pub use self::proxy::{Fate, Proxy};
 pub use self::site::Site;
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use freshet_local::StandIns;
 use freshet_shared::cache::{Cmd, cmd};
 use freshet_shared::postgres::{Session, Transaction};
-use freshet_shared::runtime::{Call, Services};
+use freshet_shared::runtime::{Delivery, Services};
 use freshet_shared::search::Method;
 use freshet_shared::settings::Settings;
 use freshet_shared::variables::Variables;
@@ -195,7 +195,7 @@ impl Site {
     }
 
     pub async fn begin(&self, script: &str) -> Transaction {
-        let transaction = self.session().await.begin(Call::LONGEST).await.unwrap();
+        let transaction = self.session().await.begin(Delivery::LONGEST).await.unwrap();
         transaction.script(script).await.unwrap();
         transaction
     }

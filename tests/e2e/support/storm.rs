@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 use freshet_shared::ledger::{self, Run};
 use freshet_shared::message::Queue;
-use freshet_shared::runtime::Call;
+use freshet_shared::runtime::Delivery;
 use freshet_shared::search::Method;
 use serde_json::json;
 
@@ -115,7 +115,7 @@ impl<'a> Storm<'a> {
         for _ in 0..50 {
             self.broker.send(Queue::Index, json!({"type": "tick"})).await;
             self.broker.deliver_all().await;
-            let running = Run::select(&self.site.session().await, "state = 'running'", &[]).await.unwrap();
+            let running = Run::all_running(&self.site.session().await).await.unwrap();
             if running.is_empty() && self.site.count("freshet.changes").await == 0 {
                 return self.proxy.release_delayed().await;
             }
@@ -130,7 +130,7 @@ impl<'a> Storm<'a> {
     }
 
     async fn act(&self, deed: Deed) -> anyhow::Result<()> {
-        let (broker, call): (_, Call) = (&self.broker, self.broker.call());
+        let (broker, call): (_, Delivery) = (&self.broker, self.broker.call());
         let session = self.site.direct.session().await?;
         // A few works take most of the blows, so that writes to one work meet.
         let among = if self.below(4) > 0 { 12 } else { 200 };

@@ -1,25 +1,27 @@
-//! Lets go of the indices that are no longer needed, and deletes those that the collection owns.
+//! Lets go of the indices that are no longer needed. This is the only module that deletes an index,
+//! and it checks the owner first. It touches Postgres and the search engine.
 
 use anyhow::Result;
 use freshet_shared::indices::ownership::{self, Owner};
-use freshet_shared::indices::{Index, write_alias};
-use freshet_shared::postgres::Session;
-use freshet_shared::runtime::Call;
-use freshet_shared::search::{Method, segment};
+use freshet_shared::indices::{Index, IndexClients, IndexState, stamps, write_alias};
+use freshet_shared::postgres::{Postgres, Session};
+use freshet_shared::search::{Engine, Method, segment};
 use freshet_shared::settings::Collection;
+use freshet_shared::store::{refusals, skipped_changes, text_features};
 
-/// Deletes the retired indices that freshet made, and lets go of the others.
-/// One that cannot be deleted holds up no other.
-pub async fn delete_retired(call: &Call) -> Result<()> {
+use crate::store;
+
+/// Deletes every collection's retired indices that freshet made, and lets go of the others. One
+/// that cannot be deleted holds up no other.
+pub(crate) async fn delete_retired_indices(clients: &IndexClients<'_>) -> Result<()> {
     let mut outcome = Ok(());
-    for collection in call.settings.collections.values() {
-        let retired =
-            Index::select(&call.session().await?, "collection = $1 AND state = 'retired'", &[&collection.name]).await?;
-        for index in retired {
+    for collection in clients.settings.collections.values() {
+        let indices = Index::all(&clients.postgres.session().await?, &collection.name).await?;
+        for index in indices.iter().filter(|index| index.state == IndexState::Retired) {
             let deleted = if index.is_for_alias_of(collection) {
-                delete_with_its_records(call, &collection.name, &index).await
+                delete_index(clients, &collection.name, index).await
             } else {
-                delete_records(&call.session().await?, &index).await
+                delete_records(&clients.postgres, index).await
             };
             outcome = outcome.and(deleted);
         }
@@ -27,12 +29,8 @@ pub async fn delete_retired(call: &Call) -> Result<()> {
     outcome
 }
 
-pub(crate) async fn retire(session: &Session, index: &Index) -> Result<()> {
-    let sql = "UPDATE freshet.indices SET state = 'retired' WHERE id = $1 AND state <> 'gone'";
-    session.execute(sql, &[&index.id]).await.map(drop)
-}
-
-/// Retires the indices of an alias that the settings no longer name. They may be the original's, so they are not deleted.
+/// Retires the indices of an alias that the settings no longer name. This database may be a copy,
+/// and they the original's, so they are never deleted.
 pub(crate) async fn retire_other_aliases(session: &Session, collection: &Collection) -> Result<()> {
     for index in Index::targets(session, &collection.name).await? {
         if !index.is_for_alias_of(collection) {
@@ -42,37 +40,44 @@ pub(crate) async fn retire_other_aliases(session: &Session, collection: &Collect
                 index.name,
                 collection.alias
             );
-            retire(session, &index).await?;
+            index.retire(session).await?;
         }
     }
     Ok(())
 }
 
-/// An index that turns out to have another owner is left in the engine.
-pub(crate) async fn delete_with_its_records(call: &Call, collection: &str, index: &Index) -> Result<()> {
-    let engine = call.engine()?;
-    let owner = Owner::of_collection(&call.session().await?, collection).await?;
-    let foreign_parts = index.foreign_aliases.iter().flatten().map(|link| link.index.as_str());
-    let names: Vec<&str> = foreign_parts.chain([index.name.as_str()]).collect();
-    for (name, info) in engine.describe(&names).await?.iter().filter(|(name, _)| names.contains(&name.as_str())) {
-        if let Err(error) = ownership::check_owner(index, name, info, &owner) {
-            tracing::warn!("{error:#}");
-        } else if index.foreign_aliases.is_none() {
-            engine.delete_index(name).await?;
-        } else {
-            let path = format!("{}/_alias/{}", segment(name), segment(&write_alias(name)));
-            engine.request(Method::DELETE, &path, None).await?.parse_if_found::<serde_json::Value>()?;
+/// Deletes the index and its records. One that freshet did not make loses only its write alias, and
+/// one that turns out to have another owner is left as it is.
+pub(crate) async fn delete_index(clients: &IndexClients<'_>, collection: &str, index: &Index) -> Result<()> {
+    let owner = Owner::of_collection(&clients.postgres.session().await?, collection).await?;
+    let parts = index.parts();
+    for (name, info) in clients.engine.describe(&parts).await? {
+        if !parts.contains(&name.as_str()) {
+            continue;
+        }
+        match ownership::check_owner(index, &name, &info, &owner) {
+            Err(error) => tracing::warn!("{error:#}"),
+            Ok(()) if index.foreign_aliases.is_some() => remove_write_alias(&clients.engine, &name).await?,
+            Ok(()) => clients.engine.delete_index(&name).await?,
         }
     }
-    delete_records(&call.session().await?, index).await
+    delete_records(&clients.postgres, index).await
 }
 
-pub(crate) async fn delete_records(session: &Session, index: &Index) -> Result<()> {
-    let sql = "WITH stamps AS (DELETE FROM freshet.stamps WHERE index_id = $1 RETURNING id),
-               features AS (DELETE FROM freshet.text_features WHERE stamp_id IN (SELECT id FROM stamps)),
-               refusals AS (DELETE FROM freshet.refusals WHERE index_id = $1),
-               skipped AS (DELETE FROM freshet.skipped_changes WHERE index_id = $1),
-               parked AS (DELETE FROM freshet.parked_documents WHERE index_id = $1)
-               UPDATE freshet.indices SET state = 'gone' WHERE id = $1";
-    session.execute(sql, &[&index.id]).await.map(drop)
+/// Deletes all that Postgres holds for the index, and marks it as gone.
+pub(crate) async fn delete_records(postgres: &Postgres, index: &Index) -> Result<()> {
+    let transaction = postgres.begin_short().await?;
+    index.mark_gone(&transaction).await?;
+    let stamp_ids = stamps::delete_of_index(&transaction, index.id).await?;
+    text_features::delete_of_stamps(&transaction, &stamp_ids).await?;
+    refusals::delete_of_index(&transaction, index.id).await?;
+    skipped_changes::delete_of_index(&transaction, index.id).await?;
+    store::delete_parked(&transaction, index.id).await?;
+    transaction.commit().await
+}
+
+async fn remove_write_alias(engine: &Engine, index: &str) -> Result<()> {
+    let path = format!("{}/_alias/{}", segment(index), segment(&write_alias(index)));
+    engine.request(Method::DELETE, &path, None).await?.parse_if_found::<serde_json::Value>()?;
+    Ok(())
 }

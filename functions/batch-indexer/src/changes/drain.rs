@@ -1,203 +1,195 @@
-//! Empties the queue a batch at a time. Each collection is drained by itself, so that none waits for another.
+//! Empties the queue a batch at a time. Each collection is drained by itself, so that none waits
+//! for another. It touches Postgres, the search engine and the queues.
 
 use std::time::Duration;
 
 use anyhow::Result;
-use freshet_shared::changes::Lane;
-use freshet_shared::message::{Message, Queue};
-use freshet_shared::postgres::{self, LockRetry};
-use freshet_shared::runtime::Call;
+use freshet_shared::indices::IndexClients;
+use freshet_shared::message::Urgency;
+use freshet_shared::postgres::{self, Postgres};
+use freshet_shared::runtime::{Delivery, Services};
 use freshet_shared::search;
 use freshet_shared::settings::Collection;
+use freshet_shared::store::changes::{self, ChangeBatch, ChangeQueue, Claim, Lane};
 use freshet_shared::store::problems::{self, Subject};
 use futures::{StreamExt, stream};
 
 use super::apply::{self, Applied};
-use super::claim::{self, Batch, Claim};
-use super::{stored, unsettled};
+use super::stored::StoredModeration;
+use super::{LOCK_PATIENCE, moderation};
 
 const COLLECTIONS_AT_ONCE: usize = 8;
-
-/// How long one batch waits for a lock before it lets go of its claim, and a decision goes ahead without the table.
-pub(super) const BATCH_LOCK_PATIENCE: Duration = Duration::from_millis(400);
-
 /// How long a drain takes new batches that meet a lock, before it fails and leaves them to the next.
 const DRAIN_LOCK_PATIENCE: Duration = Duration::from_secs(5);
 
-/// Which lanes a drain takes.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Urgency {
-    Urgent,
-    /// Every other lane.
-    Ordinary,
+/// The lanes that a drain of this urgency takes.
+pub fn lanes_of(urgency: Urgency) -> &'static [Lane] {
+    match urgency {
+        Urgency::Urgent => &[Lane::Urgent],
+        Urgency::Ordinary => &[Lane::Edits, Lane::Bulk, Lane::Deferred],
+    }
 }
 
-impl Urgency {
-    fn lanes(self) -> &'static [Lane] {
-        match self {
-            Self::Urgent => &[Lane::Urgent],
-            Self::Ordinary => &[Lane::Edits, Lane::Bulk, Lane::Deferred],
-        }
+/// Drains every collection until its lanes are empty or time is short. One's failure holds up no other.
+pub async fn drain_all(delivery: &Delivery, urgency: Urgency) -> Result<()> {
+    let collections = collections_with_changes(delivery, urgency).await?;
+    let drains: Vec<_> =
+        collections.into_iter().map(|collection| drain_collection(delivery, collection, urgency)).collect();
+    let outcomes: Vec<_> = stream::iter(drains).buffer_unordered(COLLECTIONS_AT_ONCE).collect().await;
+    // A deployed stack leaves the rest to its next tick, which starts a new chain.
+    if delivery.should_wind_down() && !outcomes.is_empty() && !delivery.is_deployed() {
+        delivery.queues().request_drain(urgency).await?;
     }
+    outcomes.into_iter().collect()
+}
 
-    /// Under which its failures are recorded.
-    pub fn subject(self) -> Subject {
-        match self {
-            Self::Urgent => Subject::Moderation,
-            Self::Ordinary => Subject::Changes,
-        }
+/// One cheap query, however many collections there are.
+pub async fn collections_with_changes(services: &Services, urgency: Urgency) -> Result<Vec<&Collection>> {
+    let settings = &services.settings;
+    let names: Vec<&str> = settings.collections.keys().map(String::as_str).collect();
+    let busy = changes::collections_with_changes(&services.session().await?, &names, lanes_of(urgency)).await?;
+    busy.iter().map(|name| settings.collection(name)).collect()
+}
+
+/// A failure is recorded for `status` and `doctor`, until a later drain succeeds.
+pub async fn drain_collection(delivery: &Delivery, collection: &Collection, urgency: Urgency) -> Result<()> {
+    let name = &collection.name;
+    let subject = Subject::of_drain(urgency);
+    let drain = Drain::new(delivery, collection)?;
+    let postgres = drain.postgres.with_lock_patience(DRAIN_LOCK_PATIENCE);
+    let Err(error) = postgres.retry_while_locked(|| drain.until_empty(urgency)).await else {
+        return problems::clear(&postgres.session().await?, name, subject).await;
+    };
+    let error = error.context(format!("the changes of {name} stay queued"));
+    if let Ok(session) = postgres.session().await {
+        // If Postgres is what failed, the caller still has the error.
+        let _ = problems::record(&session, name, subject, &format!("{error:#}")).await;
     }
+    Err(error)
 }
 
 /// What one batch came to.
 pub(super) enum Drained {
     Nothing,
     Batch,
-    /// Its decisions show, and the rest of it stays queued, up to this row.
+    /// Some of its decisions may show. The rest of it stays queued, up to this row.
     Partly {
         last_row_id: i64,
         error: anyhow::Error,
     },
 }
 
-/// Drains the urgent lane, or else the others, until they are empty or time is short.
-/// One collection's failure does not hold up the others.
-pub async fn drain(call: &Call, urgent: bool) -> Result<()> {
-    let urgency = if urgent { Urgency::Urgent } else { Urgency::Ordinary };
-    let collections = collections_with_changes(call, urgency).await?;
-    let drains: Vec<_> =
-        collections.into_iter().map(|collection| drain_collection(call, collection, urgency)).collect();
-    let outcomes: Vec<_> = stream::iter(drains).buffer_unordered(COLLECTIONS_AT_ONCE).collect().await;
-    // A deployed stack leaves the rest to its next tick, which starts a new chain.
-    if call.should_wind_down() && !outcomes.is_empty() && !call.is_deployed() {
-        call.send(if urgent { Queue::Moderation } else { Queue::Changes }, Message::Drain { urgent }).await?;
+/// The drain of one collection.
+pub(super) struct Drain<'a> {
+    delivery: Delivery,
+    postgres: Postgres,
+    collection: &'a Collection,
+    queue: ChangeQueue<'a>,
+}
+
+impl<'a> Drain<'a> {
+    pub fn new(delivery: &Delivery, collection: &'a Collection) -> Result<Self> {
+        let delivery = delivery.with_lock_patience(LOCK_PATIENCE);
+        Ok(Self { postgres: delivery.postgres()?, delivery, collection, queue: ChangeQueue::of(&collection.name) })
     }
-    outcomes.into_iter().collect()
-}
 
-/// One cheap query, however many collections there are.
-pub async fn collections_with_changes(call: &Call, urgency: Urgency) -> Result<Vec<&Collection>> {
-    let names: Vec<&str> = call.settings.collections.keys().map(String::as_str).collect();
-    let session = call.database()?.session().await?;
-    let busy = claim::with_changes(&session, &names, urgency.lanes()).await?;
-    busy.iter().map(|name| call.settings.collection(name)).collect()
-}
-
-/// A failure is recorded for `status` and `doctor`, until a later drain succeeds.
-pub async fn drain_collection(call: &Call, collection: &Collection, urgency: Urgency) -> Result<()> {
-    let name = &collection.name;
-    let Err(error) = drain_while_locked(call, collection, urgency).await else {
-        return problems::clear(&call.session().await?, name, urgency.subject()).await;
-    };
-    let error = error.context(format!("the changes of {name} stay queued"));
-    if let Ok(session) = call.session().await {
-        // If Postgres is what failed, the caller still has the error.
-        let _ = problems::record(&session, name, urgency.subject(), &format!("{error:#}")).await;
+    /// Claims one batch from above `after_id`, and carries it out.
+    pub async fn one_batch(&self, lanes: &[Lane], after_id: i64) -> Result<Drained> {
+        match self.queue.claim(&self.postgres, lanes, after_id).await? {
+            Some(Claim { batch, lease }) => lease.hold_during(self.carry_out(lanes[0], &batch)).await,
+            None => Ok(Drained::Nothing),
+        }
     }
-    Err(error)
-}
 
-async fn drain_while_locked(call: &Call, collection: &Collection, urgency: Urgency) -> Result<()> {
-    let database = call.database()?;
-    let call = &call.with_lock_patience(BATCH_LOCK_PATIENCE);
-    let attempt = || async move {
+    async fn until_empty(&self, urgency: Urgency) -> Result<()> {
         match urgency {
-            Urgency::Urgent => drain_urgent(call, collection).await,
-            Urgency::Ordinary => drain_ordinary(call, collection).await,
+            Urgency::Urgent => self.urgent_lane().await,
+            Urgency::Ordinary => self.ordinary_lanes().await,
         }
-    };
-    LockRetry::new(&database, DRAIN_LOCK_PATIENCE).run(attempt).await
-}
+    }
 
-/// A batch that stays queued is passed over, so that it holds up no later decision.
-async fn drain_urgent(call: &Call, collection: &Collection) -> Result<()> {
-    let mut after_id = 0;
-    let mut outcome = Ok(());
-    while !call.should_wind_down() {
-        match drain_batch(call, collection, &[Lane::Urgent], after_id).await? {
-            Drained::Batch => {}
-            Drained::Partly { last_row_id, error } => {
-                after_id = last_row_id;
-                outcome = Err(error);
+    /// A batch that stays queued is passed over, so that it holds up no later decision.
+    async fn urgent_lane(&self) -> Result<()> {
+        let mut after_id = 0;
+        let mut outcome = Ok(());
+        while !self.delivery.should_wind_down() {
+            match self.one_batch(&[Lane::Urgent], after_id).await? {
+                Drained::Batch => {}
+                Drained::Partly { last_row_id, error } => {
+                    after_id = last_row_id;
+                    outcome = Err(error);
+                }
+                Drained::Nothing => {
+                    // What cannot be settled here, the health check reports.
+                    let has_queued_more = moderation::settle_decisions(&self.postgres, self.collection).await;
+                    if !has_queued_more.unwrap_or(false) {
+                        break;
+                    }
+                }
             }
-            // Settling may queue works. What it cannot settle, the health check reports.
-            Drained::Nothing if unsettled::settle(call, collection).await.unwrap_or(false) => {}
-            Drained::Nothing => break,
         }
+        outcome
     }
-    outcome
-}
 
-async fn drain_ordinary(call: &Call, collection: &Collection) -> Result<()> {
-    while !call.should_wind_down() {
-        if let Drained::Nothing = drain_batch(call, collection, &[Lane::Edits, Lane::Bulk], 0).await?
-            && let Drained::Nothing = drain_batch(call, collection, &[Lane::Deferred], 0).await?
-        {
-            break;
+    async fn ordinary_lanes(&self) -> Result<()> {
+        while !self.delivery.should_wind_down() {
+            if let Drained::Nothing = self.one_batch(&[Lane::Edits, Lane::Bulk], 0).await?
+                && let Drained::Nothing = self.one_batch(&[Lane::Deferred], 0).await?
+            {
+                break;
+            }
         }
+        Ok(())
     }
-    Ok(())
-}
 
-/// The rows leave the queue only after all else.
-pub(super) async fn drain_batch(
-    call: &Call,
-    collection: &Collection,
-    lanes: &[Lane],
-    after_id: i64,
-) -> Result<Drained> {
-    let Some(Claim { batch, lease }) = Claim::take(call, &collection.name, lanes, after_id).await? else {
-        return Ok(Drained::Nothing);
-    };
-    lease.hold_during(carry_out(call, collection, lanes[0], &batch)).await
-}
+    /// The rows leave the queue only after all else.
+    async fn carry_out(&self, lane: Lane, batch: &ChangeBatch) -> Result<Drained> {
+        let urgency = if lane == Lane::Urgent { Urgency::Urgent } else { Urgency::Ordinary };
+        match apply::apply(&self.delivery, self.collection, batch, urgency).await {
+            Ok(Applied::Everywhere) => self.queue.delete(&self.postgres.session().await?, batch).await?,
+            Ok(Applied::OnlyWhereSearched(error)) if lane == Lane::Deferred => return Err(error),
+            Ok(Applied::OnlyWhereSearched(error)) => {
+                tracing::warn!(
+                    error = format!("{error:#}"),
+                    "the changes stay queued for an index that serves no searches"
+                );
+                self.queue.defer(&self.postgres, batch).await?;
+            }
+            Err(error) if urgency == Urgency::Urgent && !search::is_unreachable(&error) => {
+                return self.decide_without_the_table(batch, error).await;
+            }
+            Err(error) => return Err(error),
+        }
+        tracing::info!(collection = self.collection.name, changes = batch.size, "drained changes");
+        Ok(Drained::Batch)
+    }
 
-async fn carry_out(call: &Call, collection: &Collection, lane: Lane, batch: &Batch) -> Result<Drained> {
-    let urgency = if lane == Lane::Urgent { Urgency::Urgent } else { Urgency::Ordinary };
-    match apply::apply(call, collection, batch, urgency).await {
-        Ok(Applied::Everywhere) => batch.delete(&call.session().await?, &collection.name).await?,
-        Ok(Applied::OnlyWhereSearched(error)) if lane == Lane::Deferred => return Err(error),
-        Ok(Applied::OnlyWhereSearched(error)) => {
+    /// Nothing holds up a decision: where the usual way failed with `error`, the live index's stored
+    /// documents are changed instead. They are written again from their rows once that is possible.
+    async fn decide_without_the_table(&self, batch: &ChangeBatch, error: anyhow::Error) -> Result<Drained> {
+        let identifiers = Vec::from_iter(batch.identifiers_to_purge.clone());
+        let moderating = async {
+            let clients = IndexClients::of(&self.delivery)?;
+            StoredModeration::new(&clients, self.collection).in_live_index(&identifiers).await
+        };
+        let shown = match moderating.await {
+            Ok(shown) => shown,
+            Err(second) => {
+                tracing::debug!(error = format!("{second:#}"), "the stored documents could not be changed either");
+                return Err(error);
+            }
+        };
+        self.delivery.queues().invalidate(&self.collection.name, &shown, Urgency::Urgent).await?;
+        let is_all_deferred = !shown.is_empty() && self.queue.defer_identifiers(&self.postgres, batch, &shown).await?;
+        if !is_all_deferred {
+            return Ok(Drained::Partly { last_row_id: batch.last_row_id(), error });
+        }
+        if !postgres::is_locked(&error) {
             tracing::warn!(
                 error = format!("{error:#}"),
-                "the changes stay queued for an index that serves no searches"
+                "the decisions show in searches, and stay queued until their rows can be read"
             );
-            batch.defer(call, &collection.name).await?;
         }
-        Err(error) if urgency == Urgency::Urgent && !search::is_unreachable(&error) => {
-            return decide_without_the_table(call, collection, batch, error).await;
-        }
-        Err(error) => return Err(error),
+        Ok(Drained::Batch)
     }
-    tracing::info!(collection = collection.name, changes = batch.works, "drained changes");
-    Ok(Drained::Batch)
-}
-
-/// Nothing holds up a decision: where the usual way failed, the live index's stored documents are changed in its place.
-/// Those works are written again from their rows once that is possible.
-async fn decide_without_the_table(
-    call: &Call,
-    collection: &Collection,
-    batch: &Batch,
-    error: anyhow::Error,
-) -> Result<Drained> {
-    let shown = match stored::moderate_live(call, collection, &Vec::from_iter(batch.identifiers_to_purge.clone())).await
-    {
-        Ok(shown) => shown,
-        Err(second) => {
-            tracing::debug!(error = format!("{second:#}"), "the stored documents could not be changed either");
-            return Err(error);
-        }
-    };
-    call.invalidate(&collection.name, &shown, true).await?;
-    if shown.is_empty() || !batch.defer_works(call, &collection.name, &shown).await? {
-        return Ok(Drained::Partly { last_row_id: batch.last_row_id(), error });
-    }
-    if !postgres::is_locked(&error) {
-        tracing::warn!(
-            error = format!("{error:#}"),
-            "the decisions show in searches, and stay queued until their rows can be read"
-        );
-    }
-    Ok(Drained::Batch)
 }

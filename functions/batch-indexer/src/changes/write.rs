@@ -1,169 +1,226 @@
-//! Writes a batch to one index, from that index's own table.
+//! Writes a batch to one index, from that index's own table. It touches Postgres and the engine.
 
 use std::collections::BTreeSet;
 
 use anyhow::Result;
-use freshet_shared::changes::{Change, Lane};
 use freshet_shared::document::version::Version;
 use freshet_shared::fault::Fault;
-use freshet_shared::indices::{Index, IndexState, ownership, stamps, write_keys_at};
+use freshet_shared::indices::ownership::{self, Presence};
+use freshet_shared::indices::{Index, IndexClients, IndexState, IndexWriter, Readers, stamps, take_version};
 use freshet_shared::postgres::Session;
-use freshet_shared::runtime::Call;
-use freshet_shared::search::Pace;
+use freshet_shared::runtime::Delivery;
+use freshet_shared::search::WriteMode;
 use freshet_shared::settings::Collection;
 use freshet_shared::source::{Reader, Table};
+use freshet_shared::store::changes::{Caches, ChangeBatch, ChangeQueue, Lane};
+use freshet_shared::store::skipped_changes;
 use serde_json::json;
 
-use super::claim::Batch;
-use super::stored;
-use crate::aliases;
+use super::stored::StoredModeration;
 
-/// The indices that take changes, and the table that the settings name now.
-pub(super) struct Tables {
+/// The indices that take changes, and the version under which to write them.
+pub(super) struct Targets {
     pub indices: Vec<Index>,
-    named: Option<u32>,
+    version: Version,
+    /// The table that the settings name now.
+    named_table: Option<u32>,
 }
 
-impl Tables {
+impl Targets {
+    /// Call it after the batch has been claimed. The version must be older than all that is read with it.
     pub async fn read(session: &Session, collection: &Collection) -> Result<Self> {
+        let version = take_version(session).await?;
         let indices = Index::targets(session, &collection.name).await?;
-        Ok(Self { indices, named: Table::find_oid(session, &collection.table).await? })
+        let named_table = Table::find_oid(session, &collection.table).await?;
+        Ok(Self { indices, version, named_table })
+    }
+
+    /// Whether each of them that is still a target has the same state and rules.
+    pub async fn are_unchanged(&self, session: &Session, collection: &Collection) -> Result<bool> {
+        for now in Index::targets(session, &collection.name).await? {
+            let before = self.indices.iter().find(|before| before.id == now.id);
+            if before.is_some_and(|before| before.state != now.state || before.pin != now.pin) {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     /// Whether nothing that is searched, or about to be, is built from this table.
     pub fn is_staged(&self, table: u32) -> bool {
         let mut its_own = self.indices.iter().filter(|index| index.table == Some(table));
-        self.named != Some(table) && its_own.all(|index| index.state != IndexState::Live)
+        self.named_table != Some(table) && its_own.all(|index| index.state != IndexState::Live)
     }
 
     /// Whether the application has moved on from this index's table to one that has an index of its own.
     fn is_superseded(&self, index: &Index) -> bool {
-        let named_has_an_index = self.named.is_some() && self.indices.iter().any(|other| other.table == self.named);
-        index.table != self.named && (index.state != IndexState::Live || named_has_an_index)
+        let named = self.named_table;
+        let named_has_an_index = named.is_some() && self.indices.iter().any(|other| other.table == named);
+        index.table != named && (index.state != IndexState::Live || named_has_an_index)
     }
 }
 
-/// Returns the identifiers to purge that came only as keys.
-pub(super) async fn write(
-    call: &Call,
-    collection: &Collection,
-    index: &Index,
-    tables: &Tables,
-    version: Version,
-    batch: &Batch,
-    pace: Pace,
-) -> Result<Vec<String>> {
-    if index.state == IndexState::Live && index.table != tables.named {
-        count_skipped(call, index, batch, tables.named).await?;
-    }
-    let own = index.table.and_then(|table| batch.by_table.get(&table));
-    if own.is_none() && batch.identifiers.is_empty() {
-        return Ok(Vec::new());
-    }
-    let identifiers = Vec::from_iter(batch.identifiers.clone());
-    let reader = match index.try_reader(call, collection, index.pin.as_ref()).await {
-        // An old table that no longer fits the settings is as good as gone.
-        Err(error) if tables.is_superseded(index) && matches!(Fault::of(&error), Some(Fault::Usage(_))) => None,
-        other => other?,
-    };
-    let Some(mut reader) = reader else {
-        if index.state == IndexState::Live {
-            count_skipped(call, index, batch, index.table).await?;
-        }
-        if stored::moderate(call, collection, index, &identifiers).await? == ownership::Presence::Missing {
-            handle_missing(call, collection, index).await?;
-        }
-        return Ok(Vec::new());
-    };
-    let mut keys = keys_of(call, index, &reader, &identifiers, pace).await?;
-    let mut to_purge = Vec::new();
-    if let Some(own) = own {
-        keys.extend(own.keys.iter().cloned());
-        if index.state == IndexState::Live {
-            to_purge = identifiers_of(call, index, &reader, &Vec::from_iter(own.keys_to_purge.clone())).await?;
-        }
-    }
-    let keys = Vec::from_iter(keys);
-    if write_keys_at(pace, call, index, &mut reader, version, &keys).await?.index_is_gone {
-        handle_missing(call, collection, index).await?;
-    }
-    stamps::void(&call.session().await?, index.id, &reader.source.key, &keys).await?;
-    reader.close().await.map(|()| to_purge)
+pub(super) struct BatchWriter<'a> {
+    clients: IndexClients<'a>,
+    readers: Readers<'a>,
+    collection: &'a Collection,
+    targets: &'a Targets,
+    index: &'a Index,
+    mode: WriteMode,
 }
 
-async fn handle_missing(call: &Call, collection: &Collection, index: &Index) -> Result<()> {
-    match index.state {
-        IndexState::Live => Err(ownership::deleted(collection, index)),
-        // It has not been created yet, and its load will read these rows. If it was deleted, its run says so.
-        IndexState::Building => Ok(()),
-        _ => {
-            tracing::warn!(index = index.name, "the index has been deleted, so it is retired");
-            aliases::retire(&call.session().await?, index).await
+impl<'a> BatchWriter<'a> {
+    pub fn new(
+        delivery: &'a Delivery,
+        collection: &'a Collection,
+        targets: &'a Targets,
+        index: &'a Index,
+        mode: WriteMode,
+    ) -> Result<Self> {
+        Ok(Self {
+            clients: IndexClients::of(delivery)?,
+            readers: Readers::of(delivery)?,
+            collection,
+            targets,
+            index,
+            mode,
+        })
+    }
+
+    /// Returns the identifiers to purge that came only as keys.
+    pub async fn write(self, batch: &ChangeBatch) -> Result<Vec<String>> {
+        let index = self.index;
+        if index.table != self.targets.named_table {
+            self.count_skipped(batch, self.targets.named_table).await?;
+        }
+        let own_changes = index.table.and_then(|table| batch.by_table.get(&table));
+        if own_changes.is_none() && batch.identifiers.is_empty() {
+            return Ok(Vec::new());
+        }
+        let identifiers = Vec::from_iter(batch.identifiers.clone());
+        let Some(mut reader) = self.open_reader().await? else {
+            self.count_skipped(batch, index.table).await?;
+            self.moderate_without_a_table(&identifiers).await?;
+            return Ok(Vec::new());
+        };
+
+        let mut keys = self.keys_of(&reader, &identifiers).await?;
+        let mut to_purge = Vec::new();
+        if let Some(changes) = own_changes {
+            keys.extend(changes.keys.iter().cloned());
+            if index.state == IndexState::Live {
+                to_purge = self.identifiers_of(&reader, &Vec::from_iter(changes.keys_to_purge.clone())).await?;
+            }
+        }
+
+        let keys = Vec::from_iter(keys);
+        let writer = IndexWriter::new(&self.clients, index);
+        let written = writer.rewrite_keys(&mut reader, self.targets.version, &keys, self.mode).await?;
+        if written.index_is_gone {
+            self.handle_missing_index().await?;
+        }
+        stamps::void(&self.session().await?, index.id, &reader.source.key, &keys).await?;
+        Ok(to_purge)
+    }
+
+    async fn session(&self) -> Result<Session> {
+        self.clients.postgres.session().await
+    }
+
+    /// `None` where the index has no table.
+    async fn open_reader(&self) -> Result<Option<Reader>> {
+        let opened = self.readers.try_with_pin(self.collection, self.index, self.index.pin.as_ref()).await;
+        let is_wrong_usage = opened.as_ref().is_err_and(|error| matches!(Fault::of(error), Some(Fault::Usage(_))));
+        // An old table that no longer fits the settings counts as gone.
+        if is_wrong_usage && self.targets.is_superseded(self.index) { Ok(None) } else { opened }
+    }
+
+    async fn moderate_without_a_table(&self, identifiers: &[String]) -> Result<()> {
+        let moderation = StoredModeration::new(&self.clients, self.collection);
+        match moderation.in_index_without_a_table(self.index, identifiers).await? {
+            Presence::Exists => Ok(()),
+            Presence::Missing => self.handle_missing_index().await,
         }
     }
-}
 
-/// Records the edits of `table` that the live index cannot take, because it is not built from that table, or no longer can be.
-async fn count_skipped(call: &Call, index: &Index, batch: &Batch, table: Option<u32>) -> Result<()> {
-    let Some(changes) = table.and_then(|table| batch.by_table.get(&table)) else { return Ok(()) };
-    let sql = "INSERT INTO freshet.skipped_changes AS old (index_id, changes) VALUES ($1, $2)
-               ON CONFLICT (index_id) DO UPDATE SET changes = old.changes + excluded.changes";
-    call.session().await?.execute(sql, &[&index.id, &i64::try_from(changes.keys.len())?]).await.map(drop)
-}
-
-/// How many edits left the queue without reaching this index, while it was live.
-pub async fn skipped_changes(session: &Session, index: &Index) -> Result<i64> {
-    let sql = "SELECT coalesce(sum(changes), 0)::int8 FROM freshet.skipped_changes WHERE index_id = $1";
-    session.value(sql, &[&index.id]).await
-}
-
-/// The table knows a work's key unless the host has deleted the row; then only the index does.
-async fn keys_of(
-    call: &Call,
-    index: &Index,
-    reader: &Reader,
-    identifiers: &[String],
-    pace: Pace,
-) -> Result<BTreeSet<String>> {
-    let collection = &reader.source.collection;
-    if collection.identifier == collection.key {
-        return Ok(identifiers.iter().cloned().collect());
-    }
-    let (mut keys, found): (BTreeSet<_>, BTreeSet<_>) = reader.works(&[], identifiers).await?.into_iter().unzip();
-    let mut rowless: BTreeSet<_> = identifiers.iter().filter(|identifier| !found.contains(*identifier)).collect();
-    let engine = call.engine()?;
-    // A busy engine takes seconds to refresh, so a decision first tries the index as the last drain left it.
-    for refresh_first in (pace == Pace::Urgent).then_some(false).into_iter().chain([true]) {
-        if rowless.is_empty() || !engine.exists(&index.name).await? {
-            break;
-        }
-        if refresh_first {
-            engine.refresh(&index.name).await?;
-        }
-        let field = collection.identifier_field();
-        let search = json!({"query": {"terms": {field: rowless}}, "_source": field});
-        for hit in engine.scroll(&index.name, search).collect().await? {
-            collection.identifier_of(&hit.document()).map(|identifier| rowless.remove(&identifier));
-            keys.insert(hit.id);
+    async fn handle_missing_index(&self) -> Result<()> {
+        match self.index.state {
+            IndexState::Live => Err(ownership::deleted(self.collection, self.index)),
+            // It has not been created yet, and its load will read these rows. If it was deleted, its run says so.
+            IndexState::Building => Ok(()),
+            _ => {
+                tracing::warn!(index = self.index.name, "the index has been deleted, so it is retired");
+                self.index.retire(&self.session().await?).await
+            }
         }
     }
-    Ok(keys)
-}
 
-async fn identifiers_of(call: &Call, index: &Index, reader: &Reader, keys: &[String]) -> Result<Vec<String>> {
-    let collection = &reader.source.collection;
-    if collection.identifier == collection.key {
-        return Ok(keys.to_vec());
+    /// If the index is live, records that it does not get the batch's edits of `table`.
+    async fn count_skipped(&self, batch: &ChangeBatch, table: Option<u32>) -> Result<()> {
+        match table.and_then(|table| batch.by_table.get(&table)) {
+            Some(changes) if self.index.state == IndexState::Live => {
+                skipped_changes::add(&self.session().await?, self.index.id, changes.keys.len()).await
+            }
+            _ => Ok(()),
+        }
     }
-    let (found, identifiers): (BTreeSet<_>, Vec<_>) = reader.works(keys, &[]).await?.into_iter().unzip();
-    let rowless: Vec<_> = keys.iter().filter(|key| !found.contains(*key)).cloned().collect();
-    let engine = call.engine()?;
-    if !rowless.is_empty() && engine.exists(&index.name).await? {
-        // Queued on their own, because once the documents are deleted a retry could not find them.
-        let hits = engine.get(&index.name, &rowless).await?;
-        let last_known: Vec<_> = hits.iter().filter_map(|hit| collection.identifier_of(&hit.document())).collect();
-        let change = Change { collection: &collection.name, lane: Lane::Edits, purge: true };
-        change.queue_identifiers(&call.session().await?, &last_known).await?;
+
+    /// The table knows an identifier's key, unless the row has been deleted. Then only the index does.
+    async fn keys_of(&self, reader: &Reader, identifiers: &[String]) -> Result<BTreeSet<String>> {
+        if self.collection.identifier == self.collection.key {
+            return Ok(identifiers.iter().cloned().collect());
+        }
+        let mut keys = BTreeSet::new();
+        let mut without_row: BTreeSet<String> = identifiers.iter().cloned().collect();
+        for row in reader.find_by_identifiers(identifiers).await? {
+            without_row.remove(&row.identifier);
+            keys.insert(row.key);
+        }
+        if without_row.is_empty() || !self.clients.engine.exists(&self.index.name).await? {
+            return Ok(keys);
+        }
+        if self.mode == WriteMode::Urgent {
+            // A busy engine takes seconds to refresh, so first try the index as the last drain left it.
+            keys.extend(self.take_keys_from_index(&mut without_row).await?);
+        }
+        if !without_row.is_empty() {
+            self.clients.engine.refresh(&self.index.name).await?;
+            keys.extend(self.take_keys_from_index(&mut without_row).await?);
+        }
+        Ok(keys)
     }
-    Ok(identifiers)
+
+    /// Searches for the identifiers' documents, and removes those that it finds from the set.
+    async fn take_keys_from_index(&self, identifiers: &mut BTreeSet<String>) -> Result<Vec<String>> {
+        let field = self.collection.identifier_field();
+        let search = json!({"query": {"terms": {field: identifiers}}, "_source": field});
+        let mut keys = Vec::new();
+        for hit in self.clients.engine.scroll(&self.index.name, search).collect().await? {
+            if let Some(identifier) = self.collection.identifier_of(&hit.document()) {
+                identifiers.remove(&identifier);
+            }
+            keys.push(hit.id);
+        }
+        Ok(keys)
+    }
+
+    /// Returns the identifiers of the keys that have a row, and queues those of the others.
+    async fn identifiers_of(&self, reader: &Reader, keys: &[String]) -> Result<Vec<String>> {
+        if self.collection.identifier == self.collection.key {
+            return Ok(keys.to_vec());
+        }
+        let rows = reader.find_by_keys(keys).await?;
+        let found: BTreeSet<&String> = rows.iter().map(|row| &row.key).collect();
+        let without_row: Vec<String> = keys.iter().filter(|key| !found.contains(key)).cloned().collect();
+        let engine = &self.clients.engine;
+        if !without_row.is_empty() && engine.exists(&self.index.name).await? {
+            // Queued on their own, because once the documents are deleted a retry could not find them.
+            let hits = engine.get(&self.index.name, &without_row).await?;
+            let last_known: Vec<_> =
+                hits.iter().filter_map(|hit| self.collection.identifier_of(&hit.document())).collect();
+            let queue = ChangeQueue::of(&self.collection.name);
+            queue.add_identifiers(&self.session().await?, Lane::Edits, Caches::Purge, &last_known).await?;
+        }
+        Ok(rows.into_iter().map(|row| row.identifier).collect())
+    }
 }

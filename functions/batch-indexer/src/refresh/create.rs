@@ -1,39 +1,39 @@
-//! Plans a refresh's ranges, and creates its index.
+//! Plans a refresh's ranges, and creates its index. It touches Postgres and the search engine.
 
 use anyhow::Result;
 use freshet_shared::document::definition;
 use freshet_shared::fault::Fault;
-use freshet_shared::indices::Index;
 use freshet_shared::indices::ownership::{self, Owner};
-use freshet_shared::ledger::Step;
+use freshet_shared::indices::{Index, IndexClients};
+use freshet_shared::key::KeyRange;
 use freshet_shared::refused;
-use freshet_shared::runtime::Call;
 use freshet_shared::search::{Engine, Product};
 use freshet_shared::settings::Collection;
-use freshet_shared::source::{Source, plan};
+use freshet_shared::source::{Reader, SourceQuery, plan};
 use serde_json::{Value, json};
-
-use super::LOAD;
-
 const REPLICATION_TYPE: &str = "index.replication.type";
 const REPLICAS: &str = "index.number_of_replicas";
 
-pub(super) async fn create(call: &Call, collection: &Collection, index: &Index) -> Result<Step> {
-    let reader = index.reader(call, collection, index.pin.as_ref()).await?;
-    let Source { table, key, fields, .. } = &reader.source;
-    let ranges = plan::ranges(&reader.transaction, table, key, call.settings.range_rows).await?;
-    let estimated_rows = ranges.len() as i64 * call.settings.range_rows;
-    let mut definition = definition::for_loading(collection, fields, key.key_type, estimated_rows);
+/// Returns the ranges to load. It is safe to repeat.
+pub(super) async fn plan_and_create(
+    clients: &IndexClients<'_>,
+    reader: Reader,
+    index: &Index,
+) -> Result<Vec<KeyRange>> {
+    let SourceQuery { collection, table, key, fields, .. } = &reader.source;
+    let range_rows = clients.settings.range_rows;
+    let ranges = plan::ranges(reader.session(), table, key, range_rows).await?;
+
+    let estimated_rows = ranges.len() as i64 * range_rows;
+    let mut definition = definition::for_loading(collection, fields, key.key_type(), estimated_rows);
     definition["aliases"] = json!({index.write_alias(): {}});
-    let owner = Owner::of_collection(&call.session().await?, &collection.name).await?;
+    let owner = Owner::of_collection(&clients.postgres.session().await?, &collection.name).await?;
     definition["mappings"]["_meta"] = owner.added_to(&definition["mappings"]["_meta"]);
-    reader.close().await?;
 
-    create_as_the_cluster_allows(&*call.engine()?, collection, &index.name, definition).await?;
-    ownership::require_writable(call, collection, index).await?;
-    Ok(Step::Phase(LOAD, ranges))
+    create_as_the_cluster_allows(&clients.engine, collection, &index.name, definition).await?;
+    ownership::require_writable(clients, collection, index).await?;
+    Ok(ranges)
 }
-
 /// Two of freshet's own choices give way where the cluster refuses them.
 async fn create_as_the_cluster_allows(
     engine: &Engine,

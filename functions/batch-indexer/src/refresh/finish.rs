@@ -1,48 +1,54 @@
-//! The last gates before promotion.
+//! The last step of a refresh: wait for replicas, check the sizes, and move the aliases. It touches Postgres, the search engine and the queues.
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use chrono::Utc;
-use freshet_shared::changes::{Change, Lane};
 use freshet_shared::document::definition;
-use freshet_shared::indices::{Index, IndexState, ownership};
+use freshet_shared::indices::{Index, IndexClients, IndexState, ownership};
 use freshet_shared::ledger::{Report, Run, State, Step};
 use freshet_shared::message::RefreshOptions;
 use freshet_shared::postgres::Session;
 use freshet_shared::refusal::Refusal;
-use freshet_shared::runtime::Call;
+use freshet_shared::runtime::Delivery;
 use freshet_shared::search::{Method, segment};
-use freshet_shared::settings::{Collection, IndexSettings};
+use freshet_shared::settings::Collection;
+use freshet_shared::store::changes::{Caches, ChangeQueue, Lane};
 use freshet_shared::store::problems::{self, Subject};
-use freshet_shared::store::refusals;
+use freshet_shared::store::{decisions, refusals};
 use serde_json::json;
 
 use super::replicas::{self, Replicas};
-use crate::{aliases, changes};
+use super::sizes::Sizes;
+use crate::aliases::{self, Aliases};
+use crate::changes;
 
 /// How many refused keys the report names.
 const NAMED_REFUSALS: i64 = 5;
 
 pub(super) async fn finish(
-    call: &Call,
+    delivery: &Delivery,
     session: &Session,
     run: &Run,
     collection: &Collection,
     index: &Index,
 ) -> Result<Step> {
-    let (engine, options): (_, RefreshOptions) = (call.engine()?, run.params()?);
+    let clients = IndexClients::of(delivery)?;
+    let engine = &clients.engine;
+    let aliases = Aliases::of(delivery, collection)?;
+    let options: RefreshOptions = run.params()?;
+    let mut report = Report { counts: run.counts(session).await?, ..Report::default() };
     if index.state == IndexState::Former {
-        let notes = vec![format!("{} was promoted, and has been rolled back since", index.name)];
-        return Ok(Step::End(State::Done, Report { counts: run.counts(session).await?, notes, ..Report::default() }));
+        report.notes.push(format!("{} was promoted, and has been rolled back since", index.name));
+        return Ok(Step::End(State::Done, report));
     }
-    ownership::require_writable(call, collection, index).await?;
-    aliases::follow(call, collection).await?;
-    let mut report =
-        Report { counts: run.counts(session).await?, details: json!({"index": index.name}), ..Report::default() };
+    report.details = json!({"index": index.name});
+
+    ownership::require_writable(&clients, collection, index).await?;
+    aliases.follow().await?;
     let settings = definition::serving_settings(collection);
     engine.json(Method::PUT, &format!("{}/_settings", segment(&index.name)), Some(&settings)).await?;
-    // An earlier attempt passed the gates, moved the aliases, and was cut short.
+    // If so, an earlier attempt passed every check, moved the aliases, and was cut short.
     let is_live = Index::of_run(session, run).await?.state == IndexState::Live;
-    match replicas::wait_for(&engine, &index.name, collection.index.replicas).await? {
+    match replicas::wait_for(engine, &index.name, collection.index.replicas).await? {
         Replicas::Copying if !is_live => return Ok(Step::Wait),
         Replicas::Unplaceable(reason) if !is_live => {
             return wait_or_give_up(session, run, collection, index, report, &reason).await;
@@ -50,45 +56,34 @@ pub(super) async fn finish(
         _ => problems::clear(session, &collection.name, Subject::Promotion).await?,
     }
 
-    // Committed before the last refresh below: from here on, a drain makes its own writes visible.
-    hold(session, index).await?;
-    replay_deindexing(call, collection, index).await?;
-    if !changes::catch_up(call, collection, index).await? {
+    // Committed before the sizes are measured: from here on, a drain makes its own writes visible.
+    index.hold(session).await?;
+    replay_deindexing(session, collection, index).await?;
+    if !changes::catch_up(delivery, collection, index).await? {
         return Ok(Step::Wait);
     }
-    engine.refresh(&index.name).await?;
 
-    let search = json!({"size": 1, "track_total_hits": true, "query": {"match_all": {}}});
-    let answer = engine.search(&index.name, &search).await?.context("the new index does not answer a search")?;
-    let sizes = Sizes {
-        documents: answer["hits"]["total"]["value"].as_i64().unwrap_or(0),
-        refused: refusals::count(session, index.id).await?,
-        live: engine.count(&collection.alias, json!({"match_all": {}})).await?.unwrap_or(0),
-    };
-    report.notes.extend(refusals::first(session, index.id, NAMED_REFUSALS).await?.iter().map(Refusal::headline));
+    let sizes = Sizes::measure(engine, session, collection, index).await?;
+    let refused = refusals::first(session, index.id, NAMED_REFUSALS).await?;
+    report.notes.extend(refused.iter().map(Refusal::headline));
     report.counts.add("documents", sizes.documents);
     report.counts.add("refused", sizes.refused);
-    if let Some(objection) = sizes.objection(&collection.index, options.allow_smaller_index).filter(|_| !is_live) {
-        report.cause =
-            Some(format!("{} was not promoted: {}", index.name, objection.replace("COLLECTION", &collection.name)));
+    if !is_live && let Some(cause) = sizes.failed_check(collection, &options) {
+        report.cause = Some(format!("{} was not promoted: {cause}", index.name));
         return Ok(Step::End(State::Failed, report));
     }
-    if options.hold && !is_live {
+    if !is_live && options.hold {
         report.notes.push(format!("{} waits for `freshet promote {}`", index.name, collection.name));
         return Ok(Step::End(State::Held, report));
     }
-    aliases::switch_to(call, collection, index).await?;
-    aliases::request_reprocess(call, collection, index).await?;
-    if let Err(error) = aliases::delete_retired(call).await {
+
+    aliases.switch_to(index).await?;
+    aliases.request_reprocess(index).await?;
+    if let Err(error) = aliases::delete_retired_indices(&clients).await {
         tracing::warn!(error = format!("{error:#}"), "an old index stays until the next sweep or refresh");
     }
     report.notes.push(format!("{} now points at {}", collection.alias, index.name));
     Ok(Step::End(State::Done, report))
-}
-
-async fn hold(session: &Session, index: &Index) -> Result<()> {
-    let sql = "UPDATE freshet.indices SET state = 'held' WHERE id = $1 AND state = 'building'";
-    session.execute(sql, &[&index.id]).await.map(drop)
 }
 
 /// Past the limit the run fails, and its index is held so that `promote` can try again.
@@ -100,58 +95,28 @@ async fn wait_or_give_up(
     mut report: Report,
     reason: &str,
 ) -> Result<Step> {
-    if (Utc::now() - run.phase_started_at).num_seconds() < collection.index.replica_wait_seconds {
+    let name = &collection.name;
+    let waited_seconds = (Utc::now() - run.phase_started_at).num_seconds();
+    if waited_seconds < collection.index.replica_wait_seconds {
         let waiting = format!("waiting for the replicas of {}: {reason}", index.name);
-        if problems::list(session, &collection.name).await?.iter().all(|problem| problem.cause != waiting) {
+        if problems::list(session, name).await?.iter().all(|problem| problem.cause != waiting) {
             tracing::warn!("{waiting}");
         }
-        problems::record(session, &collection.name, Subject::Promotion, &waiting).await?;
+        problems::record(session, name, Subject::Promotion, &waiting).await?;
         return Ok(Step::Wait);
     }
-    hold(session, index).await?;
-    problems::clear(session, &collection.name, Subject::Promotion).await?;
+    index.hold(session).await?;
+    problems::clear(session, name, Subject::Promotion).await?;
     report.cause = Some(format!(
-        "{} was not promoted: {reason}; add a node or lower index.replicas, then run `freshet promote {}`",
-        index.name, collection.name
+        "{} was not promoted: {reason}; add a node or lower index.replicas, then run `freshet promote {name}`",
+        index.name
     ));
     Ok(Step::End(State::Failed, report))
 }
 
-/// A range may have read a work just before the host deleted its row, and written it after the drain looked for it.
-async fn replay_deindexing(call: &Call, collection: &Collection, index: &Index) -> Result<()> {
-    let session = call.session().await?;
-    let sql = "SELECT DISTINCT identifier FROM freshet.decisions WHERE collection = $1 AND aspect = 'deindexed' AND recorded_at >= $2";
-    let identifiers = session.column(sql, &[&collection.name, &index.created_at]).await?;
-    Change { collection: &collection.name, lane: Lane::Edits, purge: false }
-        .queue_identifiers(&session, &identifiers)
-        .await
-}
-
-struct Sizes {
-    documents: i64,
-    refused: i64,
-    live: i64,
-}
-
-impl Sizes {
-    fn objection(&self, limits: &IndexSettings, allow_smaller: bool) -> Option<String> {
-        let Sizes { documents, refused, live } = *self;
-        let override_it = "if that is meant, run `freshet promote COLLECTION --allow-smaller-index`";
-        if refused as f64 > limits.max_refused_share * (documents + refused) as f64 {
-            let share = limits.max_refused_share;
-            Some(format!(
-                "it refused {refused} documents, over index.max_refused_share ({share}); `freshet status` says why"
-            ))
-        } else if allow_smaller {
-            None
-        } else if documents == 0 {
-            Some(format!("it is empty; {override_it}"))
-        } else if (documents as f64) < limits.min_size_ratio * live as f64 {
-            Some(format!(
-                "it is much smaller than the live index ({documents} documents against {live}); {override_it}"
-            ))
-        } else {
-            None
-        }
-    }
+/// A range may have read a row just before the application deleted it, and written its document
+/// after the drain looked for that.
+async fn replay_deindexing(session: &Session, collection: &Collection, index: &Index) -> Result<()> {
+    let identifiers = decisions::deindexed_since(session, &collection.name, index.created_at).await?;
+    ChangeQueue::of(&collection.name).add_identifiers(session, Lane::Edits, Caches::Keep, &identifiers).await
 }

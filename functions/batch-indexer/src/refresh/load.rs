@@ -1,75 +1,113 @@
-//! Streams one range into the index. A page is one read, one version and one bulk request.
+//! Streams one range from Postgres into the index. A page is one version, one read and one bulk
+//! request. It touches Postgres and the search engine.
 
 use anyhow::{Context, Result, ensure};
 use freshet_shared::counts::Counts;
-use freshet_shared::indices::stamps::{Draft, Recipe};
-use freshet_shared::indices::{Index, record_refusals_with, take_version};
+use freshet_shared::document::version::Version;
+use freshet_shared::indices::stamps::{BuildInputs, PendingStamp};
+use freshet_shared::indices::{Index, IndexClients, IndexWriter, take_version};
 use freshet_shared::key::KeyRange;
-use freshet_shared::ledger::{Outcome, Run};
+use freshet_shared::ledger::{RangeOutcome, Run};
 use freshet_shared::postgres::Session;
-use freshet_shared::runtime::Call;
-use freshet_shared::search::{Batch, Pace, Written};
-use freshet_shared::source::{Checksums, Reader, Selection};
+use freshet_shared::search::{Batch, WriteMode, Written};
+use freshet_shared::source::{Checksums, Page, ReadCursor, Reader};
 use tokio::task::JoinSet;
 
-pub(super) async fn load(
-    call: &Call,
-    session: &Session,
-    run: &Run,
-    index: &Index,
-    reader: &mut Reader,
-    range: &KeyRange,
-) -> Result<Outcome> {
-    let recipe = Recipe::new(&reader.source, index.pin.as_ref().context("an index of ours has a pin")?);
-    let draft = Draft::begin(session, index.id, range, &recipe).await?;
-    reader.kept_fields.clone_from(&reader.source.collection.text_features);
+pub(super) struct Loader<'a> {
+    pub clients: &'a IndexClients<'a>,
+    /// For freshet's own tables. Each statement commits by itself.
+    pub ledger: &'a Session,
+    pub run: &'a Run,
+    pub index: &'a Index,
+    /// How many bulk requests may be on their way while the next page is read.
+    pub most_in_flight: usize,
+}
 
-    // Enough to keep the engine's window full while the next page is read, and no more.
-    let most_sending =
-        call.settings.bulk.max_in_flight.div_ceil(if call.is_deployed() { 1 } else { call.settings.workers });
-    let (mut sending, mut written) = (JoinSet::new(), Written::default());
-    let (mut selection, mut checksums, mut counts) = (Selection::range(range), Checksums::default(), Counts::default());
-    let mut refused_rows = Vec::new();
-    let mut version = take_version(session).await?;
-    while let Some(mut page) = reader.next(&mut selection).await? {
-        checksums.add(&page);
-        counts.add("values_left_out", page.values_left_out);
-        counts.add("sensitive", page.entries.iter().filter(|entry| entry.sensitivity.any).count());
-        let repeated = page.refused.iter().filter(|refusal| refusal.is_indexed).count();
-        if repeated > 0 {
-            counts.add("repeated_keys", repeated);
+impl Loader<'_> {
+    pub async fn load(&self, reader: &mut Reader, range: &KeyRange) -> Result<RangeOutcome> {
+        let Self { clients, ledger, run, index, .. } = *self;
+        let deadline = clients.postgres.deadline();
+        let inputs = BuildInputs::new(&reader.source, index.pin.as_ref().context("an index of ours has a pin")?);
+        let stamp = PendingStamp::begin(ledger, index.id, range, &inputs).await?;
+        reader.kept_fields.clone_from(&reader.source.collection.text_features);
+
+        let mut cursor = ReadCursor::range(range);
+        let mut requests = Requests::default();
+        let mut checksums = Checksums::default();
+        let mut counts = Counts::default();
+        let mut refused_rows = Vec::new();
+        loop {
+            let version = take_version(ledger).await?;
+            let Some(mut page) = reader.next(&mut cursor).await? else { break };
+            checksums.add(&page);
+            count_page(&mut counts, &page);
+            refused_rows.append(&mut page.refused);
+            stamp.add_features(&clients.postgres, &page).await?;
+            let batch = batch_of(page, version);
+
+            requests.wait_until_fewer_than(self.most_in_flight).await?;
+            if !run.is_running(ledger).await? {
+                return Ok(RangeOutcome::Abandoned);
+            }
+            let engine = clients.engine.clone();
+            let alias = index.write_alias();
+            requests
+                .in_flight
+                .spawn(async move { engine.write(&alias, batch, WriteMode::Load, deadline.time_left()).await });
+            if cursor.is_exhausted || requests.written.index_is_gone || deadline.should_wind_down() {
+                break;
+            }
         }
-        refused_rows.append(&mut page.refused);
-        draft.add_features(call, &page).await?;
+        requests.wait_until_fewer_than(1).await?;
+        // The next attempt at the range finds out which of the two it was, and puts an alias back.
+        ensure!(
+            !requests.written.index_is_gone,
+            "{} or its write alias was removed while it was being built",
+            index.name
+        );
 
-        let mut batch = Batch::new(version);
-        batch.reserve(page.entries.len(), page.bytes());
-        page.entries.iter().for_each(|entry| batch.index(&entry.key, page.document(entry)));
-        drop(page);
-        if sending.len() >= most_sending
-            && let Some(sent) = sending.join_next().await
+        IndexWriter::new(clients, index).record_refusals(ledger, &[], &requests.written, refused_rows).await?;
+        stamp.delete_older_features(ledger).await?;
+        let stopped_after = cursor.stopped_after();
+        stamp.finish_with(ledger, &range.up_to(stopped_after.as_deref()), &inputs, checksums).await?;
+        Ok(RangeOutcome::Done { rows: checksums.whole.rows, counts, stopped_after })
+    }
+}
+
+/// The bulk requests of one range. Dropping it abandons those that are in flight.
+#[derive(Default)]
+struct Requests {
+    in_flight: JoinSet<Result<Written>>,
+    /// The sum of those that have been answered.
+    written: Written,
+}
+
+impl Requests {
+    async fn wait_until_fewer_than(&mut self, limit: usize) -> Result<()> {
+        while self.in_flight.len() >= limit
+            && let Some(joined) = self.in_flight.join_next().await
         {
-            written.add(sent??);
+            self.written.add(joined??);
         }
-        if !run.is_running(session).await? {
-            return Ok(Outcome::Abandoned);
-        }
-        let (engine, alias, time_left) = (call.engine()?, index.write_alias(), call.time_left());
-        sending.spawn(async move { engine.write(&alias, batch, Pace::Load, time_left).await });
-        if selection.is_exhausted || written.index_is_gone || call.should_wind_down() {
-            break;
-        }
-        version = take_version(session).await?;
+        Ok(())
     }
-    while let Some(sent) = sending.join_next().await {
-        written.add(sent??);
-    }
-    // The next attempt at the range finds out which of the two it was, and puts an alias back.
-    ensure!(!written.index_is_gone, "{} or its write alias was removed while it was being built", index.name);
-    record_refusals_with(call, session, index, None, &[], &written, refused_rows).await?;
-    draft.delete_older_features(session).await?;
+}
 
-    let stopped_after = selection.stopped_after();
-    draft.finish_with(session, &range.up_to(stopped_after.as_deref()), &recipe, checksums).await?;
-    Ok(Outcome::Done { rows: checksums.whole.rows, counts, stopped_after })
+fn count_page(counts: &mut Counts, page: &Page) {
+    counts.add("values_left_out", page.values_left_out);
+    counts.add("sensitive", page.entries.iter().filter(|entry| entry.sensitivity.any).count());
+    let repeated = page.refused.iter().filter(|refusal| refusal.is_indexed).count();
+    if repeated > 0 {
+        counts.add("repeated_keys", repeated);
+    }
+}
+
+/// It takes the page, so that its memory is free before the request waits for its turn.
+fn batch_of(page: Page, version: Version) -> Batch {
+    let mut batch = Batch::new(version);
+    batch.reserve(page.entries.len(), page.bytes());
+    for entry in &page.entries {
+        batch.index(&entry.key, page.document(entry));
+    }
+    batch
 }

@@ -1,22 +1,30 @@
-//! A refresh: plan, load every range, check every range, then promote.
+//! A refresh: create an index, load every range, check every range, then promote it.
+//!
+//! It touches Postgres and the search engine. Searches see the old index until the last step.
 
 mod check;
 mod create;
 mod finish;
+mod held;
 mod load;
 mod replicas;
+mod sizes;
 mod start;
 
 use anyhow::Result;
 use async_trait::async_trait;
-use freshet_shared::indices::{Index, ownership};
-use freshet_shared::ledger::{Job, Outcome, PLAN, Range, Run, Step};
+use freshet_shared::indices::{Index, IndexClients, Readers, ownership};
+use freshet_shared::ledger::{Job, PLAN, Range, RangeOutcome, Run, Step};
 use freshet_shared::postgres::Transaction;
-use freshet_shared::runtime::Call;
-use freshet_shared::source::{Source, plan};
+use freshet_shared::runtime::Delivery;
+use freshet_shared::source::plan;
 
-pub use self::start::{can_resume, cancel, promote, start};
+pub use self::held::{cancel, promote};
+use self::load::Loader;
+pub use self::start::{can_resume, start};
+use crate::changes;
 
+// The phases, in order. Their names are stored.
 const LOAD: &str = "load";
 /// Has no ranges. A held run is taken up again here.
 const LOADED: &str = "loaded";
@@ -24,39 +32,60 @@ const CHECK: &str = "check";
 /// Has no ranges. The run waits here for replicas.
 const PROMOTE: &str = "promote";
 
+/// The job that builds a new index.
 pub struct Refresh;
 
 #[async_trait]
 impl Job for Refresh {
-    async fn work(&self, call: &Call, transaction: &Transaction, run: &Run, range: &Range) -> Result<Outcome> {
-        let (collection, index) = (call.settings.collection(&run.collection)?, Index::of_run(transaction, run).await?);
-        ownership::require_writable(call, collection, &index).await?;
-        let mut reader = index.reader(call, collection, index.pin.as_ref()).await?;
-        let Source { table, key, .. } = &reader.source;
-        let cuts = plan::cuts(&reader.transaction, table, key, &range.keys, call.settings.range_rows).await?;
-        let outcome = match run.phase.as_str() {
-            _ if !cuts.is_empty() => Outcome::Cut(cuts),
-            LOAD => load::load(call, transaction, run, &index, &mut reader, &range.keys).await?,
-            _ => check::check(call, transaction, run, &index, &mut reader, &range.keys).await?,
-        };
-        reader.close().await?;
-        Ok(outcome)
+    async fn work(
+        &self,
+        delivery: &Delivery,
+        transaction: &Transaction,
+        run: &Run,
+        range: &Range,
+    ) -> Result<RangeOutcome> {
+        let settings = &delivery.settings;
+        let collection = settings.collection(&run.collection)?;
+        let index = Index::of_run(transaction, run).await?;
+        let clients = IndexClients::of(delivery)?;
+        ownership::require_writable(&clients, collection, &index).await?;
+        let mut reader = Readers::of(delivery)?.of_index(collection, &index).await?;
+
+        let source = &reader.source;
+        let cuts = plan::cuts(reader.session(), &source.table, &source.key, &range.keys, settings.range_rows).await?;
+        if !cuts.is_empty() {
+            return Ok(RangeOutcome::Cut(cuts));
+        }
+        // Enough to keep the engine busy while the next page is read, and no more.
+        let workers = if delivery.is_deployed() { 1 } else { settings.workers };
+        let most_in_flight = settings.bulk.max_in_flight.div_ceil(workers);
+        let loader = Loader { clients: &clients, ledger: transaction, run, index: &index, most_in_flight };
+        match run.phase.as_str() {
+            LOAD => loader.load(&mut reader, &range.keys).await,
+            _ => check::check(&loader, &mut reader, &range.keys).await,
+        }
     }
 
-    async fn step(&self, call: &Call, transaction: &Transaction, run: &Run) -> Result<Step> {
-        let (collection, index) = (call.settings.collection(&run.collection)?, Index::of_run(transaction, run).await?);
+    async fn step(&self, delivery: &Delivery, transaction: &Transaction, run: &Run) -> Result<Step> {
+        let collection = delivery.settings.collection(&run.collection)?;
+        let index = Index::of_run(transaction, run).await?;
+        let clients = IndexClients::of(delivery)?;
         match run.phase.as_str() {
-            PLAN => create::create(call, collection, &index).await,
+            PLAN => {
+                let reader = Readers::of(delivery)?.of_index(collection, &index).await?;
+                let ranges = create::plan_and_create(&clients, reader, &index).await?;
+                Ok(Step::Phase(LOAD, ranges))
+            }
             LOAD | LOADED => {
-                ownership::require_writable(call, collection, &index).await?;
-                if !crate::changes::catch_up(call, collection, &index).await? {
+                ownership::require_writable(&clients, collection, &index).await?;
+                if !changes::catch_up(delivery, collection, &index).await? {
                     return Ok(Step::Wait);
                 }
-                call.engine()?.refresh(&index.name).await?;
+                clients.engine.refresh(&index.name).await?;
                 Ok(Step::Phase(CHECK, run.ranges(transaction, LOAD).await?))
             }
             CHECK => Ok(Step::Phase(PROMOTE, Vec::new())),
-            _ => finish::finish(call, transaction, run, collection, &index).await,
+            _ => finish::finish(delivery, transaction, run, collection, &index).await,
         }
     }
 

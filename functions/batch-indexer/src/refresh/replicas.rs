@@ -1,4 +1,4 @@
-//! The wait for a new index's replicas.
+//! The wait for a new index's replicas. It touches only the search engine.
 
 use anyhow::Result;
 use freshet_shared::search::{Engine, Method, segment};

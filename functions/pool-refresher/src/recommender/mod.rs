@@ -1,15 +1,15 @@
-//! The two recommenders.
+//! The two recommenders. The built-in one reads a sample of rows, and the other asks its service.
 
 mod service;
 mod tag_model;
 
 use anyhow::Result;
-use freshet_shared::runtime::Call;
+use freshet_shared::runtime::Services;
 use serde::{Deserialize, Serialize};
 
 use self::service::Service;
 pub(crate) use self::tag_model::{TagModel, normalise};
-use crate::candidates::{Shelf, Work};
+use crate::candidates::{Candidate, CandidateSource};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Suggestion {
@@ -23,26 +23,22 @@ pub(crate) enum Recommender {
 }
 
 impl Recommender {
-    pub async fn new(shelf: &Shelf<'_>) -> Result<Self> {
-        if let Some(service) = Service::of(shelf.collection) {
+    pub async fn new(services: &Services, source: &CandidateSource<'_>) -> Result<Self> {
+        if let Some(service) = Service::of(services, source.collection)? {
             return Ok(Self::Service(service));
         }
-        // The sample is drawn from the live index, so each refresh makes a new version.
-        let size = shelf.collection.pool.sample_size;
-        let model = TagModel::learn(&shelf.read(&shelf.draw(size, &[], &[], true).await?).await?);
-        Ok(Self::BuiltIn {
-            model,
-            version: format!("built-in {} of {size} from {}", TagModel::VERSION, shelf.index.name),
-        })
+        // The sample comes from the live index, so each refresh makes a new version.
+        let size = source.collection.pool.sample_size;
+        let version = format!("built-in {} of {size} from {}", TagModel::VERSION, source.index.name);
+        Ok(Self::BuiltIn { model: TagModel::learn(&source.sample().await?), version })
     }
-
     pub fn version(&self) -> &str {
         match self {
             Self::BuiltIn { version, .. } | Self::Service(Service { version, .. }) => version,
         }
     }
 
-    /// How many works to ask about between looks at the clock.
+    /// How many rows to ask about between looks at the clock.
     pub fn batch_size(&self) -> usize {
         match self {
             Self::BuiltIn { .. } => 500,
@@ -50,10 +46,10 @@ impl Recommender {
         }
     }
 
-    pub async fn suggest(&self, call: &Call, work: &Work) -> Result<Vec<Suggestion>> {
+    pub async fn suggest(&self, candidate: &Candidate) -> Result<Vec<Suggestion>> {
         match self {
-            Self::BuiltIn { model, .. } => Ok(model.suggest(work)),
-            Self::Service(service) => service.suggest(call, work).await,
+            Self::BuiltIn { model, .. } => Ok(model.suggest(candidate)),
+            Self::Service(service) => service.suggest(candidate).await,
         }
     }
 }

@@ -1,43 +1,46 @@
-//! Scores a phrase by how often works with it in their text also carry it as a tag.
+//! Scores a phrase by how often works with it in their text also carry it as a tag. Pure.
 
 use std::collections::{HashMap, HashSet};
 
 use super::Suggestion;
-use crate::candidates::Work;
+use crate::candidates::Candidate;
 
 const MAX_WORDS: usize = 3;
 
 /// A phrase seen in fewer works than this tells nothing.
-const MIN_WORKS: u32 = 3;
+const MIN_ROWS: u32 = 3;
+
+/// Of one phrase, counted in rows.
+#[derive(Default)]
+struct Uses {
+    in_text: u32,
+    also_as_tag: u32,
+}
 
 pub(crate) struct TagModel(HashMap<String, f64>);
 
 impl TagModel {
     pub const VERSION: u32 = 1;
 
-    pub fn learn(sample: &[Work]) -> Self {
-        let tags_of = |work: &Work| work.tags.iter().map(|tag| normalise(tag)).collect::<HashSet<_>>();
-        let mut tallies: HashMap<String, (u32, u32)> =
-            sample.iter().flat_map(tags_of).map(|tag| (tag, (0, 0))).collect();
-        for work in sample {
-            let tags = tags_of(work);
-            for phrase in phrases(work) {
-                if let Some((in_text, also_as_tag)) = tallies.get_mut(&phrase) {
-                    *in_text += 1;
-                    *also_as_tag += u32::from(tags.contains(&phrase));
+    pub fn learn(sample: &[Candidate]) -> Self {
+        let tags_of = |candidate: &Candidate| candidate.tags.iter().map(|tag| normalise(tag)).collect::<HashSet<_>>();
+        let mut uses: HashMap<String, Uses> =
+            sample.iter().flat_map(tags_of).map(|tag| (tag, Uses::default())).collect();
+        for candidate in sample {
+            let tags = tags_of(candidate);
+            for phrase in phrases(candidate) {
+                if let Some(uses) = uses.get_mut(&phrase) {
+                    uses.in_text += 1;
+                    uses.also_as_tag += u32::from(tags.contains(&phrase));
                 }
             }
         }
-        let known = tallies.into_iter().filter(|(_, (in_text, _))| *in_text >= MIN_WORKS);
-        Self(
-            known
-                .map(|(phrase, (in_text, also_as_tag))| (phrase, f64::from(also_as_tag) / f64::from(in_text)))
-                .collect(),
-        )
+        uses.retain(|_, uses| uses.in_text >= MIN_ROWS);
+        let score = |uses: Uses| f64::from(uses.also_as_tag) / f64::from(uses.in_text);
+        Self(uses.into_iter().map(|(phrase, uses)| (phrase, score(uses))).collect())
     }
-
-    pub fn suggest(&self, work: &Work) -> Vec<Suggestion> {
-        phrases(work).into_iter().filter_map(|tag| Some(Suggestion { score: *self.0.get(&tag)?, tag })).collect()
+    pub fn suggest(&self, candidate: &Candidate) -> Vec<Suggestion> {
+        phrases(candidate).into_iter().filter_map(|tag| Some(Suggestion { score: *self.0.get(&tag)?, tag })).collect()
     }
 }
 
@@ -51,9 +54,9 @@ pub(crate) fn normalise(text: &str) -> String {
         .join(" ")
 }
 
-fn phrases(work: &Work) -> HashSet<String> {
+fn phrases(candidate: &Candidate) -> HashSet<String> {
     let mut phrases = HashSet::new();
-    for text in work.texts.iter().map(|text| normalise(text)).filter(|text| !text.is_empty()) {
+    for text in candidate.texts.iter().map(|text| normalise(text)).filter(|text| !text.is_empty()) {
         let words: Vec<_> = text.split(' ').collect();
         phrases.extend((1..=MAX_WORDS).flat_map(|length| words.windows(length)).map(|window| window.join(" ")));
     }
@@ -66,14 +69,18 @@ mod tests {
 
     #[test]
     fn a_score_is_the_share_of_works_with_the_phrase_that_carry_it() {
-        let work = |text: &str, tag: &str| Work { texts: vec![text.into()], tags: vec![tag.into()], ..Work::default() };
+        let candidate = |text: &str, tag: &str| Candidate {
+            texts: vec![text.into()],
+            tags: vec![tag.into()],
+            ..Candidate::default()
+        };
         let sample = [
-            work("Red barn", "red barn"),
-            work("a red barn.", "Red Barn"),
-            work("red barn", "rare"),
-            work("RED BARN rare", "red-barn"),
+            candidate("Red barn", "red barn"),
+            candidate("a red barn.", "Red Barn"),
+            candidate("red barn", "rare"),
+            candidate("RED BARN rare", "red-barn"),
         ];
-        let suggestions = TagModel::learn(&sample).suggest(&work("A rare red barn", "farm"));
+        let suggestions = TagModel::learn(&sample).suggest(&candidate("A rare red barn", "farm"));
         assert_eq!(
             suggestions.iter().map(|each| (each.tag.as_str(), each.score)).collect::<Vec<_>>(),
             [("red barn", 0.75)]

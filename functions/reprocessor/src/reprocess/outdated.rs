@@ -1,8 +1,19 @@
-//! What a stamp says must be redone, and why.
+//! What a stamp says must be redone, and why. Pure.
 
-use freshet_shared::document::version::Feature;
-use freshet_shared::indices::stamps::{Recipe, Stamp};
+use anyhow::Result;
+use freshet_shared::document::version::{CODE_VERSION, Feature};
+use freshet_shared::indices::stamps::{BuildInputs, Stamp};
+use freshet_shared::refused;
 
+/// Older code must not write over what newer code has stamped.
+pub(super) fn refuse_newer_code(stamped: i32) -> Result<()> {
+    if stamped <= CODE_VERSION {
+        return Ok(());
+    }
+    Err(refused!(
+        "the index was written by code version {stamped}, and this is the older version {CODE_VERSION}; upgrade freshet, or refresh"
+    ))
+}
 #[derive(Debug, PartialEq)]
 pub(super) struct Outdated {
     features: Vec<Feature>,
@@ -18,7 +29,7 @@ impl Outdated {
     }
 
     /// Given that the rows are as the stamp found them. `floor` is each feature's lowest compatible code version.
-    pub fn by_stamp(stamp: &Stamp, now: &Recipe, floor: fn(Feature) -> i32) -> Self {
+    pub fn by_stamp(stamp: &Stamp, now: &BuildInputs, floor: fn(Feature) -> i32) -> Self {
         let then = &stamp.recipe;
         let mut outdated = Self { features: Vec::new(), reason: "current" };
         for (feature, has_changed, reason) in [
@@ -59,7 +70,7 @@ mod tests {
 
     #[test]
     fn only_features_below_their_floor_or_with_new_rules_are_redone() {
-        let recipe = Recipe {
+        let recipe = BuildInputs {
             settings: "s".into(),
             terms: "t".into(),
             fingerprints: "f".into(),
@@ -79,7 +90,7 @@ mod tests {
             Outdated::by_stamp(&stamp, &recipe, |feature| if feature == Feature::TextFeatures { 4 } else { 2 });
         assert_eq!((table_only.text_features(), table_only.documents(), table_only.reason), (true, false, "code"));
 
-        let new_rules = Recipe { fingerprints: "g".into(), ..recipe };
+        let new_rules = BuildInputs { fingerprints: "g".into(), ..recipe };
         assert!(Outdated::by_stamp(&stamp, &new_rules, |_| 3).is_only_rules());
         assert!(
             !Outdated::by_stamp(&stamp, &new_rules, |feature| if feature == Feature::Fingerprints { 4 } else { 3 })

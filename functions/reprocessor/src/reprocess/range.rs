@@ -1,191 +1,207 @@
-//! One range: pass over it, stamp it ahead, take the fast path, or read it in full.
+//! Carries out the plan for one range, and stamps it. It touches Postgres, the search engine and the queues.
 
 use std::mem::take;
 
 use anyhow::Result;
 use freshet_shared::counts::Counts;
-use freshet_shared::document::version::Feature;
-use freshet_shared::indices::stamps::{self, Draft, Recipe, Stamp};
-use freshet_shared::indices::{Index, compare};
-use freshet_shared::ledger::{Outcome, Range, Run};
-use freshet_shared::postgres::Transaction;
-use freshet_shared::runtime::Call;
-use freshet_shared::source::{Checksums, Reader, Selection, Source, plan};
+use freshet_shared::indices::compare::{CHUNK, IndexComparer};
+use freshet_shared::indices::stamps::{self, BuildInputs, PendingStamp};
+use freshet_shared::indices::{Index, IndexClients};
+use freshet_shared::key::KeyRange;
+use freshet_shared::ledger::{RangeOutcome, Run};
+use freshet_shared::postgres::Session;
+use freshet_shared::runtime::Queues;
+use freshet_shared::source::{Checksums, ReadCursor, Reader};
 
-use super::outdated::Outdated;
-use super::write::{Digests, Writer};
-use super::{Params, fast_path, refuse_newer};
-use crate::suspects::{Depth, suspects};
+use super::params::Params;
+use super::plan::{Planner, RangePlan, Redo};
+use super::write::{Digests, OtherStamps, Writer};
+use crate::read_back::{Comparison, ReadBack};
 
-pub(super) async fn work(call: &Call, transaction: &Transaction, run: &Run, range: &Range) -> Result<Outcome> {
-    let (index, params) = (Index::of_run(transaction, run).await?, run.params::<Params>()?);
-    let mut reader = index.reader(call, call.settings.collection(&run.collection)?, Some(&params.pin)).await?;
-    let mut outcome = work_with(call, transaction, run, range, &index, &params, &mut reader).await?;
-    // With such keys, the document of a row that another range lost may lie in this range's part of the index.
-    if let Outcome::Done { counts, .. } = &mut outcome
-        && !reader.source.key.orders_like_the_engine()
-        && !params.options.stamp_ahead
-    {
-        let strays = compare::strays(call, run, &index, &reader, &range.keys).await?;
-        let mut writer = Writer::new(call, run, &index, true);
-        writer.mend(&mut reader, &strays, Some(&Digests::new())).await?;
-        writer.pay_owed().await?;
-        counts.merge(&writer.counts);
-    }
-    reader.close().await?;
-    Ok(outcome)
+pub(super) struct RangeWorker<'a> {
+    pub clients: &'a IndexClients<'a>,
+    pub queues: &'a Queues,
+    /// For freshet's own tables. Each statement commits by itself.
+    pub ledger: &'a Session,
+    pub run: &'a Run,
+    pub params: &'a Params,
+    pub index: &'a Index,
+    pub keys: &'a KeyRange,
 }
 
-async fn work_with(
-    call: &Call,
-    transaction: &Transaction,
-    run: &Run,
-    range: &Range,
-    index: &Index,
-    params: &Params,
-    reader: &mut Reader,
-) -> Result<Outcome> {
-    let (options, keys, recipe) = (&params.options, &range.keys, Recipe::new(&reader.source, &params.pin));
-    let stamp = stamps::find(transaction, index.id, keys).await?.filter(|stamp| stamp.range == *keys);
-    let (mut outdated, known) = assess(reader, stamp.as_ref(), &recipe, params).await?;
-    let done = |name: &str, rows| {
-        Ok(Outcome::Done { rows, counts: Counts([(name.to_owned(), 1)].into()), stopped_after: None })
-    };
-    if outdated.is_nothing() {
-        return done("ranges_current", known.map_or(0, |checksums| checksums.whole.rows));
-    }
-    if options.stamp_ahead {
-        let Some((stamp, checksums)) = stamp.zip(known) else { return done("ranges_left_unstamped", 0) };
-        if !run.dry_run {
-            stamps::move_ahead(
-                transaction,
-                &stamp,
-                &Recipe { text_features: stamp.recipe.text_features.clone(), ..recipe },
-            )
-            .await?;
-        }
-        return done("ranges_stamped_ahead", checksums.whole.rows);
-    }
-    let mut shortcut = match stamp.as_ref().filter(|_| outdated.is_only_rules() && options.provider.is_none()) {
-        Some(stamp) => fast_path::affected_keys(reader, stamp, &params.pin.fingerprints).await?,
-        None => None,
-    };
-    if shortcut.is_none() {
-        let Source { table, key, .. } = &reader.source;
-        let cuts = plan::cuts(&reader.transaction, table, key, keys, call.settings.range_rows).await?;
-        if !cuts.is_empty() {
-            return Ok(Outcome::Cut(cuts));
-        }
-    }
-
-    let at_edge = |own: &Option<String>, asked: &Option<String>| asked.is_some() && own == asked;
-    let is_clipped =
-        stamp.is_none() && (at_edge(&keys.after, &options.keys.after) || at_edge(&keys.through, &options.keys.through));
-    let mut draft = None;
-    if !run.dry_run && !is_clipped && options.provider.is_none() {
-        let begun = Draft::begin(&call.session().await?, index.id, keys, &recipe).await?;
-        if known.is_some() && begun.replaced != stamp {
-            (outdated, shortcut) = (Outdated::everything("other_writes"), None);
-        }
-        draft = Some(begun);
-    }
-    let mut writer = Writer::new(call, run, index, draft.is_some());
-    writer.counts.add(&format!("ranges_outdated_by_{}", outdated.reason), 1);
-
-    let (checksums, stopped_after) = match shortcut.zip(known) {
-        Some((affected, checksums)) => {
-            writer.counts.add("ranges_by_fast_path", 1);
-            writer.counts.add("rows_fetched", affected.len());
-            writer.mend(reader, &affected, None).await?;
-            writer.saw_rows_move |= !affected.is_empty() && reader.checksum(keys).await? != checksums.whole;
-            (checksums, None)
-        }
-        None => {
-            let features = draft.as_ref().filter(|_| outdated.text_features());
-            let mut selection = Selection { provider: options.provider.as_deref(), ..Selection::range(keys) };
-            let depth =
-                outdated.documents().then_some(if options.force { Depth::WholeDocument } else { Depth::Digest });
-            let checksums = full_pass(&mut writer, transaction, reader, &mut selection, depth, features).await?;
-            // What was left as it is belongs to the rows that the old stamp saw.
-            let left_something =
-                !outdated.documents() || !outdated.text_features() && !recipe.text_features.0.is_empty();
-            writer.saw_rows_move |= left_something && known.is_none_or(|known| known.whole != checksums.whole);
-            (checksums, selection.stopped_after())
-        }
-    };
-    writer.pay_owed().await?;
-    if let Some(draft) = draft.filter(|_| !writer.saw_rows_move) {
-        draft.finish_with(transaction, &keys.up_to(stopped_after.as_deref()), &recipe, checksums).await?;
-    }
-    Ok(Outcome::Done { rows: checksums.whole.rows, counts: writer.counts, stopped_after })
+/// How much of the range has been brought up to date.
+struct Redone {
+    checksums: Checksums,
+    stopped_after: Option<String>,
 }
 
-/// Also returns the stamp's checksums, if the range was found to have them still.
-async fn assess(
-    reader: &Reader,
-    stamp: Option<&Stamp>,
-    recipe: &Recipe,
-    params: &Params,
-) -> Result<(Outdated, Option<Checksums>)> {
-    let stamp = match stamp {
-        None => return Ok((Outdated::everything("no_stamp"), None)),
-        Some(stamp) => refuse_newer(stamp.code_version).map(|()| stamp)?,
-    };
-    if params.options.force || stamp.void {
-        return Ok((Outdated::everything(if stamp.void { "other_writes" } else { "force" }), None));
+impl RangeWorker<'_> {
+    pub async fn work(&self, reader: &mut Reader) -> Result<RangeOutcome> {
+        let inputs = BuildInputs::new(&reader.source, &self.params.pin);
+        let stamp =
+            stamps::find(self.ledger, self.index.id, self.keys).await?.filter(|stamp| stamp.range == *self.keys);
+        let planner =
+            Planner { reader, params: self.params, inputs: &inputs, range_rows: self.clients.settings.range_rows };
+
+        let mut outcome = match planner.plan(self.keys, stamp).await? {
+            RangePlan::Cut(cuts) => return Ok(RangeOutcome::Cut(cuts)),
+            RangePlan::LeaveUnstamped => counted_as("ranges_left_unstamped", 0),
+            RangePlan::Current { rows } => counted_as("ranges_current", rows),
+            RangePlan::StampAhead { stamp, rows } => {
+                if !self.run.dry_run {
+                    // Nobody can vouch for features that were never stored.
+                    let vouched = BuildInputs { text_features: stamp.recipe.text_features.clone(), ..inputs };
+                    stamps::mark_current(self.ledger, &stamp, &vouched).await?;
+                }
+                counted_as("ranges_stamped_ahead", rows)
+            }
+            RangePlan::Redo(redo) => self.redo(reader, &inputs, redo).await?,
+        };
+        if let RangeOutcome::Done { counts, .. } = &mut outcome
+            && !reader.source.key.orders_like_the_engine()
+            && !self.params.options.stamp_ahead
+        {
+            counts.merge(&self.delete_orphaned(reader).await?);
+        }
+        Ok(outcome)
     }
-    let outdated = Outdated::by_stamp(stamp, recipe, Feature::lowest_compatible_version);
-    if outdated.documents() && recipe.text_features.0.is_empty() && !params.options.stamp_ahead {
-        // Every row is read whatever the checksum says.
-        return Ok((outdated, None));
+
+    async fn redo(&self, reader: &mut Reader, inputs: &BuildInputs, mut redo: Redo) -> Result<RangeOutcome> {
+        let mut pending = None;
+        if self.will_cover_the_whole_range(&redo) {
+            let begun = PendingStamp::begin(self.ledger, self.index.id, self.keys, inputs).await?;
+            if redo.unchanged.is_some() && begun.replaced != redo.stamp {
+                redo.distrust_the_stamp();
+            }
+            pending = Some(begun);
+        }
+
+        let mut writer = self.writer(if pending.is_some() { OtherStamps::Keep } else { OtherStamps::Void });
+        writer.counts.add(&format!("ranges_outdated_by_{}", redo.outdated.reason), 1);
+        let redone = match (&redo.only_keys, redo.unchanged) {
+            (Some(keys), Some(checksums)) => self.redo_some_keys(&mut writer, reader, keys, checksums).await?,
+            _ => self.redo_every_row(&mut writer, reader, &redo, pending.as_ref()).await?,
+        };
+        writer.flush_invalidations().await?;
+
+        if let Some(pending) = pending
+            && !writer.rows_changed
+        {
+            let covered = self.keys.up_to(redone.stopped_after.as_deref());
+            pending.finish_with(self.ledger, &covered, inputs, redone.checksums).await?;
+        }
+        Ok(RangeOutcome::Done {
+            rows: redone.checksums.whole.rows,
+            counts: writer.counts,
+            stopped_after: redone.stopped_after,
+        })
     }
-    Ok(match Checksums::parse(&stamp.checksum) {
-        Some(stamped) if reader.is_unchanged(&stamp.range, &stamped).await? => (outdated, Some(stamped)),
-        _ => (Outdated::everything("rows"), None),
-    })
+
+    /// Only then may it be stamped. A range that `--after` or `--through` has cut short is part of a
+    /// larger stamp.
+    fn will_cover_the_whole_range(&self, redo: &Redo) -> bool {
+        let options = &self.params.options;
+        let starts_at_the_limit = options.keys.after.is_some() && self.keys.after == options.keys.after;
+        let ends_at_the_limit = options.keys.through.is_some() && self.keys.through == options.keys.through;
+        let is_cut_short = redo.stamp.is_none() && (starts_at_the_limit || ends_at_the_limit);
+        !self.run.dry_run && !is_cut_short && options.provider.is_none()
+    }
+
+    async fn redo_some_keys(
+        &self,
+        writer: &mut Writer<'_>,
+        reader: &mut Reader,
+        keys: &[String],
+        checksums: Checksums,
+    ) -> Result<Redone> {
+        writer.counts.add("ranges_by_fast_path", 1);
+        writer.counts.add("rows_fetched", keys.len());
+        writer.rewrite_differing(reader, keys, None).await?;
+        if !keys.is_empty() && reader.checksum(self.keys).await? != checksums.whole {
+            writer.rows_changed = true;
+        }
+        Ok(Redone { checksums, stopped_after: None })
+    }
+
+    /// Reads every row, to compare its document, to store its features, or both.
+    async fn redo_every_row(
+        &self,
+        writer: &mut Writer<'_>,
+        reader: &mut Reader,
+        redo: &Redo,
+        pending: Option<&PendingStamp>,
+    ) -> Result<Redone> {
+        let IndexClients { postgres, engine, .. } = self.clients;
+        let options = &self.params.options;
+        let provider = options.provider.as_deref();
+        let comparison = if options.force { Comparison::WholeDocument } else { Comparison::Digest };
+        let read_back = ReadBack { engine, index: self.index, comparison, provider };
+        let features_stamp = pending.filter(|_| redo.outdated.text_features());
+        if features_stamp.is_some() {
+            reader.kept_fields.clone_from(&reader.source.collection.text_features);
+        }
+        engine.refresh(&self.index.name).await?;
+
+        let mut cursor = ReadCursor { provider, ..ReadCursor::range(self.keys) };
+        let mut checksums = Checksums::default();
+        let mut refused_rows = Vec::new();
+        // Gathered over pages, since each write costs the engine a sync to disk.
+        let mut doubtful = Vec::new();
+        let mut digests = Digests::new();
+        while let Some(mut page) = reader.next(&mut cursor).await? {
+            refused_rows.append(&mut page.refused);
+            checksums.add(&page);
+            writer.counts.add("rows_fetched", page.entries.len());
+            if let Some(stamp) = features_stamp
+                && !reader.kept_fields.is_empty()
+            {
+                writer.counts.add("simhashes_computed", stamp.add_features(postgres, &page).await?);
+            }
+            if redo.outdated.documents() {
+                let keys = read_back.keys_to_compare(&reader.source, &page).await?;
+                let entries = page.entries.iter().filter(|entry| keys.binary_search(&entry.key).is_ok());
+                digests.extend(entries.map(|entry| (entry.key.clone(), entry.digest)));
+                doubtful.extend(keys);
+            }
+            if doubtful.len() >= CHUNK {
+                writer.rewrite_differing(reader, &take(&mut doubtful), Some(&take(&mut digests))).await?;
+            }
+            if postgres.deadline().should_wind_down() {
+                break;
+            }
+        }
+        writer.rewrite_differing(reader, &doubtful, Some(&digests)).await?;
+        writer.record_refused_rows(&refused_rows).await?;
+        if let Some(stamp) = features_stamp {
+            stamp.delete_older_features(self.ledger).await?;
+        }
+
+        // What was left as it is belongs to the rows that the old stamp saw.
+        let has_features = !reader.source.collection.text_features.is_empty();
+        let left_something = !redo.outdated.documents() || (has_features && !redo.outdated.text_features());
+        let rows_are_as_stamped = redo.unchanged.is_some_and(|stamped| stamped.whole == checksums.whole);
+        writer.rows_changed |= left_something && !rows_are_as_stamped;
+        Ok(Redone { checksums, stopped_after: cursor.stopped_after() })
+    }
+
+    /// Where the engine orders keys differently, the document of a row that another range has lost
+    /// may lie in this range's part of the index.
+    async fn delete_orphaned(&self, reader: &mut Reader) -> Result<Counts> {
+        let orphaned =
+            IndexComparer::new(&self.clients.engine, self.index).orphaned_ids(reader, self.run, self.keys).await?;
+        let mut writer = self.writer(OtherStamps::Keep);
+        writer.rewrite_differing(reader, &orphaned, Some(&Digests::new())).await?;
+        writer.flush_invalidations().await?;
+        Ok(writer.counts)
+    }
+
+    fn writer(&self, other_stamps: OtherStamps) -> Writer<'_> {
+        Writer::new(self.clients, self.queues, self.run, self.index, other_stamps)
+    }
 }
 
-/// With a `depth` it mends the documents, and with `features` it loads that stamp's text features again.
-async fn full_pass(
-    writer: &mut Writer<'_>,
-    transaction: &Transaction,
-    reader: &mut Reader,
-    selection: &mut Selection<'_>,
-    depth: Option<Depth>,
-    features: Option<&Draft>,
-) -> Result<Checksums> {
-    let (call, index, mut checksums) = (writer.call, writer.index, Checksums::default());
-    if features.is_some() {
-        reader.kept_fields.clone_from(&reader.source.collection.text_features);
-    }
-    call.engine()?.refresh(&index.name).await?;
-    // Gathered over pages, since each mend costs the engine a sync to disk.
-    let (mut gathered, mut digests) = (Vec::new(), Digests::new());
-    let mut refused_rows = Vec::new();
-    while let Some(mut page) = reader.next(selection).await? {
-        refused_rows.append(&mut page.refused);
-        checksums.add(&page);
-        writer.counts.add("rows_fetched", page.entries.len());
-        if let Some(draft) = features.filter(|_| !reader.kept_fields.is_empty()) {
-            writer.counts.add("simhashes_computed", draft.add_features(call, &page).await?);
-        }
-        if let Some(depth) = depth {
-            let keys = suspects(call, index, &reader.source, &page, selection.provider, depth).await?;
-            let suspected = page.entries.iter().filter(|entry| keys.binary_search(&entry.key).is_ok());
-            digests.extend(suspected.map(|entry| (entry.key.clone(), entry.digest)));
-            gathered.extend(keys);
-        }
-        if gathered.len() >= compare::CHUNK {
-            writer.mend(reader, &take(&mut gathered), Some(&take(&mut digests))).await?;
-        }
-        if call.should_wind_down() {
-            break;
-        }
-    }
-    writer.mend(reader, &gathered, Some(&digests)).await?;
-    writer.record_refused_rows(&refused_rows).await?;
-    if let Some(draft) = features {
-        draft.delete_older_features(transaction).await?;
-    }
-    Ok(checksums)
+fn counted_as(name: &str, rows: i64) -> RangeOutcome {
+    let mut counts = Counts::default();
+    counts.add(name, 1);
+    RangeOutcome::Done { rows, counts, stopped_after: None }
 }

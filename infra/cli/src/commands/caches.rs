@@ -1,8 +1,8 @@
-//! `freshet cache`.
+//! `freshet cache`. It touches Postgres, Redis and the queues.
 
 use anyhow::Result;
 use freshet_shared::counts::Counts;
-use freshet_shared::message::{Message, Queue};
+use freshet_shared::message::{Message, Queue, Urgency};
 use freshet_shared::source::Table;
 use freshet_shared::store::caches_in_use::{self, CacheService};
 use freshet_shared::usage;
@@ -15,48 +15,41 @@ use crate::arguments::{self, Cache};
 const MAX_INVALIDATED: usize = 500_000;
 
 pub async fn run(app: &App, command: Cache) -> Result<()> {
-    let (call, is_embedded) = (app.call(), matches!(app.mode, Mode::Embedded(_)));
+    let is_embedded = matches!(app.mode, Mode::Embedded(_));
     match command {
-        Cache::Clean if is_embedded => return clean(app).await,
-        Cache::Clean => call.send(Queue::Cache, Message::Clean { cursor: None }).await?,
         Cache::Forget { service } => return forget(app, service).await,
+        Cache::Clean if is_embedded => return clean(app).await,
+        Cache::Clean => app.delivery().send(Queue::Cache, Message::Clean { cursor: None }).await?,
         Cache::Flush { collection } => {
-            call.send(
-                Queue::Cache,
-                Message::Flush { collection: app.collection(&collection)?.name.clone(), cursor: None },
-            )
-            .await?;
+            let collection = app.collection(&collection)?.name.clone();
+            app.delivery().send(Queue::Cache, Message::Flush { collection, cursor: None }).await?;
         }
-        Cache::Invalidate { collection, identifiers } => {
-            let collection = app.collection(&collection)?;
-            let expected =
-                Table::require(&call.session().await?, &collection.table).await?.key(&collection.identifier)?.key_type;
-            let given = input::identifiers(identifiers, MAX_INVALIDATED)?;
-            call.invalidate(
-                &collection.name,
-                &given.iter().filter_map(|text| expected.canonical(text)).collect::<Vec<_>>(),
-                true,
-            )
-            .await?;
-            if let Some(malformed) = given.iter().find(|text| expected.canonical(text).is_none()) {
-                app.finish_chain().await?;
-                return Err(usage!(
-                    "{malformed:?} is not {}; the well-formed identifiers were invalidated",
-                    expected.noun()
-                ));
-            }
-        }
+        Cache::Invalidate { collection, identifiers } => invalidate(app, &collection, identifiers).await?,
     }
     app.finish_chain().await?;
     let state = if is_embedded { "done" } else { "queued" };
     app.output.result(json!({"state": state}), state)
 }
 
+async fn invalidate(app: &App, collection: &str, identifiers: Vec<String>) -> Result<()> {
+    let delivery = app.delivery();
+    let collection = app.collection(collection)?;
+    let table = Table::require(&delivery.session().await?, &collection.table).await?;
+    let key_type = table.key(&collection.identifier)?.key_type();
+    let given = input::identifiers(identifiers, MAX_INVALIDATED)?;
+    let well_formed: Vec<String> = given.iter().filter_map(|text| key_type.canonical(text)).collect();
+    delivery.queues().invalidate(&collection.name, &well_formed, Urgency::Urgent).await?;
+    let Some(malformed) = given.iter().find(|text| key_type.canonical(text).is_none()) else { return Ok(()) };
+    app.finish_chain().await?;
+    Err(usage!("{malformed:?} is not {}; the well-formed identifiers were invalidated", key_type.noun()))
+}
+
 async fn clean(app: &App) -> Result<()> {
     app.services.variables.require("REDIS_URL", "redis://host:6379")?;
-    let (mut total, mut cursor) = (Counts::default(), None);
+    let mut total = Counts::default();
+    let mut cursor = None;
     loop {
-        let (counts, next) = cache_key_cleaner::clean(&app.call(), cursor).await?;
+        let (counts, next) = cache_key_cleaner::clean(&app.delivery(), cursor).await?;
         total.merge(&counts);
         cursor = next;
         if cursor.is_none() {

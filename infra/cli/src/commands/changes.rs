@@ -1,10 +1,11 @@
-//! `freshet triggers` and `moderate`.
+//! `freshet triggers` and `moderate`. It touches Postgres, the search engine and the queues.
 
 use std::time::Duration;
 
 use anyhow::Result;
-use batch_indexer::changes::{self, Recorded, Urgency, triggers};
-use freshet_shared::message::{self, Message, Queue};
+use batch_indexer::changes::{self, ModerationCounts};
+use freshet_shared::capture::Capture;
+use freshet_shared::message::{self, Urgency};
 use freshet_shared::settings::Collection;
 use freshet_shared::waiting::Wait;
 use serde_json::json;
@@ -19,21 +20,23 @@ const POLL: Duration = Duration::from_millis(100);
 const POLLS_PER_REQUEST: u32 = 300;
 
 pub async fn triggers(app: &App, command: Triggers) -> Result<()> {
-    let (verb, tables) = match command {
+    let postgres = app.delivery().postgres()?;
+    match command {
         Triggers::Install { collection } => {
-            ("installed on", triggers::install(&app.call(), app.collection(&collection)?).await?)
+            let tables = Capture::of(app.collection(&collection)?).install(&postgres).await?;
+            print_tables(app, "installed on", &tables)
         }
         Triggers::Remove { collection } => {
-            ("removed from", triggers::remove(&app.call(), app.collection(&collection)?).await?)
+            let tables = Capture::of(app.collection(&collection)?).remove(&postgres).await?;
+            print_tables(app, "removed from", &tables)
         }
-    };
-    app.output.lines(
-        json!({"tables": tables}),
-        tables.iter().map(|table| format!("triggers {verb} {table}")),
-        "there were no triggers",
-    )
+    }
 }
 
+fn print_tables(app: &App, verb: &str, tables: &[String]) -> Result<()> {
+    let lines = tables.iter().map(|table| format!("triggers {verb} {table}"));
+    app.output.lines(json!({"tables": tables}), lines, "there were no triggers")
+}
 pub async fn moderate(app: &App, collection: String, action: Action, identifiers: Vec<String>) -> Result<()> {
     let action = match action {
         Action::Mark => message::Action::Mark,
@@ -43,28 +46,28 @@ pub async fn moderate(app: &App, collection: String, action: Action, identifiers
     };
     let collection = app.collection(&collection)?;
     let identifiers = input::identifiers(identifiers, changes::MAX_IDENTIFIERS)?;
-    let recorded = changes::moderate(&app.call(), collection, action, &identifiers, None).await?;
+    let recorded = changes::moderate(&app.delivery(), collection, action, &identifiers, None).await?;
     if let Some(first) = recorded.not_in_table.first() {
         tracing::warn!(
-            "{} of the works, such as {first}, have no row; the decision is kept for them too",
+            "{} of the identifiers, such as {first}, have no row; the decision is kept for them too",
             recorded.not_in_table.len()
         );
     }
-    app.output.result(&recorded, format!("recorded the decision for {} works", recorded.applied))?;
+    app.output.result(&recorded, format!("recorded the decision for {} rows", recorded.applied))?;
     let shown = wait_until_shown(app, collection, &recorded).await;
     // The caches must be emptied of what does show, even if something else failed.
     shown.and(app.finish_chain().await)?;
     recorded.check()
 }
 
-/// Returns once the decision is in the live index, whoever drains it. It waits for no other collection or work.
-async fn wait_until_shown(app: &App, collection: &Collection, recorded: &Recorded) -> Result<()> {
+/// Returns once the decision is in the live index, whoever drains it. It waits for no other collection or row.
+async fn wait_until_shown(app: &App, collection: &Collection, recorded: &ModerationCounts) -> Result<()> {
     let mut wait = Wait::begin();
     for round in 0.. {
         let drained = match app.mode {
-            Mode::Embedded(_) => changes::drain_collection(&app.call(), collection, Urgency::Urgent).await,
+            Mode::Embedded(_) => changes::drain_collection(&app.delivery(), collection, Urgency::Urgent).await,
             Mode::Deployed(_) if round % POLLS_PER_REQUEST == 0 => {
-                app.call().send(Queue::Moderation, Message::Drain { urgent: true }).await?;
+                app.delivery().queues().request_drain(Urgency::Urgent).await?;
                 Ok(())
             }
             Mode::Deployed(_) => {

@@ -1,4 +1,4 @@
-//! `freshet collections`.
+//! `freshet collections`. It touches Postgres, the search engine and the queues.
 
 use anyhow::Result;
 use batch_indexer::orphans::{self, IndexFate, Orphan};
@@ -9,10 +9,10 @@ use crate::app::App;
 use crate::arguments::Collections;
 
 pub async fn run(app: &App, command: Collections) -> Result<()> {
-    let call = app.call();
+    let delivery = app.delivery();
     match command {
         Collections::List => {
-            let orphans = orphans::list(&call).await?;
+            let orphans = orphans::list(&delivery.session().await?, &delivery.settings).await?;
             app.output.lines(
                 &orphans,
                 orphans.iter().map(describe),
@@ -20,25 +20,24 @@ pub async fn run(app: &App, command: Collections) -> Result<()> {
             )
         }
         Collections::Keep { collection } => {
-            orphans::keep(&call, &collection).await?;
+            orphans::keep(&delivery.session().await?, &delivery.settings, &collection).await?;
             app.output.result(json!({"kept": collection}), format!("{collection} is left to its own settings file"))
         }
         Collections::Rename { old, new } => {
-            let left_behind = orphans::rename(&call, &old, app.collection(&new)?).await?;
-            let next =
-                (!left_behind.is_empty()).then(|| format!("unless {new} has an index, run `freshet refresh {new}`"));
-            let lines = [format!("{old} is now {new}")]
-                .into_iter()
-                .chain(left_behind.iter().map(|index| left_alone(index)))
-                .chain(next);
+            let left_behind = orphans::rename(&delivery, &old, app.collection(&new)?).await?;
+            let mut lines = vec![format!("{old} is now {new}")];
+            lines.extend(left_behind.iter().map(|index| left_alone(index)));
+            if !left_behind.is_empty() {
+                lines.push(format!("unless {new} has an index, run `freshet refresh {new}`"));
+            }
             app.output.lines(json!({"renamed": new, "indices_left": left_behind}), lines, "")?;
             sync::drain_urgent(app).await
         }
         Collections::Forget { collection, delete_indices } => {
             let fate = if delete_indices { IndexFate::Delete } else { IndexFate::Leave };
             let mut left_behind = Vec::new();
-            for index in orphans::forget(&call, &collection, fate).await? {
-                if call.engine()?.exists(&index).await? {
+            for index in orphans::forget(&delivery, &collection, fate).await? {
+                if delivery.engine()?.exists(&index).await? {
                     left_behind.push(index);
                 }
             }

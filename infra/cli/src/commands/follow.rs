@@ -1,11 +1,12 @@
-//! Waits for a run by watching the ledger, which is the same whoever does the work.
+//! Waits for a run by watching the ledger, which is the same whoever does the work. It touches Postgres and the queues.
 
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
 use freshet_shared::ledger::status::Status;
-use freshet_shared::ledger::{self, Run, State, Ticket};
+use freshet_shared::ledger::{self, RequestOutcome, Run, RunRequest, State};
 use freshet_shared::message::{Message, Queue, Request, RunKind};
+use freshet_shared::{refused, usage};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::app::{App, Mode};
@@ -20,38 +21,48 @@ pub async fn request<Options>(
     options: Options,
     wrap: fn(Request<Options>) -> Message,
 ) -> Result<i64> {
-    let (call, name) = (app.call(), uuid::Uuid::new_v4().to_string());
+    let delivery = app.delivery();
+    let name = uuid::Uuid::new_v4().to_string();
     let queue = if matches!(kind, RunKind::Refresh | RunKind::Reprocess) { Queue::Terms } else { kind.queue() };
-    call.send(queue, wrap(Request { collection: Some(collection.into()), request: Some(name.clone()), options }))
+    delivery
+        .send(queue, wrap(Request { collection: Some(collection.into()), request: Some(name.clone()), options }))
         .await?;
     let asked_at = Instant::now();
     loop {
         let is_idle = matches!(&app.mode, Mode::Embedded(channels) if channels.is_idle());
-        if let Some(answer) = (Ticket { collection, kind, request: &name }).answer(&call.session().await?).await? {
-            if answer.is_err() {
-                app.finish_chain().await?;
+        let request = RunRequest { collection, kind, request: &name };
+        let outcome = request.outcome(&delivery.session().await?).await?;
+        let error = match outcome {
+            Some(RequestOutcome::Run(id)) => return Ok(id),
+            Some(RequestOutcome::NoRunNeeded) => return Err(anyhow!("no run was needed")),
+            Some(RequestOutcome::WrongUsage(cause)) => usage!("{cause}"),
+            Some(RequestOutcome::Refused(cause)) => refused!("{cause}"),
+            None if is_idle || asked_at.elapsed() > START_PATIENCE => {
+                anyhow!(
+                    "the {} did not start; see `freshet dlq list`, and check that its function is deployed",
+                    kind.name()
+                )
             }
-            return answer?.context("no run was needed");
-        }
-        if is_idle || asked_at.elapsed() > START_PATIENCE {
-            app.finish_chain().await?;
-            return Err(anyhow!(
-                "the {} did not start; see `freshet dlq list`, and check that its function is deployed",
-                kind.name()
-            ));
-        }
-        tokio::time::sleep(Duration::from_millis(20).max(asked_at.elapsed() / 10).min(Duration::from_secs(1))).await;
+            None => {
+                let pause = (asked_at.elapsed() / 10).clamp(Duration::from_millis(20), Duration::from_secs(1));
+                tokio::time::sleep(pause).await;
+                continue;
+            }
+        };
+        // The notice of the refusal is still on its way.
+        app.finish_chain().await?;
+        return Err(error);
     }
 }
-
 /// Returns the run once it has ended. If it can only be resumed, that is an error.
-pub async fn to_its_end(app: &App, id: i64) -> Result<Run> {
+pub async fn wait_for_run(app: &App, id: i64) -> Result<Run> {
     let style = ProgressStyle::with_template("{prefix} {bar:30} {pos}/{len} ranges  {msg}")?;
     let bar = ProgressBar::no_length().with_style(style).with_finish(indicatif::ProgressFinish::AndClear);
-    let (began, mut last_seen) = (Instant::now(), Instant::now());
+    let began = Instant::now();
+    let mut last_seen = began;
     loop {
         let is_idle = matches!(&app.mode, Mode::Embedded(channels) if channels.is_idle());
-        let status = match look(app, id).await {
+        let status = match read_status(app, id).await {
             Ok(status) => status,
             // The workers outlast a restart of Postgres, so the watcher should too.
             Err(_) if last_seen.elapsed() < Duration::from_secs(10) => {
@@ -76,11 +87,11 @@ pub async fn to_its_end(app: &App, id: i64) -> Result<Run> {
         bar.set_prefix(format!("{}: {}", status.run.title(), status.run.phase));
         bar.set_length(status.ranges.cast_unsigned());
         bar.set_position(status.ranges_done.cast_unsigned());
-        bar.set_message(pace(&status));
+        bar.set_message(describe_speed(&status));
         if is_idle {
             // Another process holds the last ranges and may die, or the run waits for replicas.
             tokio::time::sleep(Duration::from_millis(500)).await;
-            ledger::resume(&app.call(), &status.run).await?;
+            ledger::resume(&app.delivery(), &status.run).await?;
         }
         let large = Duration::from_micros(20 * status.ranges.cast_unsigned());
         tokio::time::sleep(
@@ -90,12 +101,12 @@ pub async fn to_its_end(app: &App, id: i64) -> Result<Run> {
     }
 }
 
-async fn look(app: &App, id: i64) -> Result<Status> {
+async fn read_status(app: &App, id: i64) -> Result<Status> {
     let session = app.services.session().await?;
     Status::of(&session, Run::get(&session, id).await?.context("the run is no longer in the ledger")?).await
 }
 
-pub fn pace(status: &Status) -> String {
+pub fn describe_speed(status: &Status) -> String {
     let left = status
         .seconds_left
         .map(|seconds| format!(", {} left", indicatif::HumanDuration(Duration::from_secs_f64(seconds))));

@@ -1,4 +1,4 @@
-//! `freshet init`.
+//! `freshet init`. It reads the catalog, and writes one new file.
 
 use std::io::Write;
 use std::path::Path;
@@ -52,7 +52,7 @@ fn describe(given: &str, table: &Table) -> Result<String> {
     })?;
 
     let carried = |column: &&Column| is_field_name(&column.name);
-    let entry = |column: &Column| format!("{}{}", column.name, column.mending_cast().unwrap_or_default());
+    let entry = |column: &Column| format!("{}{}", column.name, column.suggested_cast().unwrap_or_default());
     let columns: Vec<String> = table.columns.iter().filter(carried).map(entry).collect();
     let is_text = |column: &&Column| field_type(&column.base_type) == Some(FieldType::Text) && column.name != key.name;
     let texts: Vec<&str> =

@@ -1,4 +1,4 @@
-//! Lines from standard input, in whatever encoding they were saved.
+//! Lines from standard input, in whatever encoding they were saved. It touches nothing else.
 
 use std::io::{BufRead, BufReader, Read};
 

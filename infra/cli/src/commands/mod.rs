@@ -1,4 +1,4 @@
-//! Sends each command to the code that carries it out.
+//! Sends each command to the code that carries it out. Only `migrate` is carried out here.
 
 mod caches;
 mod changes;
@@ -12,10 +12,10 @@ mod input;
 mod pool;
 mod preview;
 mod runs;
+mod search;
 mod status;
 mod sync;
 mod terms;
-mod works;
 
 use anyhow::Result;
 use clap::CommandFactory;
@@ -78,8 +78,8 @@ pub async fn run(Arguments { config, stack, json, command }: Arguments) -> Resul
         Command::Moderate { collection, action, identifiers } => {
             changes::moderate(app, collection, action, identifiers).boxed_local()
         }
-        Command::Search(options) => works::search(app, options).boxed_local(),
-        Command::Show { collection, identifier } => works::show(app, collection, identifier).boxed_local(),
+        Command::Search(options) => search::search(app, options).boxed_local(),
+        Command::Show { collection, identifier } => search::show(app, collection, identifier).boxed_local(),
         Command::Cache(command) => caches::run(app, command).boxed_local(),
         Command::Popularity(options) => runs::popularity(app, options).boxed_local(),
         Command::Reprocess(options) => runs::reprocess(app, options).boxed_local(),

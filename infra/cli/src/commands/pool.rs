@@ -1,4 +1,4 @@
-//! `freshet pool`.
+//! `freshet pool`. It touches Postgres, the search engine and the queues.
 
 use anyhow::Result;
 use freshet_shared::message::{Message, Queue};
@@ -9,10 +9,11 @@ use crate::app::{App, Mode};
 use crate::arguments::{Pool, Review};
 
 pub async fn run(app: &App, command: Pool) -> Result<()> {
-    let call = app.call();
+    let delivery = app.delivery();
     match command {
         Pool::Fill { collection } if matches!(app.mode, Mode::Deployed(_)) => {
-            call.send(Queue::Pool, Message::FillPool { collection: Some(app.collection(&collection)?.name.clone()) })
+            delivery
+                .send(Queue::Pool, Message::FillPool { collection: Some(app.collection(&collection)?.name.clone()) })
                 .await?;
             app.output.result(
                 json!({"state": "queued"}),
@@ -20,11 +21,11 @@ pub async fn run(app: &App, command: Pool) -> Result<()> {
             )?;
         }
         Pool::Fill { collection } => {
-            let counts = pool_refresher::fill(&call, app.collection(&collection)?).await?;
+            let counts = pool_refresher::fill(&delivery, app.collection(&collection)?).await?;
             app.output.result(&counts, counts.to_string())?;
         }
         Pool::Pick { collection, topic } => {
-            let task = pool::pick(&call, app.collection(&collection)?, topic.as_deref()).await?;
+            let task = pool::pick(&delivery, app.collection(&collection)?, topic.as_deref()).await?;
             let suggestions = task
                 .suggestions
                 .iter()
@@ -34,11 +35,11 @@ pub async fn run(app: &App, command: Pool) -> Result<()> {
         }
         Pool::Review(Review { collection, identifier, accept, reject, skip, revision, reviewer }) => {
             let review = pool::Review { revision, reviewer, accept, reject, skip };
-            let counts = pool::review(&call, app.collection(&collection)?, &identifier, &review).await?;
+            let counts = pool::review(&delivery, app.collection(&collection)?, &identifier, &review).await?;
             app.output.result(&counts, format!("reviewed: {counts}"))?;
         }
         Pool::Stats { collection } => {
-            let topics = pool_refresher::stats(&call, app.collection(&collection)?).await?;
+            let topics = pool_refresher::stats(&delivery, app.collection(&collection)?).await?;
             let lines = topics.iter().map(|(name, topic)| {
                 let rate = topic.acceptance_rate.map(|rate| format!(", {:.0}% of suggestions accepted", rate * 100.0));
                 format!("{name}: {} of {} tasks{}", topic.tasks, topic.minimum, rate.unwrap_or_default())
@@ -46,11 +47,11 @@ pub async fn run(app: &App, command: Pool) -> Result<()> {
             app.output.lines(&topics, lines, "there are no topics")?;
         }
         Pool::Evaluate { collection } => {
-            let result = pool_refresher::evaluate(&call, app.collection(&collection)?).await?;
+            let result = pool_refresher::evaluate(&delivery, app.collection(&collection)?).await?;
             let scores = [("recommender", &result.recommender), ("commonest tags", &result.commonest_tags)]
                 .map(|(name, score)| format!("  {name}: precision {:.3}, recall {:.3}", score.precision, score.recall));
             let headline = format!(
-                "learned from {} works; {} tags hidden from {} others",
+                "learned from {} rows; {} tags hidden from {} others",
                 result.learned_from, result.hidden_tags, result.tested_on
             );
             app.output.lines(&result, [headline].into_iter().chain(scores), "")?;

@@ -1,9 +1,9 @@
-//! The commands that start, move or end a run.
+//! The commands that start, move or end a run. It touches Postgres, the search engine and the queues.
 
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
-use batch_indexer::{aliases, refresh};
+use batch_indexer::{refresh, rollback};
 use freshet_shared::indices::Index;
 use freshet_shared::key::KeyRange;
 use freshet_shared::ledger::{self, Run, State};
@@ -25,7 +25,7 @@ pub async fn refresh(app: &App, arguments: Refresh) -> Result<()> {
     app.services.engine()?;
     let options = RefreshOptions { table, hold, allow_shorter_terms, allow_smaller_index };
     let id = match resumable(app, &collection, &options).await? {
-        Some(run) => ledger::resume(&app.call(), &run).await.map(|()| run.id)?,
+        Some(run) => ledger::resume(&app.delivery(), &run).await.map(|()| run.id)?,
         None => follow::request(app, RunKind::Refresh, &collection, options, Message::Refresh).await?,
     };
     report(app, id).await
@@ -52,14 +52,14 @@ async fn resumable(app: &App, collection: &str, options: &RefreshOptions) -> Res
 }
 
 pub async fn promote(app: &App, collection: String, allow_smaller_index: bool) -> Result<()> {
-    report(app, refresh::promote(&app.call(), app.collection(&collection)?, allow_smaller_index).await?).await
+    report(app, refresh::promote(&app.delivery(), app.collection(&collection)?, allow_smaller_index).await?).await
 }
 
 pub async fn rollback(app: &App, collection: String, to: Option<String>) -> Result<()> {
     let collection = app.collection(&collection)?;
     let index = match to {
-        Some(name) => aliases::rollback_to(&app.call(), collection, &name).await?,
-        None => aliases::rollback(&app.call(), collection).await?,
+        Some(name) => rollback::rollback_to(&app.delivery(), collection, &name).await?,
+        None => rollback::rollback(&app.delivery(), collection).await?,
     };
     if index.foreign_aliases.is_some() {
         tracing::warn!(
@@ -75,30 +75,34 @@ pub async fn rollback(app: &App, collection: String, to: Option<String>) -> Resu
 }
 
 pub async fn cancel(app: &App, collection: String, kind: Option<String>) -> Result<()> {
-    let (call, kind) = (app.call(), kind.as_deref().and_then(RunKind::named));
-    let cancelled = if kind.is_none_or(|kind| kind == RunKind::Refresh)
-        && refresh::cancel(&call, app.collection(&collection)?).await?
-    {
+    let kind = kind.as_deref().and_then(RunKind::named);
+    let may_be_the_refresh = kind.is_none_or(|kind| kind == RunKind::Refresh);
+    let cancelled = if may_be_the_refresh && refresh::cancel(&app.delivery(), app.collection(&collection)?).await? {
         RunKind::Refresh
     } else {
-        let rest = "collection = $1 AND state = 'running' AND kind = coalesce($2, kind)";
-        match Run::select(&call.session().await?, rest, &[&collection, &kind.map(RunKind::name)]).await?.as_slice() {
-            [] => return Err(not_found!("{collection} has no such run under way; see `freshet status`")),
-            [run] => ledger::cancel(&call, run).await.map(|_| run.kind)?,
-            _ => return Err(usage!("{collection} has several runs under way; say which with --kind")),
-        }
+        cancel_the_only_run(app, &collection, kind).await?
     };
     app.output
         .result(json!({"cancelled": cancelled}), format!("cancelled the {} of {collection}", cancelled.name()))?;
     app.finish_chain().await
 }
 
+async fn cancel_the_only_run(app: &App, collection: &str, kind: Option<RunKind>) -> Result<RunKind> {
+    let delivery = app.delivery();
+    let mut runs = Run::all_running(&delivery.session().await?).await?;
+    runs.retain(|run| run.collection == collection && kind.is_none_or(|kind| kind == run.kind));
+    match runs.as_slice() {
+        [] => Err(not_found!("{collection} has no such run under way; see `freshet status`")),
+        [run] => ledger::cancel(&delivery, run).await.map(|_| run.kind),
+        _ => Err(usage!("{collection} has several runs under way; say which with --kind")),
+    }
+}
+
 pub async fn popularity(app: &App, arguments: Popularity) -> Result<()> {
     if arguments.setup {
-        let call = app.call().with_lock_patience(SETUP_LOCK_PATIENCE);
-        let added =
-            setup::add_missing(&Catalog::open(&call, app.collection(&arguments.collection)?).await?, arguments.trigger)
-                .await?;
+        let delivery = app.delivery().with_lock_patience(SETUP_LOCK_PATIENCE);
+        let catalog = Catalog::open(&delivery, app.collection(&arguments.collection)?).await?;
+        let added = setup::add_missing(&catalog, arguments.trigger).await?;
         return app.output.lines(
             json!({"added": added}),
             added.iter().map(|what| format!("added the {what}")),
@@ -106,8 +110,8 @@ pub async fn popularity(app: &App, arguments: Popularity) -> Result<()> {
         );
     }
     let options = PopularityOptions { providers: arguments.provider, dry_run: arguments.dry_run };
-    report(app, follow::request(app, RunKind::Popularity, &arguments.collection, options, Message::Popularity).await?)
-        .await
+    let id = follow::request(app, RunKind::Popularity, &arguments.collection, options, Message::Popularity).await?;
+    report(app, id).await
 }
 
 pub async fn reprocess(app: &App, arguments: Reprocess) -> Result<()> {
@@ -116,12 +120,13 @@ pub async fn reprocess(app: &App, arguments: Reprocess) -> Result<()> {
     let keys = KeyRange { after, through };
     let options =
         ReprocessOptions { force, dry_run, stamp_ahead, keys, provider, allow_shorter_terms, only_if_outdated: false };
-    report(app, follow::request(app, RunKind::Reprocess, &collection, options, Message::Reprocess).await?).await
+    let id = follow::request(app, RunKind::Reprocess, &collection, options, Message::Reprocess).await?;
+    report(app, id).await
 }
 
 pub async fn verify(app: &App, collection: String, repair: bool, limit: u32) -> Result<()> {
     let id = follow::request(app, RunKind::Verify, &collection, VerifyOptions { repair }, Message::Verify).await?;
-    let mut run = follow::to_its_end(app, id).await?;
+    let mut run = follow::wait_for_run(app, id).await?;
     let findings = verify::findings(&app.services.session().await?, id, limit.into()).await?;
     let report = run.report.get_or_insert_default();
     let line = |finding: &verify::Finding| {
@@ -131,23 +136,23 @@ pub async fn verify(app: &App, collection: String, repair: bool, limit: u32) -> 
     report.details = json!({"findings": findings});
     let drift: i64 = verify::PROBLEMS.iter().map(|problem| report.counts.get(problem)).sum();
     let refused = report.counts.get("refused");
-    conclude(app, &run).await?;
+    print_outcome(app, &run).await?;
     if refused > 0 {
         return Err(refused!("freshet has refused {refused} of them before; `freshet status` says why"));
     }
     if drift > 0 && !repair {
         return Err(refused!(
-            "{drift} documents differ from Postgres; mend them with `freshet verify {collection} --repair`"
+            "{drift} documents differ from Postgres; fix them with `freshet verify {collection} --repair`"
         ));
     }
     Ok(())
 }
 
 async fn report(app: &App, id: i64) -> Result<()> {
-    conclude(app, &follow::to_its_end(app, id).await?).await
+    print_outcome(app, &follow::wait_for_run(app, id).await?).await
 }
 
-async fn conclude(app: &App, run: &Run) -> Result<()> {
+async fn print_outcome(app: &App, run: &Run) -> Result<()> {
     let report = run.report.clone().unwrap_or_default();
     let succeeded = matches!(run.state, State::Done | State::Held);
     if succeeded || app.output.json {

@@ -1,18 +1,20 @@
-//! `freshet status`.
+//! `freshet status`. It touches only Postgres.
 
 use std::collections::BTreeMap;
 use std::io::IsTerminal;
 use std::time::Duration;
 
 use anyhow::Result;
-use batch_indexer::{health, orphans};
-use freshet_shared::changes::{self, Backlog};
+use batch_indexer::health;
+use batch_indexer::orphans::{self, Orphan};
+
 use freshet_shared::indices::{Index, IndexState};
 use freshet_shared::ledger::Run;
 use freshet_shared::ledger::status::Status;
 use freshet_shared::postgres::{Session, migrate};
-use freshet_shared::settings::Collection;
-use freshet_shared::store::{problems, refusals};
+use freshet_shared::settings::{Collection, Settings};
+use freshet_shared::store::changes::{Backlog, ChangeQueue};
+use freshet_shared::store::{outbox, problems, refusals, skipped_changes};
 use serde::Serialize;
 use serde_json::json;
 
@@ -45,33 +47,11 @@ const LISTED_REFUSALS: i64 = 10;
 
 pub async fn status(app: &App, watch: bool) -> Result<()> {
     loop {
-        let (session, mut collections) = (app.services.session().await?, BTreeMap::new());
-        let is_up_to_date = migrate::check_usable(&session).await.is_ok();
-        for name in app.services.settings.collections.keys() {
-            let mut overview = overview(&session, name).await?;
-            if is_up_to_date {
-                add_problems(app, &session, app.collection(name)?, &mut overview).await?;
-            }
-            collections.insert(name, overview);
-        }
-        let waiting: i64 = session.value("SELECT count(*) FROM freshet.outbox", &[]).await?;
-        let outbox = (waiting > 0)
-            .then(|| format!("{waiting} invalidations wait for `freshet sync`; `freshet dlq list` says why"));
-        let upgrade = (!is_up_to_date).then(|| "schema freshet is out of date; run `freshet migrate`".to_owned());
-        let orphans = if is_up_to_date { orphans::list(&app.call()).await? } else { Vec::new() };
-        let others = orphans.iter().map(super::collections::describe).chain(outbox).chain(upgrade);
-        let lines = collections.iter().flat_map(|(name, overview)| describe(name, overview)).chain(others);
+        let status = read(app).await?;
         if watch {
-            let is_screen = std::io::stdout().is_terminal() && !app.output.json;
-            output::write(if is_screen {
-                b"\x1b[H\x1b[2J"
-            } else if app.output.json {
-                b""
-            } else {
-                b"\n"
-            })?;
+            output::write(separator(app))?;
         }
-        app.output.lines(json!({"collections": collections, "outbox": waiting, "orphans": orphans}), lines, "")?;
+        app.output.lines(json!(status), status.lines(), "")?;
         if !watch {
             return Ok(());
         }
@@ -79,10 +59,63 @@ pub async fn status(app: &App, watch: bool) -> Result<()> {
     }
 }
 
+#[derive(Serialize)]
+struct Installation {
+    collections: BTreeMap<String, Overview>,
+    orphans: Vec<Orphan>,
+    /// The number of messages in the outbox.
+    outbox: i64,
+    #[serde(skip)]
+    is_up_to_date: bool,
+}
+
+impl Installation {
+    fn lines(&self) -> Vec<String> {
+        let mut lines = Vec::new();
+        for (name, overview) in &self.collections {
+            lines.extend(describe(name, overview));
+        }
+        lines.extend(self.orphans.iter().map(super::collections::describe));
+        if self.outbox > 0 {
+            lines.push(format!("{} invalidations wait for `freshet sync`; `freshet dlq list` says why", self.outbox));
+        }
+        if !self.is_up_to_date {
+            lines.push("schema freshet is out of date; run `freshet migrate`".into());
+        }
+        lines
+    }
+}
+
+/// Between an upgrade and its `migrate`, it leaves out what the newer tables would tell.
+async fn read(app: &App) -> Result<Installation> {
+    let settings = &app.services.settings;
+    let session = app.delivery().session().await?;
+    let is_up_to_date = migrate::check_usable(&session).await.is_ok();
+    let mut collections = BTreeMap::new();
+    for collection in settings.collections.values() {
+        let mut overview = overview(&session, &collection.name).await?;
+        if is_up_to_date {
+            add_problems(&session, settings, collection, &mut overview).await?;
+        }
+        collections.insert(collection.name.clone(), overview);
+    }
+    let orphans = if is_up_to_date { orphans::list(&session, settings).await? } else { Vec::new() };
+    Ok(Installation { collections, orphans, outbox: outbox::summary(&session).await?.waiting, is_up_to_date })
+}
+
+/// What stands between two showings of `--watch`.
+fn separator(app: &App) -> &'static [u8] {
+    const CLEAR_SCREEN: &[u8] = b"\x1b[H\x1b[2J";
+    match std::io::stdout().is_terminal() {
+        _ if app.output.json => b"",
+        true => CLEAR_SCREEN,
+        false => b"\n",
+    }
+}
+
 async fn overview(session: &Session, name: &str) -> Result<Overview> {
-    let latest = "id IN (SELECT DISTINCT ON (kind) id FROM freshet.runs WHERE collection = $1 ORDER BY kind, state <> 'running', id DESC) ORDER BY id";
     let mut runs = Vec::new();
-    for run in Run::select(session, latest, &[&name]).await? {
+    for run in Run::latest_of_each_kind(session, name).await? {
         runs.push(Status::of(session, run).await?);
     }
     let indices = Index::targets(session, name).await?;
@@ -96,16 +129,21 @@ async fn overview(session: &Session, name: &str) -> Result<Overview> {
             reason: each.reason,
         }));
     }
-    let backlog = changes::backlog(session, name).await?;
+    let backlog = ChangeQueue::of(name).backlog(session).await?;
     Ok(Overview { indices, runs, backlog, refusals: refused, skipped_changes: 0, problems: Vec::new() })
 }
 
 /// What Postgres shows now, and what the last drains and the last check of the engine recorded.
-async fn add_problems(app: &App, session: &Session, collection: &Collection, overview: &mut Overview) -> Result<()> {
+async fn add_problems(
+    session: &Session,
+    settings: &Settings,
+    collection: &Collection,
+    overview: &mut Overview,
+) -> Result<()> {
     if let Some(live) = overview.indices.iter().find(|index| index.state == IndexState::Live) {
-        overview.skipped_changes = batch_indexer::changes::skipped_changes(session, live).await?;
+        overview.skipped_changes = skipped_changes::count(session, live.id).await?;
     }
-    overview.problems = health::problems_in_postgres(&app.call(), collection).await?;
+    overview.problems = health::problems_in_postgres(session, settings, collection).await?;
     overview.problems.extend(problems::list(session, &collection.name).await?.into_iter().map(|problem| problem.cause));
     Ok(())
 }
@@ -126,7 +164,12 @@ fn describe(name: &str, overview: &Overview) -> Vec<String> {
             (Some(cause), _) => format!("  {}: failed, and can be resumed: {cause}", run.title()),
             (None, Some(report)) => format!("  {}", run.summary(run.state, report).replace('\n', "\n  ")),
             (None, None) => {
-                format!("  {}: {}, {ranges_done} of {ranges} ranges, {}", run.title(), run.phase, follow::pace(status))
+                format!(
+                    "  {}: {}, {ranges_done} of {ranges} ranges, {}",
+                    run.title(),
+                    run.phase,
+                    follow::describe_speed(status)
+                )
             }
         });
     }

@@ -1,47 +1,42 @@
-//! The in-process queues. Nothing could rebuild a lost cache or purge message, so those wait in `freshet.outbox`.
+//! The in-process queues. Of Postgres they touch only the outbox and the record of caches in use.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock, Weak};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use async_trait::async_trait;
+use freshet_shared::fault::Fault;
 use freshet_shared::message::Queue;
-use freshet_shared::runtime::{Bus, Services};
+use freshet_shared::runtime::{MessageSender, Services};
 use freshet_shared::store::caches_in_use;
+use freshet_shared::store::outbox::{self, Reclaim};
+use freshet_shared::usage;
 use tokio::sync::{Mutex, mpsc, watch};
 
+use super::queued::{Progress, QueuedMessage, cache_of};
 use super::worker::Worker;
 
-type Senders = BTreeMap<Queue, mpsc::UnboundedSender<Parcel>>;
-
-pub(super) enum Parcel {
-    Body(String),
-    /// The id of a row of the outbox.
-    Stored(i64),
-}
-
-#[derive(Default)]
-pub(super) struct Progress {
-    pub pending: usize,
-    /// Rows of the outbox that this process is working on.
-    pub in_hand: BTreeSet<i64>,
-    pub failures: BTreeMap<Queue, Arc<anyhow::Error>>,
-}
+const NOT_RUNNING: &str = "the queues are not running";
 
 #[derive(Default)]
 pub struct Channels {
-    started: OnceLock<(Weak<Services>, Senders)>,
+    started: OnceLock<Started>,
     progress: watch::Sender<Progress>,
 }
 
-pub(super) fn is_durable(queue: Queue) -> bool {
-    matches!(queue, Queue::UrgentCache | Queue::Cache | Queue::UrgentPurge | Queue::Purge)
+struct Started {
+    /// Weak, because the services hold the channels.
+    services: Weak<Services>,
+    senders: BTreeMap<Queue, mpsc::UnboundedSender<QueuedMessage>>,
 }
 
 impl Channels {
+    /// Starts the workers of every queue.
     pub fn start(&self, services: &Arc<Services>) {
-        let open = |queue| {
+        let mut senders = BTreeMap::new();
+        for queue in Queue::ALL {
             let (sender, receiver) = mpsc::unbounded_channel();
+            senders.insert(queue, sender);
             let receiver = Arc::new(Mutex::new(receiver));
             let workers = match queue {
                 Queue::Index | Queue::Popularity => services.settings.workers,
@@ -49,13 +44,11 @@ impl Channels {
                 _ => 1,
             };
             for _ in 0..workers {
-                tokio::spawn(
-                    Worker { queue, services: services.clone(), progress: self.progress.clone() }.run(receiver.clone()),
-                );
+                let worker = Worker { queue, services: services.clone(), progress: self.progress.clone() };
+                tokio::spawn(worker.run(receiver.clone()));
             }
-            (queue, sender)
-        };
-        let _ = self.started.set((Arc::downgrade(services), Queue::ALL.map(open).into()));
+        }
+        let _ = self.started.set(Started { services: Arc::downgrade(services), senders });
     }
 
     pub fn is_idle(&self) -> bool {
@@ -63,7 +56,7 @@ impl Channels {
     }
 
     pub fn failure_in(&self, queue: Queue) -> Option<anyhow::Error> {
-        self.progress.borrow().failures.get(&queue).map(|error| restate(queue, error))
+        self.progress.borrow().failures.get(&queue).map(|error| add_retry_hint(queue, error))
     }
 
     /// Waits until nothing is pending, and reports the first queue that gave up on a message.
@@ -74,64 +67,59 @@ impl Channels {
         if let Some(error) = failures.remove(&Queue::Notice) {
             tracing::warn!("the notice did not reach Slack: {error:#}");
         }
-        failures.pop_first().map_or(Ok(()), |(queue, error)| Err(restate(queue, &error)))
+        match failures.pop_first() {
+            Some((queue, error)) => Err(add_retry_hint(queue, &error)),
+            None => Ok(()),
+        }
     }
 
-    /// Takes up what is left in the outbox: all of it, or only what has not been tried lately.
-    pub async fn reclaim(&self, all: bool) -> Result<usize> {
+    /// Delivers again what is left in the outbox.
+    pub async fn reclaim(&self, which: Reclaim) -> Result<()> {
         let in_hand = Vec::from_iter(self.progress.borrow().in_hand.iter().copied());
-        let sql = "WITH taken AS (
-                       UPDATE freshet.outbox SET tried_at = now() WHERE id <> ALL ($1) AND ($2 OR
-                           tried_at < now() - CASE WHEN failure IS NULL THEN interval '60 s' ELSE interval '5 s' END)
-                       RETURNING id, queue)
-                   SELECT * FROM taken ORDER BY id";
-        let rows = self.services()?.session().await?.rows(sql, &[&in_hand, &all]).await?;
-        for row in &rows {
-            if let Some(queue) = Queue::named(row.get(1)) {
-                self.push(queue, Parcel::Stored(row.get(0)))?;
+        for reclaimed in outbox::reclaim(&self.services()?.session().await?, which, &in_hand).await? {
+            if let Some(queue) = reclaimed.queue {
+                self.push(queue, QueuedMessage::Stored(reclaimed.id))?;
             }
         }
-        Ok(rows.len())
+        Ok(())
     }
 
     fn services(&self) -> Result<Arc<Services>> {
-        self.started.get().and_then(|(services, _)| services.upgrade()).context("the queues are not running")
+        self.started.get().and_then(|started| started.services.upgrade()).context(NOT_RUNNING)
     }
 
-    fn push(&self, queue: Queue, parcel: Parcel) -> Result<()> {
+    fn push(&self, queue: Queue, message: QueuedMessage) -> Result<()> {
         self.progress.send_modify(|progress| {
             progress.pending += 1;
-            if let Parcel::Stored(id) = parcel {
-                progress.in_hand.insert(id);
-            }
+            progress.in_hand.extend(message.outbox_id());
         });
-        self.started
-            .get()
-            .and_then(|(_, senders)| senders[&queue].send(parcel).ok())
-            .context("the queues are not running")
+        let started = self.started.get().context(NOT_RUNNING)?;
+        started.senders[&queue].send(message).ok().context(NOT_RUNNING)
     }
 }
 
-/// Keeps a wrong setting's exit status, and says where the message went.
-fn restate(queue: Queue, error: &anyhow::Error) -> anyhow::Error {
-    let mend = if is_durable(queue) { "; the invalidation is kept, and `freshet sync` sends it again" } else { "" };
-    match freshet_shared::fault::Fault::of(error) {
-        Some(freshet_shared::fault::Fault::Usage(_)) => freshet_shared::usage!("{error:#}{mend}"),
-        _ => anyhow::anyhow!("{error:#}{mend}"),
+/// Says where the message went, and keeps a wrong setting's exit status.
+fn add_retry_hint(queue: Queue, error: &anyhow::Error) -> anyhow::Error {
+    let hint = match cache_of(queue) {
+        Some(_) => "; the invalidation is kept, and `freshet sync` sends it again",
+        None => "",
+    };
+    match Fault::of(error) {
+        Some(Fault::Usage(_)) => usage!("{error:#}{hint}"),
+        _ => anyhow!("{error:#}{hint}"),
     }
 }
 
 #[async_trait]
-impl Bus for Channels {
+impl MessageSender for Channels {
     async fn send(&self, queue: Queue, bodies: Vec<String>) -> Result<()> {
-        if !is_durable(queue) {
-            return bodies.into_iter().try_for_each(|body| self.push(queue, Parcel::Body(body)));
+        if cache_of(queue).is_none() {
+            return bodies.into_iter().try_for_each(|body| self.push(queue, QueuedMessage::Body(body)));
         }
-        let sql = "INSERT INTO freshet.outbox (queue, body) SELECT $1, unnest($2) RETURNING id";
         let services = self.services()?;
         let session = services.session().await?;
         caches_in_use::record(&session, &services.variables).await?;
-        let ids = session.column(sql, &[&queue.name(), &bodies]).await?;
-        ids.into_iter().try_for_each(|id| self.push(queue, Parcel::Stored(id)))
+        let ids = outbox::add(&session, queue, &bodies).await?;
+        ids.into_iter().try_for_each(|id| self.push(queue, QueuedMessage::Stored(id)))
     }
 }

@@ -1,4 +1,4 @@
-//! Terms snapshots on disk, apart for each database.
+//! Terms snapshots on disk, apart for each database. It touches nothing else.
 
 use std::io::ErrorKind;
 use std::path::PathBuf;
@@ -6,15 +6,15 @@ use std::sync::OnceLock;
 
 use anyhow::{Context, Result};
 use async_trait::async_trait;
-use freshet_shared::runtime::Store;
+use freshet_shared::runtime::ObjectStore;
 use freshet_shared::variables::Variables;
 
-pub struct Folder {
+pub struct FolderStore {
     root: PathBuf,
     installation: OnceLock<String>,
 }
 
-impl Folder {
+impl FolderStore {
     pub fn new(variables: &Variables) -> Self {
         let under = |name, path| variables.get(name).map(|base| PathBuf::from(base).join(path));
         let root = under("FRESHET_STATE_DIR", "")
@@ -33,7 +33,7 @@ impl Folder {
 }
 
 #[async_trait]
-impl Store for Folder {
+impl ObjectStore for FolderStore {
     async fn get(&self, key: &str) -> Result<Option<Vec<u8>>> {
         match tokio::fs::read(self.path(key)?).await {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),

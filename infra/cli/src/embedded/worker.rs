@@ -1,4 +1,5 @@
-//! Delivers one queue's messages to its function, with a few attempts each.
+//! Delivers one queue's messages to its function, with a few attempts each. Of Postgres it touches
+//! only the outbox and the record of caches in use.
 
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
@@ -6,16 +7,20 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 use freshet_shared::fault::Fault;
-use freshet_shared::message::{Envelope, Queue};
+use freshet_shared::message::{Envelope, Message, Queue};
 use freshet_shared::refused;
-use freshet_shared::runtime::{Call, Function, Services};
+use freshet_shared::runtime::{Delivery, Services};
 use freshet_shared::store::caches_in_use::{self, CacheService};
+use freshet_shared::store::outbox;
 use futures::FutureExt;
 use tokio::sync::{Mutex, mpsc, watch};
+use uuid::Uuid;
 
-use super::channels::{Parcel, Progress, is_durable};
+use super::functions::consumer_of;
+use super::queued::{Progress, QueuedMessage, cache_of};
 
-/// After an outage, the rest of a durable queue is left in the outbox for this long, so that the command can end.
+/// After an outage of a cache, its other messages are left in the outbox for this long, so that the
+/// command can end.
 const REST: Duration = Duration::from_secs(2);
 
 pub(super) struct Worker {
@@ -24,107 +29,116 @@ pub(super) struct Worker {
     pub progress: watch::Sender<Progress>,
 }
 
-fn function_of(queue: Queue) -> &'static dyn Function {
-    match queue {
-        Queue::Terms => &terms_fetcher::TermsFetcher,
-        Queue::Index | Queue::Moderation | Queue::Changes => &batch_indexer::BatchIndexer,
-        Queue::UrgentCache | Queue::Cache => &cache_key_cleaner::CacheKeyCleaner,
-        Queue::UrgentPurge | Queue::Purge => &cloudflare_purger::CloudflarePurger,
-        Queue::Popularity => &popularity_updater::PopularityUpdater,
-        Queue::Reprocess => &reprocessor::Reprocessor,
-        Queue::Pool => &pool_refresher::PoolRefresher,
-        Queue::Notice => &slack_notifier::SlackNotifier,
-    }
+/// A message that has not been handled yet.
+struct Unhandled {
+    /// In its batch.
+    position: usize,
+    id: Uuid,
+    envelope: Envelope,
 }
 
 impl Worker {
-    pub async fn run(self, receiver: Arc<Mutex<mpsc::UnboundedReceiver<Parcel>>>) {
-        let batch_size = if matches!(self.queue, Queue::UrgentPurge | Queue::Purge) { 10 } else { 1 };
-        let (mut parcels, mut resting_until) = (Vec::new(), Instant::now());
-        while receiver.lock().await.recv_many(&mut parcels, batch_size).await > 0 {
-            let ids: Vec<i64> = parcels
-                .iter()
-                .filter_map(|parcel| if let Parcel::Stored(id) = parcel { Some(*id) } else { None })
-                .collect();
-            let outcome = if Instant::now() < resting_until {
-                Err(anyhow!("an earlier message of the {} queue failed", self.queue.name()))
-            } else {
-                let outcome = AssertUnwindSafe(self.handle(&parcels, &ids)).catch_unwind().await;
-                let outcome = outcome.unwrap_or_else(|_| Err(anyhow!("a handler panicked")));
-                if is_durable(self.queue) && outcome.as_ref().is_err_and(|error| Fault::of(error).is_none()) {
+    pub async fn run(self, receiver: Arc<Mutex<mpsc::UnboundedReceiver<QueuedMessage>>>) {
+        let cache = cache_of(self.queue);
+        let batch_size = if cache == Some(CacheService::Cloudflare) { 10 } else { 1 };
+        let mut messages = Vec::new();
+        let mut resting_until = Instant::now();
+        while receiver.lock().await.recv_many(&mut messages, batch_size).await > 0 {
+            let ids: Vec<i64> = messages.iter().filter_map(QueuedMessage::outbox_id).collect();
+            let mut outcome = Err(anyhow!("an earlier message of the {} queue failed", self.queue.name()));
+            if Instant::now() >= resting_until {
+                let handled = AssertUnwindSafe(self.handle(&messages, &ids)).catch_unwind().await;
+                outcome = handled.unwrap_or_else(|_| Err(anyhow!("a handler panicked")));
+                if cache.is_some() && is_worth_a_retry(&outcome) {
                     resting_until = Instant::now() + REST;
                 }
-                outcome
-            };
+            }
             self.progress.send_modify(|progress| {
-                progress.pending -= parcels.len();
+                progress.pending -= messages.len();
                 progress.in_hand.retain(|id| !ids.contains(id));
                 if let Err(error) = outcome {
                     progress.failures.entry(self.queue).or_insert(error.into());
                 }
             });
-            parcels.clear();
+            messages.clear();
         }
     }
 
-    async fn handle(&self, parcels: &[Parcel], ids: &[i64]) -> Result<()> {
-        if let [Parcel::Body(body)] = parcels {
-            return self.deliver(&[body]).await.remove(0);
+    async fn handle(&self, messages: &[QueuedMessage], outbox_ids: &[i64]) -> Result<()> {
+        match messages {
+            [QueuedMessage::Body(body)] => self.deliver(&[body]).await.remove(0),
+            _ => self.handle_stored(outbox_ids).await,
         }
+    }
+
+    /// A message leaves the outbox only once it has been handled. Returns the first error.
+    async fn handle_stored(&self, ids: &[i64]) -> Result<()> {
         let session = self.services.session().await?;
-        let rows = session.rows("SELECT id, body FROM freshet.outbox WHERE id = ANY ($1) ORDER BY id", &[&ids]).await?;
-        let bodies: Vec<&str> = rows.iter().map(|row| row.get(1)).collect();
-        let is_purge = matches!(self.queue, Queue::UrgentPurge | Queue::Purge);
-        let service = if is_purge { CacheService::Cloudflare } else { CacheService::Redis };
-        let results = match caches_in_use::require(&session, &self.services.variables, service).await {
+        let stored = outbox::find(&session, ids).await?;
+        let bodies: Vec<&str> = stored.iter().map(|message| message.body.as_str()).collect();
+        let cache = cache_of(self.queue).unwrap_or(CacheService::Redis);
+        let results = match caches_in_use::require(&session, &self.services.variables, cache).await {
             Ok(()) => self.deliver(&bodies).await,
             Err(error) => bodies.iter().map(|_| Err(refused!("{error:#}"))).collect(),
         };
+
         let mut outcome = Ok(());
-        for (id, result) in rows.iter().map(|row| row.get::<_, i64>(0)).zip(results) {
+        for (message, result) in stored.iter().zip(results) {
             match &result {
-                Ok(()) => session.execute("DELETE FROM freshet.outbox WHERE id = $1", &[&id]).await?,
+                Ok(()) => outbox::delete(&session, message.id).await?,
                 Err(error) => {
                     tracing::warn!("a message of the {} queue stays in the outbox: {error:#}", self.queue.name());
-                    let keep = "UPDATE freshet.outbox SET failure = $2, tried_at = now() WHERE id = $1";
-                    session.execute(keep, &[&id, &format!("{error:#}")]).await?
+                    outbox::record_failure(&session, message.id, &format!("{error:#}")).await?;
                 }
-            };
+            }
             outcome = outcome.and(result);
         }
         outcome
     }
 
+    /// One result for each body, in order.
     async fn deliver(&self, bodies: &[&str]) -> Vec<Result<()>> {
-        let function = function_of(self.queue);
-        let attempts = if self.queue == Queue::Notice {
-            1
-        } else if is_durable(self.queue) {
-            2
-        } else {
-            3
-        };
-        let (mut results, mut open) = (Vec::new(), Vec::new());
+        let consumer = consumer_of(self.queue);
+        let mut results = Vec::new();
+        let mut unhandled = Vec::new();
         for (position, body) in bodies.iter().enumerate() {
-            results.push(Envelope::decode(body).map(|envelope| open.push((position, uuid::Uuid::new_v4(), envelope))));
+            let decoded = Envelope::decode(body);
+            results.push(decoded.map(|envelope| unhandled.push(Unhandled { position, id: Uuid::new_v4(), envelope })));
         }
-        for attempt in 1..=attempts {
-            let delivery = |(_, id, envelope): &(usize, uuid::Uuid, Envelope)| {
-                let mut call = Call::new(self.services.clone(), function.access(), Call::LONGEST);
-                (call.id, call.hop, call.is_last_attempt) = (id.to_string(), envelope.hop, attempt == attempts);
-                (call, envelope.message.clone())
-            };
-            let handled = function.handle_batch(open.iter().map(delivery).collect()).await;
-            open.iter().zip(handled).for_each(|((position, ..), result)| results[*position] = result);
-            open.retain(|(position, ..)| results[*position].as_ref().is_err_and(|error| Fault::of(error).is_none()));
-            let Some(Err(error)) =
-                open.first().filter(|_| attempt < attempts).map(|(position, ..)| &results[*position])
-            else {
-                break;
-            };
+
+        for attempt in 1..=self.attempts() {
+            tracing::trace!(function = consumer.name, attempt, "delivering");
+            let batch = unhandled.iter().map(|message| self.delivery_of(message, attempt)).collect();
+            for (message, result) in unhandled.iter().zip(consumer.function.handle_batch(batch).await) {
+                results[message.position] = result;
+            }
+            unhandled.retain(|message| is_worth_a_retry(&results[message.position]));
+            let first_error = unhandled.first().and_then(|message| results[message.position].as_ref().err());
+            let Some(error) = first_error.filter(|_| attempt < self.attempts()) else { break };
             tracing::warn!("trying again after: {error:#}");
             tokio::time::sleep(Duration::from_millis(400) * attempt * attempt).await;
         }
         results
     }
+
+    fn attempts(&self) -> u32 {
+        match cache_of(self.queue) {
+            _ if self.queue == Queue::Notice => 1,
+            Some(_) => 2,
+            None => 3,
+        }
+    }
+
+    fn delivery_of(&self, message: &Unhandled, attempt: u32) -> (Delivery, Message) {
+        let access = consumer_of(self.queue).function.access();
+        let mut delivery = Delivery::new(self.services.clone(), access, Delivery::LONGEST);
+        delivery.id = message.id.to_string();
+        delivery.hop = message.envelope.hop;
+        delivery.is_last_attempt = attempt == self.attempts();
+        (delivery, message.envelope.message.clone())
+    }
+}
+
+fn is_worth_a_retry(result: &Result<()>) -> bool {
+    result.as_ref().is_err_and(|error| Fault::of(error).is_none())
 }

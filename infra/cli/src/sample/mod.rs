@@ -1,4 +1,4 @@
-//! `freshet sample`: generated works in Openverse's tables.
+//! `freshet sample`: generated works in Openverse's tables. It touches only Postgres.
 
 mod words;
 mod works;

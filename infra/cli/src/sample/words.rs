@@ -1,4 +1,4 @@
-//! A vocabulary with a long tail: a few real words first, then made-up ones in several scripts.
+//! A vocabulary with a long tail: a few real words first, then made-up ones in several scripts. Pure.
 
 use fastrand::Rng;
 

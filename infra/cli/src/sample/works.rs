@@ -1,4 +1,4 @@
-//! One generated work, as a line for `COPY`. No generated text holds a character that would need escaping.
+//! One generated work, as a line for `COPY`. No generated text holds a character that would need escaping. Pure.
 
 use std::fmt::{self, Write};
 

@@ -1,4 +1,4 @@
-//! The analyzer and the mappings that Openverse's API expects.
+//! The analyzer and the mappings that Openverse's API expects. Pure.
 
 use serde_json::{Value, json};
 

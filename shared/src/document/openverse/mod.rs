@@ -1,6 +1,8 @@
-//! The Openverse preset: its collections, its documents and its index definition.
+//! The Openverse preset: its collections, its documents and its index definition. Pure.
 
 mod definition;
+pub(super) mod search;
+mod select;
 mod tags;
 
 use std::borrow::Cow;
@@ -9,17 +11,22 @@ use chrono::{DateTime, Datelike, SecondsFormat, Utc};
 use serde::{Deserialize, Serialize};
 
 pub(super) use self::definition::definition;
-use super::{Findings, Object, Subject, Text, is_rank_feature, json, readable};
+pub(super) use self::select::{check_key, fixed_columns, text_sql};
+use super::{JsonWriter, RowFacts, ShapeOutput, Text, is_rank_feature, json, readable};
 
-pub(crate) const PRESET: &str = include_str!("preset.toml");
+pub(super) const PRESET: &str = include_str!("preset.toml");
+/// The fields that can be scanned for terms and fingerprints.
 pub const TEXT_FIELDS: [&str; 5] = ["title", "description", "tags", "creator", "url"];
 
 const DESCRIPTION_LENGTH: usize = 2000;
 
+/// Openverse's two kinds of work. The serde form goes into a stored hash.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Medium {
+    /// A row of the table `image`.
     Image,
+    /// A row of the table `audio`.
     Audio,
 }
 
@@ -36,34 +43,53 @@ impl Medium {
 /// The columns that a document is made of. Those from `description` to `tags` are JSON text.
 #[derive(Default)]
 pub struct Row<'a> {
+    /// `None` also for a time that is not finite.
     pub created_on: Option<DateTime<Utc>>,
+    /// In any case.
     pub license: Option<&'a str>,
+    /// The site that the work was collected from.
     pub provider: Option<&'a str>,
+    /// The collection that it belongs to there.
     pub source: Option<&'a str>,
+    /// Such as "photograph" or "music".
     pub category: Option<&'a str>,
+    /// As it is stored.
     pub title: Option<&'a str>,
+    /// As it is stored.
     pub creator: Option<&'a str>,
+    /// Of the file itself. An image's `extension` comes from it.
     pub url: Option<&'a str>,
+    /// The column `standardized_popularity`, from 0 to 1.
     pub popularity: Option<f64>,
+    /// From `meta_data`.
     pub description: Option<&'a str>,
+    /// From `meta_data`.
     pub mature: Option<&'a str>,
+    /// From `meta_data`. Without it, the provider decides.
     pub authority_boost: Option<&'a str>,
+    /// Only audio has it.
     pub alt_files: Option<&'a str>,
+    /// The whole column.
     pub tags: Option<&'a str>,
+    /// Of an image, in pixels.
     pub width: Option<i64>,
+    /// Of an image, in pixels.
     pub height: Option<i64>,
+    /// Of audio, in milliseconds.
     pub duration: Option<i64>,
+    /// Only audio has it.
     pub filetype: Option<&'a str>,
 }
 
+/// Writes the fields that Openverse's own indexer writes. A value that the engine cannot take is left out and counted.
 pub fn write<'a>(
-    document: &mut Object<'_>,
+    document: &mut JsonWriter<'_>,
     medium: Medium,
     legacy_fields: bool,
-    subject: &Subject<'_>,
+    facts: &RowFacts<'_>,
     row: &Row<'a>,
-) -> Findings<'a> {
-    let mut findings = Findings {
+) -> ShapeOutput<'a> {
+    let mut output = ShapeOutput {
         // Small enough for the allocator's quick path.
         texts: Vec::with_capacity(24),
         provider: row.provider.map(Cow::Borrowed),
@@ -72,15 +98,15 @@ pub fn write<'a>(
         provider_flag: matches!(row.mature, Some("true" | "\"true\"")),
         values_left_out: 0,
     };
-    document.put_raw("id", subject.key);
-    document.put_text("identifier", Some(subject.identifier));
+    document.put_raw("id", facts.key);
+    document.put_text("identifier", Some(facts.identifier));
     match row.created_on.filter(|instant| (1..=9999).contains(&instant.year())) {
         Some(instant) => {
             let whole = instant.timestamp_subsec_micros() == 0;
             let digits = if whole { SecondsFormat::Secs } else { SecondsFormat::Micros };
             document.put_text("created_on", Some(&instant.to_rfc3339_opts(digits, false)));
         }
-        None => findings.values_left_out += 1,
+        None => output.values_left_out += 1,
     }
     document.put_text("license", row.license.map(lowercase).as_deref());
     document.put_text("provider", row.provider);
@@ -88,28 +114,41 @@ pub fn write<'a>(
     document.put_text("category", row.category);
     for (field, value) in [("title", row.title), ("creator", row.creator), ("url", row.url)] {
         document.put_text(field, value);
-        findings.texts.extend(value.map(|value| Text { field, value: value.into() }));
+        output.texts.extend(value.map(|value| Text { field, value: value.into() }));
     }
-    match row.mature {
-        _ if !legacy_fields => {}
-        _ if subject.user_reported => document.put("mature", &true),
-        None => document.put("mature", &false),
-        Some("null") => {}
-        Some(stored @ ("true" | "false" | "\"true\"" | "\"false\"" | "\"\"")) => document.put_raw("mature", stored),
-        Some(_) => findings.values_left_out += 1,
+    if legacy_fields {
+        write_mature(document, facts, row.mature, &mut output);
     }
     if let Some(description) = row.description {
-        write_description(document, description, &mut findings);
+        write_description(document, description, &mut output);
     }
-    write_boosts(document, row, &mut findings);
+    write_boosts(document, row, &mut output);
     if let Some(tags) = row.tags {
-        tags::write(document, tags, &mut findings);
+        tags::write(document, tags, &mut output);
     }
     match medium {
         Medium::Image => write_image(document, row),
-        Medium::Audio => write_audio(document, row, &mut findings),
+        Medium::Audio => write_audio(document, row, &mut output),
     }
-    findings
+    output
+}
+
+/// Openverse copies the stored value as it is, where the engine can read it as a boolean.
+fn write_mature(
+    document: &mut JsonWriter<'_>,
+    facts: &RowFacts<'_>,
+    stored: Option<&str>,
+    output: &mut ShapeOutput<'_>,
+) {
+    if facts.user_reported {
+        return document.put("mature", &true);
+    }
+    match stored {
+        None => document.put("mature", &false),
+        Some("null") => {}
+        Some(readable @ ("true" | "false" | "\"true\"" | "\"false\"" | "\"\"")) => document.put_raw("mature", readable),
+        Some(_) => output.values_left_out += 1,
+    }
 }
 
 fn lowercase(text: &str) -> Cow<'_, str> {
@@ -117,7 +156,7 @@ fn lowercase(text: &str) -> Cow<'_, str> {
     if is_lowercase { text.into() } else { text.to_lowercase().into() }
 }
 
-fn write_description<'a>(document: &mut Object<'_>, stored: &'a str, findings: &mut Findings<'a>) {
+fn write_description<'a>(document: &mut JsonWriter<'_>, stored: &'a str, output: &mut ShapeOutput<'a>) {
     let field = "description";
     if let Some(mut value) = json::string(stored) {
         match (value.len() > DESCRIPTION_LENGTH).then(|| value.char_indices().nth(DESCRIPTION_LENGTH)).flatten() {
@@ -127,21 +166,21 @@ fn write_description<'a>(document: &mut Object<'_>, stored: &'a str, findings: &
             }
             None => document.put_raw(field, stored),
         }
-        findings.texts.push(Text { field, value });
+        output.texts.push(Text { field, value });
     } else if let Some(mut elements) = json::elements(stored).filter(|elements| !elements.is_empty()) {
         elements.truncate(DESCRIPTION_LENGTH);
         let leaves: Vec<_> = elements.iter().flat_map(|element| json::leaves(element)).collect();
         let list = format!("[{}]", elements.join(","));
         let Some(list) = readable::value(&list).filter(|_| !leaves.iter().any(|leaf| leaf.starts_with('{'))) else {
-            findings.values_left_out += 1;
+            output.values_left_out += 1;
             return;
         };
         document.put_raw(field, &list);
-        findings.texts.extend(leaves.into_iter().filter_map(json::scalar).map(|value| Text { field, value }));
+        output.texts.extend(leaves.into_iter().filter_map(json::scalar).map(|value| Text { field, value }));
     }
 }
 
-fn write_boosts(document: &mut Object<'_>, row: &Row<'_>, findings: &mut Findings<'_>) {
+fn write_boosts(document: &mut JsonWriter<'_>, row: &Row<'_>, output: &mut ShapeOutput<'_>) {
     let authority = match row.authority_boost {
         Some("true") => Some(1.0),
         Some("false" | "null") => None,
@@ -154,7 +193,7 @@ fn write_boosts(document: &mut Object<'_>, row: &Row<'_>, findings: &mut Finding
             value
         }
         other => {
-            findings.values_left_out += usize::from(other.is_some_and(|value| value != 0.0));
+            output.values_left_out += usize::from(other.is_some_and(|value| value != 0.0));
             1.0
         }
     };
@@ -174,7 +213,7 @@ fn authority_of(provider: &str) -> Option<f64> {
     }
 }
 
-fn write_image(document: &mut Object<'_>, row: &Row<'_>) {
+fn write_image(document: &mut JsonWriter<'_>, row: &Row<'_>) {
     let extension = row.url.and_then(|url| url.rsplit('.').next());
     let extension = extension.filter(|tail| !tail.is_empty() && !tail.contains('/'));
     document.put_text("extension", extension.map(lowercase).as_deref());
@@ -193,7 +232,7 @@ fn write_image(document: &mut Object<'_>, row: &Row<'_>) {
     document.put_text("size", Some(size));
 }
 
-fn write_audio(document: &mut Object<'_>, row: &Row<'_>, findings: &mut Findings<'_>) {
+fn write_audio(document: &mut JsonWriter<'_>, row: &Row<'_>, output: &mut ShapeOutput<'_>) {
     #[derive(Deserialize)]
     struct AltFile {
         filetype: String,
@@ -205,7 +244,7 @@ fn write_audio(document: &mut Object<'_>, row: &Row<'_>, findings: &mut Findings
         Some(files) => {
             let readable = files.iter().filter_map(|file| serde_json::from_str::<AltFile>(file).ok());
             let filetypes: Vec<_> = readable.map(|file| file.filetype).collect();
-            findings.values_left_out += files.len() - filetypes.len();
+            output.values_left_out += files.len() - filetypes.len();
             document.put_some("extension", Some(filetypes).filter(|filetypes| !filetypes.is_empty()));
         }
     }

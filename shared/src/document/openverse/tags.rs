@@ -1,4 +1,4 @@
-//! Reduces each tag to its name and accuracy, copying both without parsing them.
+//! Reduces each tag to its name and accuracy, copying both without parsing them. Pure.
 
 use std::fmt;
 
@@ -7,7 +7,7 @@ use serde::de::{IgnoredAny, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 
-use super::{Findings, Object, Text, json, readable};
+use super::{JsonWriter, ShapeOutput, Text, json, readable};
 
 #[derive(Debug, Default, PartialEq)]
 struct Tag<'a> {
@@ -15,30 +15,30 @@ struct Tag<'a> {
     accuracy: Option<&'a str>,
 }
 
-pub(super) fn write<'a>(document: &mut Object<'_>, stored: &'a str, findings: &mut Findings<'a>) {
+pub(super) fn write<'a>(document: &mut JsonWriter<'_>, stored: &'a str, output: &mut ShapeOutput<'a>) {
     let tags = read_plain(stored).unwrap_or_else(|| read_any(stored));
     let usable = |tag: &Tag<'a>| {
         let stored = tag.name.filter(|stored| stored.starts_with('"') || readable::value(stored).is_some())?;
         Some((stored, json::scalar(stored)?))
     };
     if !tags.iter().any(|tag| usable(tag).is_some()) {
-        findings.values_left_out += tags.len();
+        output.values_left_out += tags.len();
         return;
     }
     let buffer = document.field("tags");
     let mut separator = b'[';
     for tag in &tags {
         let Some((name, value)) = usable(tag) else {
-            findings.values_left_out += 1;
+            output.values_left_out += 1;
             continue;
         };
-        findings.texts.push(Text { field: "tags", value });
+        output.texts.push(Text { field: "tags", value });
         buffer.push(std::mem::replace(&mut separator, b','));
-        let mut reduced = Object::open(buffer);
+        let mut reduced = JsonWriter::open(buffer);
         reduced.put_raw("name", &readable::number(name));
         match tag.accuracy {
             Some(accuracy) if is_float(accuracy) => reduced.put_raw("accuracy", &readable::number(accuracy)),
-            Some(_) => findings.values_left_out += 1,
+            Some(_) => output.values_left_out += 1,
             None => {}
         }
         reduced.close();

@@ -4,7 +4,7 @@ use proptest::prelude::*;
 use serde_json::{Value, json};
 
 use super::*;
-use crate::document::{Rules, finish};
+use crate::document::{CompiledRules, finish};
 use crate::key::KeyType;
 use crate::settings::Settings;
 use crate::terms::{Matcher, TermList};
@@ -12,15 +12,15 @@ use crate::terms::{Matcher, TermList};
 fn build(medium: Medium, row: Row<'_>) -> (Value, usize) {
     let settings = Settings::parse(b"defaults.exempt_sources = ['museum']").unwrap();
     let matcher = Matcher::new(&TermList::parse(b"bird\nblue moon").unwrap()).unwrap();
-    let rules = Rules { matcher: Some(Arc::new(matcher)), fingerprints: Vec::new() };
-    let subject =
-        Subject { key: "1", key_type: KeyType::Integer, identifier: "a", user_reported: false, has_task: false };
+    let rules = CompiledRules { matcher: Some(Arc::new(matcher)), fingerprints: Vec::new() };
+    let facts =
+        RowFacts { key: "1", key_type: KeyType::Integer, identifier: "a", user_reported: false, has_task: false };
     let mut buffer = Vec::new();
-    let mut document = Object::open(&mut buffer);
-    let findings = write(&mut document, medium, true, &subject, &Row { created_on: Some(DateTime::UNIX_EPOCH), ..row });
-    finish(document, &settings.collections["image"], &rules, &subject, &findings);
+    let mut document = JsonWriter::open(&mut buffer);
+    let output = write(&mut document, medium, true, &facts, &Row { created_on: Some(DateTime::UNIX_EPOCH), ..row });
+    finish(document, &settings.collections["image"], &rules, &facts, &output);
     assert!(!buffer.contains(&b'\n'));
-    (serde_json::from_slice(&buffer).unwrap(), findings.values_left_out)
+    (serde_json::from_slice(&buffer).unwrap(), output.values_left_out)
 }
 
 fn is_sensitive(row: Row<'_>) -> bool {

@@ -1,36 +1,27 @@
-//! Finds works by their public identifier in an index whose mapping may be anybody's.
+//! Finds documents by their public identifier in an index whose mapping may be anybody's. It only
+//! searches.
 
 use std::collections::HashSet;
 
 use anyhow::Result;
 use freshet_shared::key::KeyType;
 use freshet_shared::refused;
-use freshet_shared::runtime::Call;
-use freshet_shared::search::{Hit, ids_query};
+use freshet_shared::search::{Engine, Hit, ids_query};
 use freshet_shared::settings::Collection;
 use serde_json::{Value, json};
+
+use crate::store::StoredDocument;
 
 /// Each takes a clause or two, and the engine allows 1,024 in a query.
 const IDENTIFIERS_PER_QUERY: usize = 200;
 
-pub(super) struct StoredDocument {
-    pub id: String,
-    pub identifier: String,
-    pub routing: Option<String>,
-    /// `None` for a parked document, which is not in the index.
-    pub version: Option<i64>,
-    /// Null where the index keeps no source.
-    pub source: Value,
-}
-
 /// A document with no identifier among its fields is taken to have it as its id.
 pub(super) async fn by_identifier(
-    call: &Call,
+    engine: &Engine,
     collection: &Collection,
     index: &str,
     identifiers: &[String],
 ) -> Result<Vec<StoredDocument>> {
-    let engine = call.engine()?;
     let mut documents = Vec::new();
     for chunk in identifiers.chunks(IDENTIFIERS_PER_QUERY) {
         let wanted: HashSet<&String> = chunk.iter().collect();
@@ -43,12 +34,12 @@ pub(super) async fn by_identifier(
 }
 
 /// Fails unless a document of the index can be found by its identifier, since otherwise every decision would pass unseen.
-pub(super) async fn check_findable(call: &Call, collection: &Collection, index: &str) -> Result<()> {
-    let answer = call.engine()?.search(index, &json!({"size": 1, "version": true})).await?.unwrap_or_default();
+pub(super) async fn check_findable(engine: &Engine, collection: &Collection, index: &str) -> Result<()> {
+    let answer = engine.search(index, &json!({"size": 1, "version": true})).await?.unwrap_or_default();
     let Some(hit) = answer.pointer("/hits/hits/0") else { return Ok(()) };
     let sample = stored_document(collection, serde_json::from_str(&hit.to_string())?);
     let is_findable = if collection.identifier_of(&sample.source).is_some() {
-        !by_identifier(call, collection, index, std::slice::from_ref(&sample.identifier)).await?.is_empty()
+        !by_identifier(engine, collection, index, std::slice::from_ref(&sample.identifier)).await?.is_empty()
     } else {
         // Where the two differ, a number is the key and not the identifier.
         collection.identifier == collection.key || KeyType::Integer.canonical(&sample.id).is_none()

@@ -1,28 +1,46 @@
-//! What Postgres holds of a work's moderation, read without the collection's table, and how a stored document shows it.
+//! What Postgres holds of a row's moderation, and how a stored document shows it. It only reads,
+//! and needs the collection's own table only to take a mark away.
 
 use std::collections::HashMap;
 
-use anyhow::Result;
-use freshet_shared::document::{Rules, Sensitivity};
+use anyhow::{Context, Result};
+use freshet_shared::document::{CompiledRules, Sensitivity};
 use freshet_shared::fault::Fault;
-use freshet_shared::postgres::{self, quote_name};
-use freshet_shared::runtime::Call;
-use freshet_shared::settings::Collection;
-use freshet_shared::source::{Reader, Selection, Table, moderation_flag, recorded_flag};
+use freshet_shared::postgres::{self, Postgres, Session};
+use freshet_shared::settings::{Collection, Settings};
+use freshet_shared::source::{ModerationTable, ReadCursor, Reader, Table};
+use freshet_shared::store::decisions::{self, Aspect};
 use serde_json::{Value, json};
 
-use super::Scope;
-use super::find::StoredDocument;
+use crate::store::StoredDocument;
 
+/// Which decisions are carried out.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Scope {
+    /// The index has no table, so a deindexed document is parked, for a restore to put back.
+    Everything,
+    OnlyDeindexing,
+    OnlyFlags,
+}
+
+impl Scope {
+    pub fn covers(self, flags: &ModerationFlags) -> bool {
+        match self {
+            Self::Everything => true,
+            Self::OnlyDeindexing => flags.is_deindexed,
+            Self::OnlyFlags => !flags.is_deindexed,
+        }
+    }
+}
 #[derive(Clone, Copy, Default)]
-pub(super) struct Flags {
+pub(super) struct ModerationFlags {
     pub is_deindexed: bool,
     is_marked: bool,
-    /// `None` where the work's row could not be read.
+    /// `None` where the row could not be read.
     provider_flag: Option<bool>,
 }
 
-impl Flags {
+impl ModerationFlags {
     pub fn are_shown_by(&self, document: &StoredDocument, collection: &Collection) -> bool {
         match document.version {
             None => self.is_deindexed,
@@ -35,7 +53,7 @@ impl Flags {
     pub fn applied_to(&self, stored_document: &Value, collection: &Collection) -> Value {
         let mut document = stored_document.clone();
         let stored = Sensitivity::of(&document);
-        // With nothing to go by, a work that is hidden stays hidden.
+        // With nothing to go by, a document that is hidden stays hidden.
         let merged = self.provider_flag.unwrap_or(document["mature"] == true);
         let provider_flag = stored.map_or(merged, |stored| stored.provider_supplied_sensitivity);
         if let Some(stored) = stored {
@@ -48,78 +66,91 @@ impl Flags {
     }
 }
 
+/// By identifier, with an entry for each.
 pub(super) async fn read(
-    call: &Call,
+    postgres: &Postgres,
+    settings: &Settings,
     collection: &Collection,
     identifiers: &[String],
     scope: Scope,
-) -> Result<HashMap<String, Flags>> {
-    let mut flags: HashMap<String, Flags> = identifiers.iter().map(|work| (work.clone(), Flags::default())).collect();
-    let deindexed = decided(call, collection, "deindexed", identifiers, scope).await?;
-    deindexed.into_iter().for_each(|work| flags.entry(work).or_default().is_deindexed = true);
-    let shown: Vec<String> = identifiers.iter().filter(|work| !flags[*work].is_deindexed).cloned().collect();
-    if scope == Scope::OnlyDeindexing || shown.is_empty() {
+) -> Result<HashMap<String, ModerationFlags>> {
+    let session = postgres.source_session(collection).await?;
+    let mut flags: HashMap<String, ModerationFlags> =
+        identifiers.iter().map(|identifier| (identifier.clone(), ModerationFlags::default())).collect();
+    for identifier in decided(&session, collection, Aspect::Deindexed, identifiers, scope).await? {
+        flags.entry(identifier).or_default().is_deindexed = true;
+    }
+    let indexed: Vec<String> =
+        identifiers.iter().filter(|identifier| !flags[*identifier].is_deindexed).cloned().collect();
+    if scope == Scope::OnlyDeindexing || indexed.is_empty() {
         return Ok(flags);
     }
-    let marked = decided(call, collection, "sensitive", &shown, scope).await?;
-    marked.into_iter().for_each(|work| flags.entry(work).or_default().is_marked = true);
-    if scope == Scope::Everything {
-        match provider_flagged(call, collection, &shown).await {
-            Ok(flagged) => flags.iter_mut().for_each(|(work, own)| own.provider_flag = Some(flagged.contains(work))),
-            // Only taking a mark away depends on them.
-            Err(_) if flags.values().all(|own| own.is_marked || own.is_deindexed) => {}
-            Err(error) => return Err(error),
+    for identifier in decided(&session, collection, Aspect::Sensitive, &indexed, scope).await? {
+        flags.entry(identifier).or_default().is_marked = true;
+    }
+    if scope == Scope::OnlyFlags {
+        return Ok(flags);
+    }
+    drop(session);
+    match flagged_by_provider(postgres, settings, collection, &indexed).await {
+        Ok(flagged) => {
+            for (identifier, own) in &mut flags {
+                own.provider_flag = Some(flagged.contains(identifier));
+            }
         }
+        // Only taking a mark away depends on them.
+        Err(_) if flags.values().all(|own| own.is_marked || own.is_deindexed) => {}
+        Err(error) => return Err(error),
     }
     Ok(flags)
 }
 
-/// Those of `identifiers` that have the aspect: by the host's table where that can be read, else by freshet's record.
+/// Those of `identifiers` that have the aspect: by the application's table where that can be read,
+/// and else by freshet's own record.
 async fn decided(
-    call: &Call,
+    session: &Session,
     collection: &Collection,
-    aspect: &str,
+    aspect: Aspect,
     identifiers: &[String],
     scope: Scope,
 ) -> Result<Vec<String>> {
-    let host_table = if aspect == "sensitive" { &collection.mature_table } else { &collection.deleted_table };
-    // These scopes put no parked document back.
-    let may_be_partial = aspect == "deindexed" && scope != Scope::Everything;
-    let session = call.source_session(collection).await?;
-    let by_record = format!("SELECT work FROM unnest($1) work WHERE {}", recorded_flag(collection, "work", aspect));
-    let Some(host_table) = host_table else { return session.column(&by_record, &[&identifiers]).await };
-    let by_host_table = async {
-        let column = Table::require(&session, host_table).await?.key(&collection.identifier)?;
-        let sql = format!(
-            "SELECT {} FROM unnest($1::{}[]) t ({}) WHERE {}",
-            column.text(),
-            column.key_type.sql(),
-            quote_name(&collection.identifier),
-            moderation_flag(&session, collection, &column, aspect).await?,
-        );
-        session.column(&sql, &[&column.key_type.well_formed(identifiers)]).await
+    let by_record = || decisions::active_among(session, &collection.name, aspect, identifiers);
+    let by_table = match ModerationTable::find(session, collection, aspect).await {
+        Ok(None) => return by_record().await,
+        Ok(Some(table)) => table.flagged_among(session, collection, identifiers).await,
+        Err(error) => Err(error),
     };
-    match by_host_table.await {
-        Err(error)
-            if Fault::of(&error).is_some() || postgres::is_locked(&error) || postgres::is_wrong_statement(&error) =>
-        {
-            // The record may lack what the host decided without triggers, so it may hide a work and never show one.
-            let hidden: Vec<String> = session.column(&by_record, &[&identifiers]).await?;
-            if hidden.len() < identifiers.len() && !may_be_partial { Err(error) } else { Ok(hidden) }
-        }
-        other => other,
-    }
+    let error = match by_table {
+        Err(error) if is_out_of_reach(&error) => error,
+        other => return other,
+    };
+    // The record may lack what the application decided without triggers, so it may hide a document
+    // and never show one. Only `Scope::Everything` would put a deindexed document back.
+    let hidden = by_record().await?;
+    let shows_nothing =
+        hidden.len() >= identifiers.len() || (aspect == Aspect::Deindexed && scope != Scope::Everything);
+    if shows_nothing { Ok(hidden) } else { Err(error) }
 }
 
-/// Openverse's own documents merge this flag into `mature`, so it comes from today's table.
-async fn provider_flagged(call: &Call, collection: &Collection, identifiers: &[String]) -> Result<Vec<String>> {
-    let table = Table::require(&call.session().await?, &collection.table).await?;
-    let reader = Reader::open(call, collection, table.oid, Rules::default()).await?;
-    let mut reader = reader.ok_or_else(|| anyhow::anyhow!("{} was dropped just now", table.name))?;
-    let keys: Vec<_> = reader.works(&[], identifiers).await?.into_iter().map(|(key, _)| key).collect();
-    let mut selection = Selection::keys(&keys);
+fn is_out_of_reach(error: &anyhow::Error) -> bool {
+    Fault::of(error).is_some() || postgres::is_locked(error) || postgres::is_wrong_statement(error)
+}
+
+/// Another indexer's documents may merge this flag into `mature`, so it comes from today's table.
+async fn flagged_by_provider(
+    postgres: &Postgres,
+    settings: &Settings,
+    collection: &Collection,
+    identifiers: &[String],
+) -> Result<Vec<String>> {
+    let table = Table::require(&postgres.session().await?, &collection.table).await?;
+    let reader = Reader::of_table(postgres, settings, collection, table.oid, CompiledRules::default()).await?;
+    let mut reader = reader.with_context(|| format!("{} was dropped just now", table.name))?;
+    let rows = reader.find_by_identifiers(identifiers).await?;
+    let keys: Vec<String> = rows.into_iter().map(|row| row.key).collect();
+    let mut cursor = ReadCursor::keys(&keys);
     let mut flagged = Vec::new();
-    while let Some(page) = reader.next(&mut selection).await? {
+    while let Some(page) = reader.next(&mut cursor).await? {
         let entries = page.entries.into_iter().filter(|entry| entry.sensitivity.provider_supplied_sensitivity);
         flagged.extend(entries.map(|entry| entry.identifier));
     }

@@ -1,21 +1,22 @@
-//! `doctor`'s checks of a collection in Postgres.
+//! `doctor`'s checks of a collection in Postgres. It only reads Postgres.
 
 use anyhow::{Context, bail, ensure};
-use batch_indexer::changes::triggers;
+
 use batch_indexer::{health, orphans};
-use freshet_shared::changes;
-use freshet_shared::document::Rules;
-use freshet_shared::runtime::Call;
+use freshet_shared::capture::Capture;
+use freshet_shared::document::CompiledRules;
+use freshet_shared::runtime::Delivery;
 use freshet_shared::settings::Collection;
-use freshet_shared::source::{Reader, Selection, Source, Table, TableKind};
+use freshet_shared::source::{ReadCursor, Reader, SourceQuery, Table, TableKind};
+use freshet_shared::store::changes::ChangeQueue;
 use freshet_shared::store::problems::{self, Subject};
 use popularity_updater::{Catalog, setup};
 
-use super::{Verdict, note, ok};
+use super::{CheckResult, catalog, note, ok};
 use crate::commands::collections::describe;
 
-pub async fn orphans(call: &Call) -> Verdict {
-    let orphans = orphans::list(call).await?;
+pub async fn orphans(delivery: &Delivery) -> CheckResult {
+    let orphans = orphans::list(&delivery.session().await?, &delivery.settings).await?;
     let unexplained = orphans.iter().filter(|orphan| !orphan.is_kept);
     let findings: Vec<_> =
         unexplained.map(|orphan| format!("{}; {}", describe(orphan), orphan.choices("NEW"))).collect();
@@ -23,9 +24,10 @@ pub async fn orphans(call: &Call) -> Verdict {
     ok(format!("{} that other settings files run", orphans.len()))
 }
 
-pub async fn table(call: &Call, collection: &Collection) -> Verdict {
-    let session = call.source_session(collection).await?;
-    let source = Source::current(&session, collection).await?;
+pub async fn table(delivery: &Delivery, collection: &Collection) -> CheckResult {
+    let postgres = delivery.postgres()?;
+    let session = postgres.source_session(collection).await?;
+    let source = SourceQuery::current(&session, collection).await?;
     source.check(&session).await?;
     let Table { name, kind, oid, .. } = &source.table;
     if *kind == TableKind::View {
@@ -38,19 +40,19 @@ pub async fn table(call: &Call, collection: &Collection) -> Verdict {
             "{name} has no index that starts with {column:?}; create a unique one"
         );
     }
-    let mut reader =
-        Reader::open(call, collection, *oid, Rules::default()).await?.context("it was dropped just now")?;
-    let page = reader.next(&mut Selection::default()).await?.unwrap_or_default();
+    let mut reader = Reader::of_table(&postgres, &delivery.settings, collection, *oid, CompiledRules::default())
+        .await?
+        .context("it was dropped just now")?;
+    let page = reader.next(&mut ReadCursor::default()).await?.unwrap_or_default();
     page.refused.first().map_or(ok(name), |refusal| note(format!("{name}; {}", refusal.headline())))
 }
 
-pub async fn moderation(call: &Call, collection: &Collection) -> Verdict {
-    let session = call.session().await?;
+pub async fn moderation(delivery: &Delivery, collection: &Collection) -> CheckResult {
+    let session = delivery.session().await?;
     for name in collection.mature_table.iter().chain(&collection.deleted_table) {
         let table = Table::require(&session, name).await?;
-        let sql = "SELECT has_table_privilege($1, 'INSERT') AND has_table_privilege($1, 'DELETE')";
         ensure!(
-            session.value::<bool>(sql, &[&table.oid]).await?,
+            catalog::may_insert_and_delete(&session, &table).await?,
             "this role cannot record decisions; grant INSERT and DELETE on {}",
             table.name
         );
@@ -58,9 +60,9 @@ pub async fn moderation(call: &Call, collection: &Collection) -> Verdict {
     ok("decisions can be recorded")
 }
 
-pub async fn triggers(call: &Call, collection: &Collection) -> Verdict {
+pub async fn triggers(delivery: &Delivery, collection: &Collection) -> CheckResult {
     let install = format!("`freshet triggers install {}`", collection.name);
-    let Some(gaps) = triggers::gaps(&call.session().await?, collection).await? else {
+    let Some(gaps) = Capture::of(collection).gaps(&delivery.session().await?).await? else {
         return note(format!("none, so your own writes wait for a reprocess or a refresh; {install} adds them"));
     };
     ensure!(
@@ -71,9 +73,9 @@ pub async fn triggers(call: &Call, collection: &Collection) -> Verdict {
     ok("installed")
 }
 
-pub async fn changes(call: &Call, collection: &Collection) -> Verdict {
-    let session = call.session().await?;
-    let mut found = health::problems_in_postgres(call, collection).await?;
+pub async fn changes(delivery: &Delivery, collection: &Collection) -> CheckResult {
+    let session = delivery.session().await?;
+    let mut found = health::problems_in_postgres(&session, &delivery.settings, collection).await?;
     // The index's own check looks at the alias afresh.
     let recorded = problems::list(&session, &collection.name)
         .await?
@@ -81,7 +83,7 @@ pub async fn changes(call: &Call, collection: &Collection) -> Verdict {
         .filter(|problem| problem.subject != Subject::Alias.name());
     found.extend(recorded.map(|problem| format!("at the last attempt, {}", problem.cause)));
     ensure!(found.is_empty(), "{}", found.join("\n      "));
-    let backlog = changes::backlog(&session, &collection.name).await?;
+    let backlog = ChangeQueue::of(&collection.name).backlog(&session).await?;
     let age = backlog.oldest_seconds;
     ensure!(
         age < 900,
@@ -90,8 +92,8 @@ pub async fn changes(call: &Call, collection: &Collection) -> Verdict {
     ok(format!("{} queued", backlog.changes))
 }
 
-pub async fn popularity(call: &Call, collection: &Collection) -> Verdict {
-    let catalog = Catalog::open(call, collection).await?;
+pub async fn popularity(delivery: &Delivery, collection: &Collection) -> CheckResult {
+    let catalog = Catalog::open(delivery, collection).await?;
     if setup::has_unsafe_trigger(&catalog).await? {
         bail!(
             "the scoring trigger is an older release's, and can fail your writes after a migration; \

@@ -1,30 +1,33 @@
-//! `doctor`'s checks of a collection in the search engine.
+//! `doctor`'s checks of a collection in the search engine. It touches Postgres and the search engine.
 
 use anyhow::{Context, Result, bail, ensure};
 use batch_indexer::health;
+use freshet_shared::indices::compare::IndexComparer;
 use freshet_shared::indices::ownership::{self, Owner};
-use freshet_shared::indices::{Index, IndexState, compare};
-use freshet_shared::runtime::Call;
+use freshet_shared::indices::{Index, IndexClients, IndexState};
+use freshet_shared::runtime::Delivery;
 use freshet_shared::search::{Engine, Method, segment};
 use freshet_shared::settings::Collection;
-use freshet_shared::source::{Source, Table};
+use freshet_shared::source::{SourceQuery, Table};
 use serde_json::{Value, json};
 
-use super::{Verdict, note, ok};
+use super::{CheckResult, note, ok};
 
-pub async fn live_index(call: &Call, collection: &Collection) -> Verdict {
-    let (engine, session) = (call.engine()?, call.session().await?);
+pub async fn live_index(delivery: &Delivery, collection: &Collection) -> CheckResult {
+    let clients = &IndexClients::of(delivery)?;
+    let engine = &clients.engine;
+    let session = clients.postgres.session().await?;
     let Collection { name, alias, .. } = collection;
     let refresh = format!("run `freshet refresh {name}`");
     let links = engine.links(&[alias.clone(), collection.filtered_alias()]).await?;
     let indices = Index::targets(&session, name).await?;
     indices.iter().try_for_each(|index| index.require_alias_of(collection))?;
-    if let Some(problem) = health::alias_problem(call, collection).await? {
+    if let Some(problem) = health::alias_problem(clients, collection).await? {
         bail!("{problem}");
     }
     let Some(live) = indices.iter().find(|index| index.state == IndexState::Live && index.pin.is_some()) else {
         if !links.is_empty() {
-            batch_indexer::changes::check_adoptable(call, collection, alias).await?;
+            batch_indexer::changes::check_adoptable(clients, collection).await?;
         }
         return note(format!("none that freshet made is live; {refresh}"));
     };
@@ -50,9 +53,10 @@ pub async fn live_index(call: &Call, collection: &Collection) -> Verdict {
         live.name,
         table.name
     );
-    compare::check_mapping(call, live, &Source::bind(&session, collection, table).await?).await?;
+    let source = SourceQuery::bind(&session, collection, table).await?;
+    IndexComparer::new(engine, live).check_mapping(&source).await?;
     for index in indices.iter().filter(|index| index.pin.is_some() && index.state != IndexState::Building) {
-        check_takes_writes(call, collection, index).await?;
+        check_takes_writes(clients, collection, index).await?;
     }
     if engine.replicates_segments(&live.name).await {
         return note(format!(
@@ -64,12 +68,14 @@ pub async fn live_index(call: &Call, collection: &Collection) -> Verdict {
 }
 
 /// With a real write, which conflicts on purpose and so changes nothing.
-async fn check_takes_writes(call: &Call, collection: &Collection, index: &Index) -> Result<()> {
-    let (engine, name) = (call.engine()?, &index.name);
+async fn check_takes_writes(clients: &IndexClients<'_>, collection: &Collection, index: &Index) -> Result<()> {
+    let engine = &clients.engine;
+    let name = &index.name;
     let found = engine.describe(&[name]).await?;
     // The next drain retires a held or former index that has been deleted.
     let Some(info) = found.get(name) else { return Ok(()) };
-    ownership::check_owner(index, name, info, &Owner::of_collection(&call.session().await?, &collection.name).await?)?;
+    let owner = Owner::of_collection(&clients.postgres.session().await?, &collection.name).await?;
+    ownership::check_owner(index, name, info, &owner)?;
     let write_alias = index.write_alias();
     ensure!(
         info.aliases.contains_key(&write_alias),
@@ -80,7 +86,7 @@ async fn check_takes_writes(call: &Call, collection: &Collection, index: &Index)
         Ok(Some(refusal)) => refusal,
         Err(error) => format!("{error:#}"),
     };
-    bail!("{name} takes no write ({refusal}){}", blocking_settings(&engine, name).await.unwrap_or_default())
+    bail!("{name} takes no write ({refusal}){}", blocking_settings(engine, name).await.unwrap_or_default())
 }
 
 /// The blocks and pipelines that are set on the index or the cluster, as the end of a sentence.
@@ -101,8 +107,8 @@ async fn blocking_settings(engine: &Engine, index: &str) -> Result<String> {
 }
 
 /// A template that gives every new index the collection's alias shows it to searches for a moment before freshet takes it off.
-pub async fn templates(call: &Call, collection: &Collection) -> Verdict {
-    let engine = call.engine()?;
+pub async fn templates(delivery: &Delivery, collection: &Collection) -> CheckResult {
+    let engine = delivery.engine()?;
     let name = format!("{}-{}", collection.alias, "0".repeat(32));
     let simulated =
         engine.request(Method::POST, &format!("_index_template/_simulate_index/{}", segment(&name)), None).await?;

@@ -1,5 +1,6 @@
-//! `freshet doctor`. It tries what it vouches for, leaves nothing changed, and says how to fix each finding.
+//! `freshet doctor`. It tries what it vouches for, leaves nothing changed, and says how to fix each finding. It may touch every service.
 
+mod catalog;
 mod collection;
 mod index;
 mod services;
@@ -8,7 +9,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use freshet_shared::refused;
-use freshet_shared::runtime::Call;
+use freshet_shared::runtime::Delivery;
 use freshet_shared::settings::Collection;
 use serde::Serialize;
 
@@ -25,7 +26,23 @@ enum Level {
     Fail,
 }
 
-type Verdict = Result<(Level, String)>;
+impl Level {
+    fn label(self) -> &'static str {
+        match self {
+            Self::Ok => "ok",
+            Self::Note => "note",
+            Self::Fail => "FAIL",
+        }
+    }
+}
+
+/// What a check found. An error is a failed check, and says how to fix it.
+type CheckResult = Result<Checked>;
+
+struct Checked {
+    level: Level,
+    detail: String,
+}
 
 #[derive(Default, Serialize)]
 struct Findings(Vec<Finding>);
@@ -39,50 +56,49 @@ struct Finding {
 
 impl Findings {
     /// Returns whether what depends on this can be checked.
-    fn add(&mut self, subject: impl Into<String>, verdict: Verdict) -> bool {
-        let (level, detail) = verdict.unwrap_or_else(|error| (Level::Fail, format!("{error:#}")));
+    fn add(&mut self, subject: impl Into<String>, result: CheckResult) -> bool {
+        let Checked { level, detail } =
+            result.unwrap_or_else(|error| Checked { level: Level::Fail, detail: format!("{error:#}") });
         self.0.push(Finding { level, subject: subject.into(), detail });
         level != Level::Fail
     }
 }
 
-fn ok(detail: impl Into<String>) -> Verdict {
-    Ok((Level::Ok, detail.into()))
+fn ok(detail: impl Into<String>) -> CheckResult {
+    Ok(Checked { level: Level::Ok, detail: detail.into() })
 }
 
-fn note(detail: impl Into<String>) -> Verdict {
-    Ok((Level::Note, detail.into()))
+fn note(detail: impl Into<String>) -> CheckResult {
+    Ok(Checked { level: Level::Note, detail: detail.into() })
 }
 
 pub async fn doctor(app: &App) -> Result<()> {
-    let call = &app.call().with_lock_patience(LOCK_PATIENCE);
+    let delivery = &app.delivery().with_lock_patience(LOCK_PATIENCE);
     let mut findings = Findings::default();
-    findings.add("settings", call.variables.flag("USE_INDEX_BASED_SENSITIVITY", true).and_then(|_| ok("valid")));
-    let has_schema = findings.add("Postgres", services::postgres(call).await)
-        && findings.add("schema freshet", services::schema(call).await);
-    let has_engine = findings.add("search engine", services::engine(call).await);
-    findings.add("Redis", services::redis(call).await);
+    findings.add("settings", delivery.variables.flag("USE_INDEX_BASED_SENSITIVITY", true).and_then(|_| ok("valid")));
+    let has_schema = findings.add("Postgres", services::postgres(delivery).await)
+        && findings.add("schema freshet", services::schema(delivery).await);
+    let has_engine = findings.add("search engine", services::engine(delivery).await);
+    findings.add("Redis", services::redis(delivery).await);
     // A deployed stack keeps these where only its functions read them.
     if let Mode::Embedded(_) = app.mode {
-        findings.add("terms", services::terms(call).await);
-        findings.add("Cloudflare", services::cloudflare(call));
+        findings.add("terms", services::terms(delivery).await);
+        findings.add("Cloudflare", services::cloudflare(delivery));
         findings.add(
             "Slack",
-            call.variables.get("SLACK_WEBHOOK_URL").map_or(note("not set, so no notices are sent"), |_| ok("set")),
+            delivery.variables.get("SLACK_WEBHOOK_URL").map_or(note("not set, so no notices are sent"), |_| ok("set")),
         );
         if has_schema {
-            findings.add("invalidations", services::invalidations(call).await);
+            findings.add("invalidations", services::invalidations(delivery).await);
         }
     }
     if has_schema {
-        findings.add("other collections", collection::orphans(call).await);
-        for collection in call.settings.collections.values() {
-            check_collection(call, collection, has_engine, &mut findings).await;
+        findings.add("other collections", collection::orphans(delivery).await);
+        for collection in delivery.settings.collections.values() {
+            check_collection(delivery, collection, has_engine, &mut findings).await;
         }
     }
-    let line = |finding: &Finding| {
-        format!("{:4}  {}: {}", ["ok", "note", "FAIL"][finding.level as usize], finding.subject, finding.detail)
-    };
+    let line = |finding: &Finding| format!("{:4}  {}: {}", finding.level.label(), finding.subject, finding.detail);
     app.output.lines(&findings, findings.0.iter().map(line), "")?;
     match findings.0.iter().filter(|finding| finding.level == Level::Fail).count() {
         0 => Ok(()),
@@ -90,19 +106,19 @@ pub async fn doctor(app: &App) -> Result<()> {
     }
 }
 
-async fn check_collection(call: &Call, collection: &Collection, has_engine: bool, findings: &mut Findings) {
+async fn check_collection(delivery: &Delivery, collection: &Collection, has_engine: bool, findings: &mut Findings) {
     let name = &collection.name;
-    if !findings.add(format!("{name}: table"), collection::table(call, collection).await) {
+    if !findings.add(format!("{name}: table"), collection::table(delivery, collection).await) {
         return;
     }
-    findings.add(format!("{name}: moderation"), collection::moderation(call, collection).await);
-    findings.add(format!("{name}: triggers"), collection::triggers(call, collection).await);
-    findings.add(format!("{name}: changes"), collection::changes(call, collection).await);
+    findings.add(format!("{name}: moderation"), collection::moderation(delivery, collection).await);
+    findings.add(format!("{name}: triggers"), collection::triggers(delivery, collection).await);
+    findings.add(format!("{name}: changes"), collection::changes(delivery, collection).await);
     if collection.popularity.is_some() {
-        findings.add(format!("{name}: popularity"), collection::popularity(call, collection).await);
+        findings.add(format!("{name}: popularity"), collection::popularity(delivery, collection).await);
     }
     if has_engine {
-        findings.add(format!("{name}: index"), index::live_index(call, collection).await);
-        findings.add(format!("{name}: index templates"), index::templates(call, collection).await);
+        findings.add(format!("{name}: index"), index::live_index(delivery, collection).await);
+        findings.add(format!("{name}: index templates"), index::templates(delivery, collection).await);
     }
 }

@@ -1,0 +1,71 @@
+//! What no drain would notice: writes that were never queued, and an index that nobody searches or
+//! that follows no table. It touches Postgres, the search engine and the queues.
+//!
+//! `upkeep` puts right what can be, and `check` names the rest. Each `sync` and each tick runs both.
+
+mod checks;
+mod repair;
+
+use std::time::Duration;
+
+use anyhow::Result;
+use freshet_shared::capture::Capture;
+use freshet_shared::indices::{Index, IndexClients, ownership};
+use freshet_shared::refused;
+use freshet_shared::runtime::Delivery;
+use freshet_shared::settings::Collection;
+use freshet_shared::store::missed_writes;
+use freshet_shared::store::problems::{self, Subject};
+
+pub use self::checks::{alias_problem, problems_in_postgres};
+pub use self::repair::needs_repair;
+use crate::changes;
+
+/// The next round tries again.
+const LOCK_PATIENCE: Duration = Duration::from_secs(1);
+
+/// One round for a process that keeps running. It asks for a repair, and does not wait for it.
+pub async fn upkeep_and_check(delivery: &Delivery, collection: &Collection) -> Result<()> {
+    let clients = IndexClients::of(delivery)?;
+    upkeep(&clients, collection).await?;
+    repair::request_repair(delivery, collection).await?;
+    check(&clients, collection).await
+}
+
+/// Settles decisions, follows new partitions and inheriting tables, and puts write aliases back.
+/// What fails here, `check` reports.
+pub async fn upkeep(clients: &IndexClients<'_>, collection: &Collection) -> Result<()> {
+    let name = &collection.name;
+    let postgres = clients.postgres.with_lock_patience(LOCK_PATIENCE);
+    changes::settle_decisions(&postgres, collection).await?;
+    if let Err(error) = Capture::of(collection).renew(&postgres).await {
+        tracing::debug!(collection = name, error = format!("{error:#}"), "the triggers could not be renewed");
+    }
+    let session = postgres.session().await?;
+    for index in Index::targets(&session, name).await?.iter().filter(|index| index.pin.is_some()) {
+        if let Err(error) = ownership::prepare_for_writes(clients, collection, index).await {
+            tracing::debug!(
+                index = index.name,
+                error = format!("{error:#}"),
+                "the index could not be prepared for writes"
+            );
+        }
+    }
+    missed_writes::delete_unless_indexed(&session, name).await
+}
+
+/// Fails with every problem of the collection. One in the engine is recorded, since `status` asks
+/// only Postgres.
+pub async fn check(clients: &IndexClients<'_>, collection: &Collection) -> Result<()> {
+    let name = &collection.name;
+    let session = clients.postgres.session().await?;
+    let mut found = problems_in_postgres(&session, clients.settings, collection).await?;
+    match checks::as_problem(alias_problem(clients, collection).await) {
+        Some(cause) => {
+            problems::record(&session, name, Subject::Alias, &cause).await?;
+            found.push(cause);
+        }
+        None => problems::clear(&session, name, Subject::Alias).await?,
+    }
+    if found.is_empty() { Ok(()) } else { Err(refused!("{name}: {}", found.join("\n"))) }
+}

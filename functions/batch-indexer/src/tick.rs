@@ -1,0 +1,35 @@
+//! What a deployed stack does each minute. It may touch all that the function may.
+
+use anyhow::Result;
+use freshet_shared::indices::IndexClients;
+use freshet_shared::ledger;
+use freshet_shared::message::Urgency;
+use freshet_shared::runtime::Delivery;
+use freshet_shared::store::changes::ChangeQueue;
+use freshet_shared::store::{caches_in_use, problems};
+
+use crate::{aliases, health};
+
+/// Starts the drains, publishes the backlog and the problems, and takes up runs that have stopped.
+pub(crate) async fn tick(delivery: &Delivery) -> Result<()> {
+    delivery.queues().request_drain(Urgency::Urgent).await?;
+    delivery.queues().request_drain(Urgency::Ordinary).await?;
+    let session = delivery.session().await?;
+    for name in delivery.settings.collections.keys() {
+        let backlog = ChangeQueue::of(name).backlog(&session).await?;
+        delivery.publish(name, &[("QueuedChanges", backlog.changes), ("OldestChangeSeconds", backlog.oldest_seconds)]);
+    }
+    caches_in_use::record(&session, &delivery.variables).await?;
+    ledger::sweep(delivery).await?;
+
+    for collection in delivery.settings.collections.values() {
+        let name = &collection.name;
+        let checked = health::upkeep_and_check(delivery, collection).await;
+        if let Err(error) = &checked {
+            tracing::error!(collection = name, error = format!("{error:#}"), "the collection has a problem");
+        }
+        let has_problem = checked.is_err() || !problems::list(&session, name).await?.is_empty();
+        delivery.publish(name, &[("Problems", i64::from(has_problem))]);
+    }
+    aliases::delete_retired_indices(&IndexClients::of(delivery)?).await
+}

@@ -1,0 +1,52 @@
+//! One worker's share of Cloudflare's rate limits. It touches only the clock.
+
+use std::num::NonZeroU32;
+use std::time::Duration;
+
+use freshet_shared::settings::{self, Plan, PurgeBy};
+use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
+
+/// For the whole zone or account.
+struct Rate {
+    per_minute: u32,
+    burst: u32,
+}
+
+/// It keeps under the API's 1,200 calls in five minutes.
+const API_RATE: Rate = Rate { per_minute: 180, burst: 280 };
+
+pub(crate) struct Limits {
+    purges: DefaultDirectRateLimiter,
+    api_calls: DefaultDirectRateLimiter,
+}
+
+impl Limits {
+    /// The share of one of `workers`.
+    pub fn new(settings: &settings::Cloudflare, workers: u32) -> Self {
+        Self { purges: limiter(purge_rate(settings), workers), api_calls: limiter(API_RATE, workers) }
+    }
+
+    pub async fn until_ready(&self) {
+        self.purges.until_ready().await;
+        self.api_calls.until_ready().await;
+    }
+}
+
+fn purge_rate(settings: &settings::Cloudflare) -> Rate {
+    let rate = |per_minute, burst| Rate { per_minute, burst };
+    match (settings.purge_by, settings.plan) {
+        (PurgeBy::Url, Plan::Free) => rate(8 * 60, 4),
+        (PurgeBy::Url, Plan::Pro | Plan::Business) => rate(15 * 60, 8),
+        (PurgeBy::Url, Plan::Enterprise) => rate(30 * 60, 16),
+        (PurgeBy::Prefix, Plan::Free) => rate(5, 25),
+        (PurgeBy::Prefix, Plan::Pro) => rate(5 * 60, 25),
+        (PurgeBy::Prefix, Plan::Business) => rate(10 * 60, 50),
+        (PurgeBy::Prefix, Plan::Enterprise) => rate(50 * 60, 500),
+    }
+}
+
+fn limiter(rate: Rate, workers: u32) -> DefaultDirectRateLimiter {
+    let period = Duration::from_secs(60) * workers / rate.per_minute;
+    let burst = NonZeroU32::new(rate.burst / workers).unwrap_or(NonZeroU32::MIN);
+    RateLimiter::direct(Quota::with_period(period).expect("the period is not zero").allow_burst(burst))
+}

@@ -1,0 +1,155 @@
+//! `freshet sync`: one round of upkeep, drains and checks, which fails if anything is left wrong. It touches Postgres, the search engine and the queues.
+
+mod following;
+
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use batch_indexer::changes::lanes_of;
+use batch_indexer::health;
+use freshet_shared::indices::IndexClients;
+use freshet_shared::ledger::State;
+use freshet_shared::message::{Message, RunKind, Urgency, VerifyOptions};
+use freshet_shared::settings::Collection;
+use freshet_shared::store::changes::{self, Lane, QueuedSoFar};
+use freshet_shared::store::outbox::Reclaim;
+use freshet_shared::store::problems::{self, Subject};
+use freshet_shared::usage;
+use freshet_shared::waiting::Wait;
+use futures::future::join_all;
+use serde_json::json;
+
+use super::follow;
+use crate::app::{App, Mode};
+
+const POLL: Duration = Duration::from_millis(100);
+/// How many polls pass before a deployed stack is asked again to drain.
+const POLLS_PER_REQUEST: u32 = 300;
+/// A deployed stack gets this long to succeed where it has recorded a failure.
+const STACK_PATIENCE: Duration = Duration::from_secs(30);
+const BOTH_URGENCIES: [Urgency; 2] = [Urgency::Urgent, Urgency::Ordinary];
+
+pub async fn sync(app: &App, follow: bool) -> Result<()> {
+    app.services.engine()?;
+    match &app.mode {
+        Mode::Deployed(_) if follow => Err(usage!("a deployed stack drains each minute by itself; leave out --follow")),
+        Mode::Deployed(_) => sync_once(app).await,
+        Mode::Embedded(channels) => {
+            channels.reclaim(Reclaim::All).await?;
+            if follow { following::keep_following(app, channels).await } else { sync_once(app).await }
+        }
+    }
+}
+
+pub async fn drain_urgent(app: &App) -> Result<()> {
+    drain_queued(app, &[Urgency::Urgent]).await?;
+    Ok(())
+}
+
+/// Fails with the cause that a deployed drain has recorded, once the command has waited long enough
+/// without progress.
+pub async fn failure_of_the_stack(
+    app: &App,
+    collection: &Collection,
+    urgency: Urgency,
+    waited: Duration,
+) -> Result<()> {
+    if waited < STACK_PATIENCE {
+        return Ok(());
+    }
+    let recorded = problems::list(&app.services.session().await?, &collection.name).await?;
+    match recorded.iter().find(|problem| problem.subject == Subject::of_drain(urgency).name()) {
+        Some(problem) => Err(anyhow!("{}", problem.cause)),
+        None => Ok(()),
+    }
+}
+
+/// Every step is tried for every collection, and the first failure is the command's.
+async fn sync_once(app: &App) -> Result<()> {
+    let collections = || app.services.settings.collections.values();
+    let upkeep = async |collection| health::upkeep(&IndexClients::of(&app.delivery())?, collection).await;
+    let mut outcomes = join_all(collections().map(&upkeep)).await;
+    let drained = drain_queued(app, &BOTH_URGENCIES).await;
+    let queued = *drained.as_ref().unwrap_or(&0);
+    outcomes.push(drained.map(drop));
+    for collection in collections() {
+        outcomes.push(make_up_for_missed_writes(app, collection).await);
+        outcomes.push(health::check(&IndexClients::of(&app.delivery())?, collection).await);
+    }
+
+    let mut errors = outcomes.into_iter().filter_map(Result::err);
+    let Some(first) = errors.next() else {
+        return app.output.result(json!({"changes": queued}), format!("drained {queued} changes"));
+    };
+    errors.for_each(|other| tracing::error!("{other:#}"));
+    Err(first)
+}
+
+async fn make_up_for_missed_writes(app: &App, collection: &Collection) -> Result<()> {
+    // The first may only finish a repair that began before the latest of them.
+    for _ in 0..2 {
+        if !health::needs_repair(&app.delivery().postgres()?, collection).await? {
+            break;
+        }
+        eprintln!("some writes to {} were not queued, so every document is compared with Postgres", collection.name);
+        let id =
+            follow::request(app, RunKind::Verify, &collection.name, VerifyOptions { repair: true }, Message::Verify)
+                .await?;
+        let run = follow::wait_for_run(app, id).await?;
+        if run.state != State::Done {
+            return Err(anyhow!("{}", run.summary(run.state, &run.report.clone().unwrap_or_default())));
+        }
+        drain_queued(app, &BOTH_URGENCIES).await?;
+    }
+    Ok(())
+}
+
+/// Returns once the changes queued so far have been drained, by whoever claims them, and says how
+/// many there were.
+async fn drain_queued(app: &App, urgencies: &[Urgency]) -> Result<i64> {
+    let is_deployed = matches!(app.mode, Mode::Deployed(_));
+    let at_start = queued_up_to(app, urgencies, i64::MAX).await?;
+    let mut left = at_start.changes;
+    let mut wait = Wait::begin();
+    let mut polls = 0;
+    while left > 0 {
+        if !is_deployed || polls % POLLS_PER_REQUEST == 0 {
+            for urgency in urgencies {
+                app.delivery().queues().request_drain(*urgency).await?;
+            }
+        }
+        polls += 1;
+        app.finish_chain().await?;
+
+        let before = left;
+        left = queued_up_to(app, urgencies, at_start.last_id).await?.changes;
+        if left == 0 {
+            break;
+        }
+        if left < before {
+            wait = Wait::begin();
+        }
+        if is_deployed {
+            any_failure_of_the_stack(app, wait.elapsed()).await?;
+        }
+        wait.report(format_args!("another freshet process to drain {left} changes"));
+        tokio::time::sleep(POLL).await;
+    }
+    app.finish_chain().await?;
+    Ok(at_start.changes)
+}
+
+async fn queued_up_to(app: &App, urgencies: &[Urgency], last_id: i64) -> Result<QueuedSoFar> {
+    let names: Vec<&str> = app.services.settings.collections.keys().map(String::as_str).collect();
+    let lanes: Vec<Lane> = urgencies.iter().flat_map(|urgency| lanes_of(*urgency)).copied().collect();
+    changes::queued_up_to(&app.services.session().await?, &names, &lanes, last_id).await
+}
+
+async fn any_failure_of_the_stack(app: &App, waited: Duration) -> Result<()> {
+    for collection in app.services.settings.collections.values() {
+        for urgency in BOTH_URGENCIES {
+            failure_of_the_stack(app, collection, urgency, waited).await?;
+        }
+    }
+    Ok(())
+}

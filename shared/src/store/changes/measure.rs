@@ -1,0 +1,114 @@
+//! What waits in the queue. It only reads.
+
+use std::collections::HashSet;
+
+use anyhow::Result;
+use serde::Serialize;
+
+use super::{ChangeQueue, Lane};
+use crate::postgres::Session;
+use crate::store::leases::CLAIMED_CHANGES;
+
+/// What waits for one collection, in all lanes.
+#[derive(Debug, Default, Serialize)]
+pub struct Backlog {
+    /// A row that was changed twice counts twice.
+    pub changes: i64,
+    /// The age of the oldest change, or 0.
+    pub oldest_seconds: i64,
+}
+
+/// What waits up to some row of the queue.
+#[non_exhaustive]
+pub struct QueuedSoFar {
+    /// The id of the newest such row, or 0.
+    pub last_id: i64,
+    /// The number of changes in them.
+    pub changes: i64,
+}
+
+impl ChangeQueue<'_> {
+    /// It reads all of the collection's rows.
+    pub async fn backlog(self, session: &Session) -> Result<Backlog> {
+        let sql = "
+            SELECT coalesce(sum(size), 0)::int8 AS changes,
+                coalesce(extract(epoch FROM now() - min(queued_at)), 0)::int8 AS oldest_seconds
+            FROM freshet.changes WHERE collection = $1";
+        let row = session.row(sql, &[&self.collection]).await?;
+        Ok(Backlog { changes: row.get("changes"), oldest_seconds: row.get("oldest_seconds") })
+    }
+
+    /// The id of the lane's newest row, or 0.
+    pub async fn last_id(self, session: &Session, lane: Lane) -> Result<i64> {
+        let sql = "
+            SELECT coalesce(max(id), 0) FROM freshet.changes WHERE collection = $1 AND lane = $2";
+        session.value(sql, &[&self.collection, &lane.number()]).await
+    }
+
+    /// Whether a row up to `last_id` waits that no drain has claimed.
+    pub async fn has_unclaimed(self, session: &Session, lane: Lane, last_id: i64) -> Result<bool> {
+        let sql = format!(
+            "SELECT id FROM freshet.changes
+             WHERE collection = $1 AND lane = $2 AND id <= $3 AND id NOT IN ({CLAIMED_CHANGES})
+             ORDER BY id LIMIT 1"
+        );
+        let first = session.first(&sql, &[&self.collection, &lane.number(), &last_id]).await?;
+        Ok(first.is_some())
+    }
+
+    /// Whether any of `identifiers` waits in the urgent lane.
+    pub async fn has_urgent(self, session: &Session, identifiers: &[String]) -> Result<bool> {
+        let sql = "
+            SELECT EXISTS (
+                SELECT unnest(identifiers) FROM freshet.changes WHERE collection = $1 AND lane = $2
+                INTERSECT SELECT unnest($3))";
+        session.value(sql, &[&self.collection, &Lane::Urgent.number(), &identifiers]).await
+    }
+
+    /// Those of `keys` that wait, by key or by the identifier at the same place in `identifiers`.
+    pub async fn waiting_keys(
+        self,
+        session: &Session,
+        table: u32,
+        keys: &[String],
+        identifiers: &[Option<String>],
+    ) -> Result<HashSet<String>> {
+        let sql = "
+            SELECT key FROM freshet.changes, unnest(keys) key
+            WHERE collection = $1 AND source = $2::regclass AND key = ANY ($3)
+            UNION
+            SELECT asked.key FROM unnest($3, $4) asked (key, identifier)
+            WHERE identifier IN (
+                SELECT unnest(identifiers) FROM freshet.changes
+                WHERE collection = $1 AND source IS NULL)";
+        let waiting = session.column(sql, &[&self.collection, &table, &keys, &identifiers]).await?;
+        Ok(waiting.into_iter().collect())
+    }
+}
+
+/// Those of `collections` that have a row in one of `lanes`. One cheap query, however many there are.
+pub async fn collections_with_changes(session: &Session, collections: &[&str], lanes: &[Lane]) -> Result<Vec<String>> {
+    let sql = "
+        SELECT DISTINCT name FROM unnest($1) name, unnest($2::int2[]) number, LATERAL (
+            SELECT FROM freshet.changes WHERE collection = name AND lane = number
+            ORDER BY id DESC LIMIT 1) newest";
+    session.column(sql, &[&collections, &numbers(lanes)]).await
+}
+
+/// What waits for any of `collections` in any of `lanes`, up to the row `last_id`.
+pub async fn queued_up_to(
+    session: &Session,
+    collections: &[&str],
+    lanes: &[Lane],
+    last_id: i64,
+) -> Result<QueuedSoFar> {
+    let sql = "
+        SELECT coalesce(max(id), 0) AS last_id, coalesce(sum(greatest(size, 1)), 0)::int8 AS changes
+        FROM freshet.changes WHERE collection = ANY ($1) AND lane = ANY ($2::int2[]) AND id <= $3";
+    let row = session.row(sql, &[&collections, &numbers(lanes), &last_id]).await?;
+    Ok(QueuedSoFar { last_id: row.get("last_id"), changes: row.get("changes") })
+}
+
+fn numbers(lanes: &[Lane]) -> Vec<i64> {
+    lanes.iter().map(|lane| lane.number().into()).collect()
+}

@@ -1,0 +1,50 @@
+//! `freshet.owed_invalidations`: what a reprocess is about to write, kept until the caches are told.
+//!
+//! After a crash, a document that is already right would no longer show that it changed.
+
+use anyhow::Result;
+
+use crate::postgres::Session;
+
+pub(super) const TABLE: &str = "freshet.owed_invalidations";
+
+/// One write of at most a thousand documents.
+pub struct Owed {
+    /// The OID of the table that the keys belong to.
+    pub table: u32,
+    /// The documents that are written.
+    pub keys: Vec<String>,
+    /// Those of them whose cached responses must go.
+    pub identifiers: Vec<String>,
+}
+
+/// Returns its id.
+pub async fn add(session: &Session, collection: &str, owed: &Owed) -> Result<i64> {
+    let sql = "
+        INSERT INTO freshet.owed_invalidations (collection, source, keys, identifiers)
+        VALUES ($1, $2::regclass, $3, $4) RETURNING id";
+    session.value(sql, &[&collection, &owed.table, &owed.keys, &owed.identifiers]).await
+}
+
+/// The identifiers of those of `ids` that are still owed.
+pub async fn identifiers(session: &Session, ids: &[i64]) -> Result<Vec<String>> {
+    let sql = "SELECT unnest(identifiers) FROM freshet.owed_invalidations WHERE id = ANY ($1)";
+    session.column(sql, &[&ids]).await
+}
+
+/// Call it once their invalidations are queued.
+pub async fn delete(session: &Session, ids: &[i64]) -> Result<()> {
+    session.run("DELETE FROM freshet.owed_invalidations WHERE id = ANY ($1)", &[&ids]).await
+}
+
+/// Deletes all of the collection's, and returns them.
+pub async fn take_all(session: &Session, collection: &str) -> Result<Vec<Owed>> {
+    let sql = "
+        DELETE FROM freshet.owed_invalidations WHERE collection = $1
+        RETURNING source::oid, keys, identifiers";
+    let rows = session.rows(sql, &[&collection]).await?;
+    Ok(rows
+        .iter()
+        .map(|row| Owed { table: row.get("source"), keys: row.get("keys"), identifiers: row.get("identifiers") })
+        .collect())
+}
