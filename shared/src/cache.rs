@@ -45,7 +45,7 @@ pub struct Keys {
 }
 
 impl Keys {
-    /// What every work's set of response keys starts with.
+    /// What every document's set of response keys starts with.
     pub fn sets(&self) -> String {
         format!("{}rescachekeys:", self.prefix)
     }

@@ -1,4 +1,4 @@
-//! Removes expired members from every work's set of response keys. It touches only Redis.
+//! Removes expired members from every document's set of response keys. It touches only Redis.
 
 use anyhow::Result;
 use freshet_shared::cache::{self, cmd};

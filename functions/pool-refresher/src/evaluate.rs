@@ -1,4 +1,4 @@
-//! Measures the built-in recommender on tags hidden from works that it did not learn from. It reads Postgres and the search engine, and writes neither.
+//! Measures the built-in recommender on tags hidden from rows that it did not learn from. It reads Postgres and the search engine, and writes neither.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -32,7 +32,7 @@ pub struct Score {
     pub recall: f64,
 }
 
-/// A fifth of the sample is held out, and half of each such work's tags are hidden.
+/// A fifth of the sample is held out, and half of each such row's tags are hidden.
 pub async fn evaluate(delivery: &Delivery, collection: &Collection) -> Result<Evaluation> {
     let rows = CandidateSource::open(delivery, collection).await?.sample().await?;
     let (held_out, sample): (Vec<Candidate>, Vec<Candidate>) =

@@ -93,7 +93,7 @@ fn lines(text: &str) -> impl Iterator<Item = &str> {
     text.split(['\n', '\r', '\u{85}', '\u{2028}', '\u{2029}']).map(move |line| line.trim_matches(is_padding))
 }
 
-/// A truncated download would otherwise unflag most sensitive works.
+/// A truncated download would otherwise unflag most sensitive rows.
 pub fn check_not_halved(last: usize, new: usize) -> Result<()> {
     if new * 2 >= last {
         return Ok(());

@@ -1,4 +1,4 @@
-//! Scores a phrase by how often works with it in their text also carry it as a tag. Pure.
+//! Scores a phrase by how often rows with it in their text also carry it as a tag. Pure.
 
 use std::collections::{HashMap, HashSet};
 
@@ -7,7 +7,7 @@ use crate::candidates::Candidate;
 
 const MAX_WORDS: usize = 3;
 
-/// A phrase seen in fewer works than this tells nothing.
+/// A phrase seen in fewer rows than this tells nothing.
 const MIN_ROWS: u32 = 3;
 
 /// Of one phrase, counted in rows.
