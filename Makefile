@@ -10,7 +10,7 @@ SEED ?= 1
 # The tests that rest on how a search engine answers.
 ON_EACH_ENGINE = safety::adopted:: safety::engines:: safety::promotion:: safety::rows:: safety::writes::
 
-.PHONY: help demo demo-stack test test-newest test-stack chaos bench lint up down build lambdas dist
+.PHONY: help demo demo-stack test test-newest test-upgrade test-stack chaos bench lint up down build lambdas dist
 
 help: ## List these commands
 	@grep -E '^[a-z-]+:.*## ' Makefile | sed -E 's/:.*## /\t/' | expand -t 14
@@ -21,10 +21,10 @@ demo: build ## Tell the whole story with the functions running in the freshet pr
 demo-stack: build lambdas ## Tell it again on template.yaml, deployed to a local emulator
 	@infra/local/demo --stack
 
-test: ## Run every test but those of the deployed stack
+test: ## Run the unit, property and end-to-end tests
 	@infra/local/services install time
 	@variables=$$(infra/local/services up postgres pgbouncer redis redis-cluster elasticsearch); eval "$$variables"; \
-	cargo test --workspace --lib --test e2e -- --skip deployed:: --skip chaos:: --skip openverse_rows::; \
+	cargo test --workspace --lib --test e2e -- --skip deployed:: --skip chaos:: --skip openverse_rows:: --skip upgrade::; \
 	FRESHET_TEST_ENGINE=elasticsearch cargo test --workspace --test e2e -- refresh:: changes:: verify:: $(ON_EACH_ENGINE)
 
 test-newest: ## Run the tests that depend on a server's version on Postgres 18 and OpenSearch 3
@@ -33,6 +33,12 @@ test-newest: ## Run the tests that depend on a server's version on Postgres 18 a
 	FRESHET_TEST_POSTGRES_PROGRAMS=$$FRESHET_TEST_NEWEST_POSTGRES_PROGRAMS cargo test --workspace --test e2e -- \
 		any_table:: changes:: formats:: popularity:: refresh:: reprocess:: search:: stored_hashes:: verify:: \
 		$(ON_EACH_ENGINE) safety::decisions:: safety::ownership:: safety::triggers:: safety::waiting::
+
+test-upgrade: ## Open what the last release stored, and compile its source against today's crates
+	@variables=$$(infra/local/services up); eval "$$variables"; \
+	released=$$(infra/local/released debug); \
+	FRESHET_TEST_RELEASED_COMMAND=$$released cargo test --workspace --test e2e -- upgrade::
+	@infra/local/released compile
 
 test-stack: lambdas ## Test the functions deployed to a local emulator
 	@variables=$$(infra/local/services up ministack); eval "$$variables"; \
@@ -44,7 +50,7 @@ chaos: ## Run everything at once under faults: ROUNDS rounds from SEED
 bench: build dist ## Measure beside the peers; ARGS go to tests/bench
 	@infra/local/bench $(ARGS)
 
-lint: ## Check formatting, lints, licences and the template
+lint: ## Check formatting, lints, dependencies and the template
 	@infra/local/lint
 
 up: ## Start the local services, and print the variables to export

@@ -25,8 +25,14 @@ class Contender:
     alias: str
 
 
+@dataclass
+class Refreshed:
+    seconds: float
+    cpu_microseconds_a_document: float
+
+
 def measure(rig: Rig, figures: Figures, runs: int, rows: int) -> None:
-    released_command = subprocess.check_output([ROOT / "infra/local/released"], text=True).strip()
+    released_command = subprocess.check_output([ROOT / "infra/local/released", "optimised"], text=True).strip()
     with rig.another("released") as old:
         old.command = released_command
         old.fill(rows)
@@ -38,25 +44,31 @@ def measure(rig: Rig, figures: Figures, runs: int, rows: int) -> None:
             for contender in (released, current):
                 contender.rig.freshet("triggers install image")
                 # Not timed: it warms the engine, and gives every later refresh an index to replace.
-                refresh_seconds(contender)
+                refreshed(contender)
             for run in range(runs):
                 compare(figures, released, current, run)
 
 
 def compare(figures: Figures, released: Contender, current: Contender, run: int) -> None:
     turns = [released, current] if run % 2 == 0 else [current, released]
-    works = {"Refresh": refresh_seconds, "Verify": verify_seconds, "An edit until its search": edit_seconds}
-    for work, take in works.items():
-        seconds = {contender.name: take(contender) for contender in turns}
-        for name, value in seconds.items():
-            figures.add(f"{work}, {name}, seconds", value)
-        share = 100 * seconds[current.name] / seconds[released.name]
-        figures.add(f"{work}, % of the release's time", share, at_most=110)
+
+    def report(what: str, unit: str, values: dict[str, float], at_most: float) -> None:
+        for name, value in values.items():
+            figures.add(f"{what}, {name}, {unit}", value)
+        share = 100 * values[current.name] / values[released.name]
+        figures.add(f"{what}, % of the release's", share, at_most=at_most)
+
+    refreshes = {contender.name: refreshed(contender) for contender in turns}
+    report("Refresh", "seconds", {name: done.seconds for name, done in refreshes.items()}, 110)
+    cpu = {name: done.cpu_microseconds_a_document for name, done in refreshes.items()}
+    report("Refresh's CPU for each document", "microseconds", cpu, 105)
+    report("Verify", "seconds", {contender.name: verify_seconds(contender) for contender in turns}, 110)
+    report("An edit until its search", "seconds", {contender.name: edit_seconds(contender) for contender in turns}, 110)
 
 
-def refresh_seconds(contender: Contender) -> float:
-    _, usage = refresh.counted(contender.rig, contender.alias)
-    return usage.seconds
+def refreshed(contender: Contender) -> Refreshed:
+    documents, usage = refresh.counted(contender.rig, contender.alias)
+    return Refreshed(usage.seconds, 1e6 * usage.cpu_seconds / documents)
 
 
 def verify_seconds(contender: Contender) -> float:

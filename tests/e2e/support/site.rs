@@ -1,6 +1,7 @@
 //! One installation: a database, aliases, Redis keys and stand-ins that no other test shares.
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::process::Stdio;
 use std::sync::Arc;
 
@@ -20,6 +21,8 @@ use super::{in_checkout, in_time, variable};
 
 pub struct Site {
     pub name: String,
+    /// The `freshet` to run: this build's, unless the test sets another.
+    pub command: PathBuf,
     pub folder: tempfile::TempDir,
     pub stand_ins: StandIns,
     /// What the command and the handlers are given.
@@ -100,7 +103,8 @@ impl Site {
             variables.insert("ELASTICSEARCH_URL".into(), variable("FRESHET_TEST_ELASTICSEARCH_URL"));
             variables.insert("ELASTICSEARCH_CA_CERT".into(), certificate("ca"));
         }
-        let site = Site { name, folder, stand_ins, direct: bare_services(&variables), variables, server_url };
+        let command = env!("CARGO_BIN_EXE_freshet").into();
+        let site = Site { name, command, folder, stand_ins, direct: bare_services(&variables), variables, server_url };
         site.set_terms("water running bird");
         site.configure("");
         site
@@ -142,7 +146,7 @@ impl Site {
 
     /// Arguments are split at spaces; `~` stands for a space inside one.
     pub fn spawn(&self, arguments: &str) -> Child {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_freshet"));
+        let mut command = Command::new(&self.command);
         command.args(arguments.split(' ').map(|word| word.replace('~', " "))).current_dir(self.folder.path());
         command.env_clear().envs(&self.variables).kill_on_drop(true);
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap()
