@@ -1,8 +1,10 @@
-//! The command line. Pure.
+//! The command line. Pure. `docs/commands.md` is made from its help texts.
 
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
+
+const COLLECTION: &str = "The collection's name in the settings";
 
 /// Keeps a search index, its ranking scores and its caches in step with Postgres.
 #[derive(Parser)]
@@ -43,6 +45,7 @@ pub enum Command {
         /// The number of images; a twentieth as many audio tracks come with them
         #[arg(long, value_parser = clap::value_parser!(u32).range(1..=1_000_000_000))]
         rows: u32,
+        /// The same seed gives the same rows
         #[arg(long, default_value_t = 1)]
         seed: u64,
     },
@@ -50,6 +53,7 @@ pub enum Command {
     Refresh(Refresh),
     /// Check the held index again, and move the aliases to it
     Promote {
+        #[arg(help = COLLECTION)]
         collection: String,
         /// Promote it even if it is empty or much smaller than the live index
         #[arg(long)]
@@ -57,6 +61,7 @@ pub enum Command {
     },
     /// Move the aliases back to the former index
     Rollback {
+        #[arg(help = COLLECTION)]
         collection: String,
         /// The former or the live index, by name; with it, the command is safe to repeat
         #[arg(long, value_name = "INDEX")]
@@ -64,6 +69,7 @@ pub enum Command {
     },
     /// Abandon a run, or discard a held index
     Cancel {
+        #[arg(help = COLLECTION)]
         collection: String,
         /// Which run [default: the refresh, else the only one]
         #[arg(long, value_parser = ["refresh", "popularity", "reprocess", "verify"])]
@@ -80,7 +86,7 @@ pub enum Command {
     /// Say what became of a collection that the settings no longer name
     #[command(subcommand)]
     Collections(Collections),
-    /// Drain freshet.changes
+    /// Write the queued changes to the indices, and invalidate the caches
     Sync {
         /// Go on until stopped
         #[arg(long)]
@@ -88,7 +94,9 @@ pub enum Command {
     },
     /// Record a decision, and carry it to the index, Redis and Cloudflare
     Moderate {
+        #[arg(help = COLLECTION)]
         collection: String,
+        /// What was decided
         action: Action,
         /// Public identifiers, or - to read one from each line of standard input
         #[arg(required = true, value_name = "ID")]
@@ -98,7 +106,9 @@ pub enum Command {
     Search(Search),
     /// Show one document with its sensitivity
     Show {
+        #[arg(help = COLLECTION)]
         collection: String,
+        /// The row's public identifier
         #[arg(value_name = "ID")]
         identifier: String,
     },
@@ -111,6 +121,7 @@ pub enum Command {
     Reprocess(Reprocess),
     /// Compare every document with Postgres
     Verify {
+        #[arg(help = COLLECTION)]
         collection: String,
         /// Fix what differs
         #[arg(long)]
@@ -122,7 +133,7 @@ pub enum Command {
     /// Manage fingerprint rules
     #[command(subcommand)]
     Fingerprints(Fingerprints),
-    /// The recommendation pool
+    /// Fill and review the pool of suggested tags
     #[command(subcommand)]
     Pool(Pool),
     /// Show indices, runs and the backlog
@@ -131,15 +142,19 @@ pub enum Command {
         #[arg(long)]
         watch: bool,
     },
-    /// Dead letters
+    /// List or send again the messages that were given up on
     #[command(subcommand)]
     Dlq(Dlq),
     /// Print a completion script for a shell
-    Completions { shell: clap_complete::Shell },
+    Completions {
+        /// The shell to complete for
+        shell: clap_complete::Shell,
+    },
 }
 
 #[derive(Args)]
 pub struct Refresh {
+    #[arg(help = COLLECTION)]
     pub collection: String,
     /// Index this table instead of the collection's own
     #[arg(long)]
@@ -157,6 +172,7 @@ pub struct Refresh {
 
 #[derive(Args)]
 pub struct Preview {
+    #[arg(help = COLLECTION)]
     pub collection: String,
     /// Read this table instead of the collection's own
     #[arg(long)]
@@ -178,9 +194,15 @@ pub enum Terms {
 #[derive(Subcommand)]
 pub enum Triggers {
     /// Put triggers on the collection's tables
-    Install { collection: String },
+    Install {
+        #[arg(help = COLLECTION)]
+        collection: String,
+    },
     /// Take them all out
-    Remove { collection: String },
+    Remove {
+        #[arg(help = COLLECTION)]
+        collection: String,
+    },
 }
 
 #[derive(Subcommand)]
@@ -188,16 +210,25 @@ pub enum Collections {
     /// List those that this database knows and the settings do not name
     List,
     /// Give its decisions, rules, tasks, triggers and indices to its new name in the settings
-    Rename { old: String, new: String },
+    Rename {
+        /// The name that the database knows
+        old: String,
+        /// The name in the settings
+        new: String,
+    },
     /// Remove its triggers, and all that schema freshet holds for it
     Forget {
+        /// The name that the database knows
         collection: String,
         /// Also delete its indices; never do this in a copy of a database
         #[arg(long)]
         delete_indices: bool,
     },
     /// Record that another settings file runs it
-    Keep { collection: String },
+    Keep {
+        /// The name that the database knows
+        collection: String,
+    },
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -216,13 +247,18 @@ pub enum Action {
 
 #[derive(Args)]
 pub struct Search {
+    #[arg(help = COLLECTION)]
     pub collection: String,
+    /// Words; "quotes" make a phrase, and -word excludes one
     #[arg(allow_hyphen_values = true)]
     pub query: String,
+    /// Also show sensitive documents
     #[arg(long)]
     pub include_sensitive: bool,
+    /// The page to show, from 1
     #[arg(long, default_value_t = 1)]
     pub page: u32,
+    /// Results on a page
     #[arg(long, default_value_t = 20)]
     pub page_size: u32,
 }
@@ -232,11 +268,18 @@ pub enum Cache {
     /// Remove expired members from every set of response keys
     Clean,
     /// Unlink a collection's responses, and purge its stats
-    Flush { collection: String },
+    Flush {
+        #[arg(help = COLLECTION)]
+        collection: String,
+    },
     /// Record that this installation no longer uses a cache, so that commands stop asking for its variables
-    Forget { service: CacheService },
+    Forget {
+        /// The cache that is no longer used
+        service: CacheService,
+    },
     /// Unlink the responses that hold these documents, and purge their URLs
     Invalidate {
+        #[arg(help = COLLECTION)]
         collection: String,
         /// Public identifiers, or - to read one from each line of standard input
         #[arg(required = true, value_name = "ID")]
@@ -246,6 +289,7 @@ pub enum Cache {
 
 #[derive(Args)]
 pub struct Popularity {
+    #[arg(help = COLLECTION)]
     pub collection: String,
     /// Only this provider; may be repeated
     #[arg(long)]
@@ -263,6 +307,7 @@ pub struct Popularity {
 
 #[derive(Args)]
 pub struct Reprocess {
+    #[arg(help = COLLECTION)]
     pub collection: String,
     /// Trust no stamp, and compare whole documents
     #[arg(long)]
@@ -292,17 +337,28 @@ pub enum Fingerprints {
     /// Add a rule; `freshet reprocess` applies it
     Add(NewRule),
     /// Remove a rule; `freshet reprocess` takes it out of the index
-    Remove { collection: String, name: String },
+    Remove {
+        #[arg(help = COLLECTION)]
+        collection: String,
+        /// The rule's name
+        name: String,
+    },
     /// List the rules
-    List { collection: String },
+    List {
+        #[arg(help = COLLECTION)]
+        collection: String,
+    },
     /// List near duplicates of a row's texts, with the hashes to make a rule from
     Similar {
+        #[arg(help = COLLECTION)]
         collection: String,
+        /// The row's public identifier
         #[arg(value_name = "ID")]
         identifier: String,
         /// The greatest Hamming distance
         #[arg(long, default_value_t = 6)]
         distance: u32,
+        /// The most near duplicates to list
         #[arg(long, default_value_t = 20)]
         limit: u32,
     },
@@ -310,10 +366,14 @@ pub enum Fingerprints {
 
 #[derive(Args)]
 pub struct NewRule {
+    #[arg(help = COLLECTION)]
     pub collection: String,
+    /// The rule's name, which matching documents get in `fingerprints`
     pub name: String,
+    /// The text field to look at
     #[arg(long)]
     pub field: String,
+    /// How the text is compared with the value
     #[arg(long, value_parser = ["substring", "prefix", "exact", "sha256", "simhash"])]
     pub kind: String,
     /// Text, or hexadecimal digits for sha256 and simhash
@@ -330,35 +390,52 @@ pub struct NewRule {
 #[derive(Subcommand)]
 pub enum Pool {
     /// Top each topic up to its minimum
-    Fill { collection: String },
+    Fill {
+        #[arg(help = COLLECTION)]
+        collection: String,
+    },
     /// Lease a random task
     Pick {
+        #[arg(help = COLLECTION)]
         collection: String,
+        /// Only from this topic
         #[arg(long)]
         topic: Option<String>,
     },
     /// Log a verdict for each suggestion, and end the task; those not named count as skipped
     Review(Review),
     /// Show each topic's level and acceptance rate
-    Stats { collection: String },
+    Stats {
+        #[arg(help = COLLECTION)]
+        collection: String,
+    },
     /// Measure the built-in recommender on hidden tags
-    Evaluate { collection: String },
+    Evaluate {
+        #[arg(help = COLLECTION)]
+        collection: String,
+    },
 }
 
 #[derive(Args)]
 pub struct Review {
+    #[arg(help = COLLECTION)]
     pub collection: String,
+    /// The public identifier of the task's row
     #[arg(value_name = "ID")]
     pub identifier: String,
+    /// A suggestion that is right; may be repeated
     #[arg(long, value_name = "TAG")]
     pub accept: Vec<String>,
+    /// A suggestion that is wrong; may be repeated
     #[arg(long, value_name = "TAG")]
     pub reject: Vec<String>,
+    /// A suggestion left undecided; may be repeated
     #[arg(long, value_name = "TAG")]
     pub skip: Vec<String>,
     /// Refuse the review unless the task is for this revision
     #[arg(long)]
     pub revision: Option<String>,
+    /// Who decided, for the log
     #[arg(long)]
     pub reviewer: Option<String>,
 }
