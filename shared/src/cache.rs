@@ -1,4 +1,5 @@
-//! Redis, alone or as a cluster, and the names of freshet's keys in it. Every command touches one key. It touches only Redis.
+//! Redis, alone or as a cluster, and the names of freshet's keys in it. Every command touches one
+//! key. It touches only Redis.
 
 use std::collections::BTreeSet;
 
@@ -11,7 +12,8 @@ use redis::cluster::ClusterClient;
 use redis::cluster_async::ClusterConnection;
 use redis::cluster_routing::{RoutingInfo, SingleNodeRoutingInfo};
 use redis::{
-    AsyncConnectionConfig, Client, ConnectionAddr, ConnectionInfo, FromRedisValue, RedisResult, TlsCertificates,
+    AsyncConnectionConfig, Client, ConnectionAddr, ConnectionInfo, FromRedisValue, RedisResult,
+    TlsCertificates,
 };
 pub use redis::{Cmd, Value, cmd};
 use tokio::sync::Mutex;
@@ -19,7 +21,8 @@ use tokio::sync::Mutex;
 use crate::variables::Variables;
 use crate::{tls, usage};
 
-/// Every marker is set with this expiry, so what is left of it tells its age without a shared clock.
+/// Every marker is set with this expiry, so what is left of it tells its age without a shared
+/// clock.
 pub const MARKER_LIFETIME: Duration = Duration::from_secs(300);
 
 const TIMEOUT: Duration = Duration::from_secs(2);
@@ -62,7 +65,11 @@ impl Keys {
 
     /// Set when one document is invalidated.
     pub fn work_marker(&self, identifier: &str) -> String {
-        format!("{}rescachemark:work:{}", self.prefix, identifier.replace('-', ""))
+        format!(
+            "{}rescachemark:work:{}",
+            self.prefix,
+            identifier.replace('-', "")
+        )
     }
 
     /// Set when a collection is flushed.
@@ -74,17 +81,28 @@ impl Keys {
 impl Cache {
     pub(crate) fn new(url: &str, variables: &Variables, prefix: &str) -> Result<Self> {
         let Ok(address) = url.parse() else {
-            return Err(usage!("REDIS_URL is not a URL; write it like rediss://:password@host:6379/0"));
+            return Err(usage!(
+                "REDIS_URL is not a URL; write it like rediss://:password@host:6379/0"
+            ));
         };
         let certificates = match variables.get("REDIS_CA_CERT") {
-            Some(value) => {
-                Some(TlsCertificates { client_tls: None, root_cert: Some(tls::read_pem("REDIS_CA_CERT", value)?) })
-            }
+            Some(value) => Some(TlsCertificates {
+                client_tls: None,
+                root_cert: Some(tls::read_pem("REDIS_CA_CERT", value)?),
+            }),
             None => None,
         };
-        Ok(Cache { keys: Keys { prefix: prefix.to_owned() }, address, certificates, connection: Mutex::default() })
+        Ok(Cache {
+            keys: Keys {
+                prefix: prefix.to_owned(),
+            },
+            address,
+            certificates,
+            connection: Mutex::default(),
+        })
     }
-    /// Pipelines commands that are safe to repeat and need no order. A command's own error comes back as its value.
+    /// Pipelines commands that are safe to repeat and need no order. A command's own error comes
+    /// back as its value.
     pub async fn try_all(&self, commands: &[Cmd]) -> Result<Vec<Value>> {
         if commands.is_empty() {
             return Ok(Vec::new());
@@ -99,56 +117,99 @@ impl Cache {
     }
     /// As `try_all`, where any command's error is an error.
     pub async fn all<T: FromRedisValue>(&self, commands: &[Cmd]) -> Result<Vec<T>> {
-        self.try_all(commands).await?.into_iter().map(read).collect()
+        self.try_all(commands)
+            .await?
+            .into_iter()
+            .map(read)
+            .collect()
     }
 
     /// The primaries, in a stable order. A single server has one, with no name.
     pub async fn nodes(&self) -> Result<Vec<Option<String>>> {
         let listing = self.with_connection(|connection| async move {
-            let Connection::Cluster(mut cluster) = connection else { return Ok(None) };
-            cmd("CLUSTER").arg("SLOTS").query_async::<Vec<Vec<Value>>>(&mut cluster).await.map(Some)
+            let Connection::Cluster(mut cluster) = connection else {
+                return Ok(None);
+            };
+            cmd("CLUSTER")
+                .arg("SLOTS")
+                .query_async::<Vec<Vec<Value>>>(&mut cluster)
+                .await
+                .map(Some)
         });
-        let Some(slot_ranges) = listing.await? else { return Ok(vec![None]) };
-        let primaries = slot_ranges.iter().map(|range| self.primary_of(range).map(Some));
+        let Some(slot_ranges) = listing.await? else {
+            return Ok(vec![None]);
+        };
+        let primaries = slot_ranges
+            .iter()
+            .map(|range| self.primary_of(range).map(Some));
         Ok(Vec::from_iter(primaries.collect::<Result<BTreeSet<_>>>()?))
     }
 
     /// Spelled as in `CLUSTER SLOTS`, which is how the client files its connections.
     fn primary_of(&self, slot_range: &[Value]) -> Result<String> {
-        let Some(Value::Array(node)) = slot_range.get(2) else { bail!("Redis: CLUSTER SLOTS names no primary") };
-        let [host, port, ..] = node.as_slice() else { bail!("Redis: CLUSTER SLOTS names no address") };
+        let Some(Value::Array(node)) = slot_range.get(2) else {
+            bail!("Redis: CLUSTER SLOTS names no primary")
+        };
+        let [host, port, ..] = node.as_slice() else {
+            bail!("Redis: CLUSTER SLOTS names no address")
+        };
         let port: u16 = read(port.clone())?;
         // A node that does not know its own address leaves it empty.
         let host = read::<Option<String>>(host.clone())?.filter(|host| !host.is_empty());
         match (host, self.address.addr()) {
             (Some(host), _) => Ok(format!("{host}:{port}")),
-            (None, ConnectionAddr::Tcp(host, _) | ConnectionAddr::TcpTls { host, .. }) => Ok(format!("{host}:{port}")),
+            (None, ConnectionAddr::Tcp(host, _) | ConnectionAddr::TcpTls { host, .. }) => {
+                Ok(format!("{host}:{port}"))
+            }
             (None, _) => bail!("Redis: CLUSTER SLOTS names no host"),
         }
     }
 
     /// One step of `SCAN` on one node, for the keys that start with `prefix`.
-    pub async fn scan(&self, node: Option<&str>, position: u64, prefix: &str) -> Result<(u64, Vec<Vec<u8>>)> {
-        let escape = |character| if "*?[]\\".contains(character) { vec!['\\', character] } else { vec![character] };
+    pub async fn scan(
+        &self,
+        node: Option<&str>,
+        position: u64,
+        prefix: &str,
+    ) -> Result<(u64, Vec<Vec<u8>>)> {
+        let escape = |character| {
+            if "*?[]\\".contains(character) {
+                vec!['\\', character]
+            } else {
+                vec![character]
+            }
+        };
         let pattern: String = prefix.chars().flat_map(escape).chain(['*']).collect();
-        let command = &cmd("SCAN").arg(position).arg("MATCH").arg(pattern).arg("COUNT").arg(2000).clone();
-        let address =
-            node.and_then(|node| node.rsplit_once(':')).and_then(|(host, port)| Some((host, port.parse().ok()?)));
+        let command = &cmd("SCAN")
+            .arg(position)
+            .arg("MATCH")
+            .arg(pattern)
+            .arg("COUNT")
+            .arg(2000)
+            .clone();
+        let address = node
+            .and_then(|node| node.rsplit_once(':'))
+            .and_then(|(host, port)| Some((host, port.parse().ok()?)));
         let page = self.with_connection(|connection| async move {
             match connection {
                 Connection::Single(mut single) => single.send_packed_command(command).await,
                 Connection::Cluster(mut cluster) => {
-                    let by_address =
-                        |(host, port): (&str, u16)| SingleNodeRoutingInfo::ByAddress { host: host.into(), port };
+                    let by_address = |(host, port): (&str, u16)| SingleNodeRoutingInfo::ByAddress {
+                        host: host.into(),
+                        port,
+                    };
                     let route = address.map_or(SingleNodeRoutingInfo::Random, by_address);
-                    cluster.route_command(command.clone(), RoutingInfo::SingleNode(route)).await
+                    cluster
+                        .route_command(command.clone(), RoutingInfo::SingleNode(route))
+                        .await
                 }
             }
         });
         read(page.await?)
     }
 
-    /// A kept connection may have died while the function was frozen, so a failure on one gets a fresh one.
+    /// A kept connection may have died while the function was frozen, so a failure on one gets a
+    /// fresh one.
     async fn with_connection<T, F>(&self, operation: impl Fn(Connection) -> F) -> Result<T>
     where
         F: Future<Output = RedisResult<T>>,
@@ -160,43 +221,66 @@ impl Cache {
                 Err(_) => *self.connection.lock().await = None,
             }
         }
-        let connection = self.connect().await.context("cannot connect to Redis; check REDIS_URL")?;
+        let connection = self
+            .connect()
+            .await
+            .context("cannot connect to Redis; check REDIS_URL")?;
         *self.connection.lock().await = Some(connection.clone());
         operation(connection).await.context("Redis")
     }
 
     async fn connect(&self) -> RedisResult<Connection> {
-        let certificates =
-            self.certificates.clone().filter(|_| matches!(self.address.addr(), ConnectionAddr::TcpTls { .. }));
+        let certificates = self
+            .certificates
+            .clone()
+            .filter(|_| matches!(self.address.addr(), ConnectionAddr::TcpTls { .. }));
         let client = match certificates.clone() {
             Some(certificates) => Client::build_with_tls(self.address.clone(), certificates)?,
             None => Client::open(self.address.clone())?,
         };
-        let config =
-            AsyncConnectionConfig::new().set_connection_timeout(Some(TIMEOUT)).set_response_timeout(Some(TIMEOUT));
-        let mut single = client.get_multiplexed_async_connection_with_config(&config).await?;
-        if let Value::ServerError(_) = single.send_packed_command(cmd("CLUSTER").arg("INFO")).await? {
+        let config = AsyncConnectionConfig::new()
+            .set_connection_timeout(Some(TIMEOUT))
+            .set_response_timeout(Some(TIMEOUT));
+        let mut single = client
+            .get_multiplexed_async_connection_with_config(&config)
+            .await?;
+        if let Value::ServerError(_) = single
+            .send_packed_command(cmd("CLUSTER").arg("INFO"))
+            .await?
+        {
             return Ok(Connection::Single(single));
         }
         let builder = ClusterClient::builder([self.address.clone()])
             .connection_timeout(TIMEOUT)
             .response_timeout(TIMEOUT)
             .retries(3);
-        let builder = certificates.into_iter().fold(builder, |builder, certificates| builder.certs(certificates));
-        Ok(Connection::Cluster(builder.build()?.get_async_connection().await?))
+        let builder = certificates
+            .into_iter()
+            .fold(builder, |builder, certificates| builder.certs(certificates));
+        Ok(Connection::Cluster(
+            builder.build()?.get_async_connection().await?,
+        ))
     }
 }
 
-async fn send_as_pipeline(mut connection: MultiplexedConnection, commands: &[Cmd]) -> RedisResult<Vec<Value>> {
+async fn send_as_pipeline(
+    mut connection: MultiplexedConnection,
+    commands: &[Cmd],
+) -> RedisResult<Vec<Value>> {
     let mut pipeline = redis::Pipeline::with_capacity(commands.len());
     for command in commands {
         pipeline.add_command(command.clone());
     }
-    connection.req_packed_commands(&pipeline, 0, commands.len()).await
+    connection
+        .req_packed_commands(&pipeline, 0, commands.len())
+        .await
 }
 
 /// A cluster takes no pipeline whose keys lie on several nodes.
-async fn send_side_by_side(cluster: &ClusterConnection, commands: &[Cmd]) -> RedisResult<Vec<Value>> {
+async fn send_side_by_side(
+    cluster: &ClusterConnection,
+    commands: &[Cmd],
+) -> RedisResult<Vec<Value>> {
     let send = |command| async move {
         match cluster.clone().req_packed_command(command).await {
             Err(error) if error.code() == Some("WRONGTYPE") => {
@@ -205,7 +289,10 @@ async fn send_side_by_side(cluster: &ClusterConnection, commands: &[Cmd]) -> Red
             other => other,
         }
     };
-    join_all(commands.iter().map(send)).await.into_iter().collect()
+    join_all(commands.iter().map(send))
+        .await
+        .into_iter()
+        .collect()
 }
 
 /// One reply of `Cache::try_all`, with a command's own error as an error.

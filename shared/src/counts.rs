@@ -30,8 +30,11 @@ impl Counts {
 
 impl fmt::Display for Counts {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let parts: Vec<_> =
-            self.0.iter().map(|(name, amount)| format!("{} {amount}", name.replace('_', " "))).collect();
+        let parts: Vec<_> = self
+            .0
+            .iter()
+            .map(|(name, amount)| format!("{} {amount}", name.replace('_', " ")))
+            .collect();
         formatter.write_str(&parts.join(", "))
     }
 }

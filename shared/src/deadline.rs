@@ -14,11 +14,17 @@ pub struct Deadline {
 
 impl Deadline {
     pub(crate) fn after(allowance: Duration) -> Self {
-        Self { ends_at: Instant::now() + allowance, allowance }
+        Self {
+            ends_at: Instant::now() + allowance,
+            allowance,
+        }
     }
 
     pub(crate) fn with_time_left(self, time_left: Duration) -> Self {
-        Self { ends_at: Instant::now() + time_left, ..self }
+        Self {
+            ends_at: Instant::now() + time_left,
+            ..self
+        }
     }
 
     /// Zero once the deadline has passed.

@@ -1,4 +1,5 @@
-//! HTTP clients with timeouts, and errors that never hold a URL, since one may be a secret. It sends no request of its own.
+//! HTTP clients with timeouts, and errors that never hold a URL, since one may be a secret. It
+//! sends no request of its own.
 
 use std::time::Duration;
 
@@ -36,6 +37,13 @@ pub async fn read_at_most(mut response: Response, limit: usize) -> Result<Vec<u8
 
 /// The header of that name, where it gives seconds.
 pub fn retry_after(response: &Response) -> Option<Duration> {
-    let seconds = response.headers().get("retry-after")?.to_str().ok()?.trim().parse::<u32>().ok()?;
+    let seconds = response
+        .headers()
+        .get("retry-after")?
+        .to_str()
+        .ok()?
+        .trim()
+        .parse::<u32>()
+        .ok()?;
     Some(Duration::from_secs(seconds.into()))
 }

@@ -1,4 +1,5 @@
-//! Runs a function in Lambda: settings and secrets, SQS batches, schedules and deadlines. It touches Lambda's runtime API, Secrets Manager, S3 and SQS.
+//! Runs a function in Lambda: settings and secrets, SQS batches, schedules and deadlines. It
+//! touches Lambda's runtime API, Secrets Manager, S3 and SQS.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
@@ -42,23 +43,39 @@ struct Loaded {
 impl LambdaState {
     /// Sets up logging. Nothing is fetched until the first event.
     fn start() -> Self {
-        let filter = EnvFilter::try_from_env("FRESHET_LOG").unwrap_or_else(|_| EnvFilter::new("info,aws=warn"));
-        tracing_subscriber::fmt().json().flatten_event(true).with_span_list(false).with_env_filter(filter).init();
-        Self { bus: Arc::new(SqsBus::new(&Variables::from_environment())), loaded: Mutex::default() }
+        let filter = EnvFilter::try_from_env("FRESHET_LOG")
+            .unwrap_or_else(|_| EnvFilter::new("info,aws=warn"));
+        tracing_subscriber::fmt()
+            .json()
+            .flatten_event(true)
+            .with_span_list(false)
+            .with_env_filter(filter)
+            .init();
+        Self {
+            bus: Arc::new(SqsBus::new(&Variables::from_environment())),
+            loaded: Mutex::default(),
+        }
     }
 
-    /// A delivery that ends a little before the invocation does. It loads the settings and secrets if they are old.
+    /// A delivery that ends a little before the invocation does. It loads the settings and secrets
+    /// if they are old.
     pub async fn delivery(&self, access: Access, context: &Context) -> Result<Delivery> {
         let services = self.load(RELOAD_EVERY).await?.services;
-        let allowance = context.deadline().duration_since(SystemTime::now()).unwrap_or_default();
+        let allowance = context
+            .deadline()
+            .duration_since(SystemTime::now())
+            .unwrap_or_default();
         let mut delivery = Delivery::new(services, access, allowance - RESERVE.min(allowance / 4));
         delivery.id.clone_from(&context.request_id);
         Ok(delivery)
     }
 
-    /// Reads the secret again after a failure, which may have been a rotated password. Returns whether it changed.
+    /// Reads the secret again after a failure, which may have been a rotated password. Returns
+    /// whether it changed.
     pub async fn secret_was_rotated(&self) -> bool {
-        self.load(Duration::ZERO).await.is_ok_and(|loaded| loaded.has_changed)
+        self.load(Duration::ZERO)
+            .await
+            .is_ok_and(|loaded| loaded.has_changed)
     }
 
     // Boxed, because the AWS clients' futures nest deeper than the compiler's default limit.
@@ -68,7 +85,10 @@ impl LambdaState {
 
     async fn load_if_older(&self, max_age: Duration) -> Result<Loaded> {
         let mut loaded = self.loaded.lock().await;
-        if let Some(recent) = loaded.as_ref().filter(|loaded| loaded.at.elapsed() < max_age) {
+        if let Some(recent) = loaded
+            .as_ref()
+            .filter(|loaded| loaded.at.elapsed() < max_age)
+        {
             return Ok(recent.clone());
         }
         let mut variables = Variables::from_environment();
@@ -76,14 +96,27 @@ impl LambdaState {
             variables.fill_from(aws::read_secret(secret).await?);
         }
         let settings = aws::read_settings(variables.get("FRESHET_SETTINGS")).await?;
-        let is_same = |services: &Arc<Services>| services.variables == variables && services.settings == settings;
+        let is_same = |services: &Arc<Services>| {
+            services.variables == variables && services.settings == settings
+        };
         let kept = loaded.take().map(|loaded| loaded.services).filter(is_same);
         let has_changed = kept.is_none();
         let services = kept.unwrap_or_else(|| {
-            let store = S3Store { bucket: variables.get("FRESHET_BUCKET").unwrap_or_default().to_owned() };
+            let store = S3Store {
+                bucket: variables
+                    .get("FRESHET_BUCKET")
+                    .unwrap_or_default()
+                    .to_owned(),
+            };
             Services::new(settings, variables, self.bus.clone(), Arc::new(store))
         });
-        Ok(loaded.insert(Loaded { services, at: Instant::now(), has_changed }).clone())
+        Ok(loaded
+            .insert(Loaded {
+                services,
+                at: Instant::now(),
+                has_changed,
+            })
+            .clone())
     }
 }
 
@@ -100,21 +133,35 @@ pub fn run(answer: &dyn Fn(&LambdaState, Event) -> BoxFuture<'_, Result<Value>>)
     tokio::runtime::Runtime::new()?.block_on(async {
         let state = LambdaState::start();
         let handler = service_fn(|event| async { answer(&state, event).await.map_err(diagnostic) });
-        lambda_runtime::run(handler).await.map_err(|error| anyhow!(error))
+        lambda_runtime::run(handler)
+            .await
+            .map_err(|error| anyhow!(error))
     })
 }
 
 fn diagnostic(error: anyhow::Error) -> Diagnostic {
-    let error_type = if Fault::of(&error).is_some() { "Refused" } else { "Failed" };
-    Diagnostic { error_type: error_type.into(), error_message: format!("{error:#}") }
+    let error_type = if Fault::of(&error).is_some() {
+        "Refused"
+    } else {
+        "Failed"
+    };
+    Diagnostic {
+        error_type: error_type.into(),
+        error_message: format!("{error:#}"),
+    }
 }
 
 async fn invoke(state: &LambdaState, function: &dyn Function, event: Event) -> Result<Value> {
-    let LambdaEvent { payload, context, .. } = event;
+    let LambdaEvent {
+        payload, context, ..
+    } = event;
     if payload.get("Records").is_none() {
         let mut record = SqsMessage::default();
         record.body = Some(payload.to_string());
-        return deliver(state, function, &context, &[&record]).await?.remove(0).map(|()| Value::Null);
+        return deliver(state, function, &context, &[&record])
+            .await?
+            .remove(0)
+            .map(|()| Value::Null);
     }
     let event: SqsEvent = serde_json::from_value(payload)?;
     let records: Vec<_> = event.records.iter().collect();
@@ -127,13 +174,28 @@ async fn invoke(state: &LambdaState, function: &dyn Function, event: Event) -> R
         let Err(error) = result else { continue };
         let id = record.message_id.clone().unwrap_or_default();
         let receives = receives(record);
-        tracing::error!(message_id = id, receives, error = format!("{error:#}"), "message failed");
+        tracing::error!(
+            message_id = id,
+            receives,
+            error = format!("{error:#}"),
+            "message failed"
+        );
         // What cannot succeed goes to its dead-letter queue quickly; the rest backs off.
-        let seconds = if Fault::of(&error).is_some() { 1 } else { (2 << receives.min(9)).min(900) };
-        if let Some((queue, receipt)) = record.event_source_arn.as_ref().zip(record.receipt_handle.as_ref())
+        let seconds = if Fault::of(&error).is_some() {
+            1
+        } else {
+            (2 << receives.min(9)).min(900)
+        };
+        if let Some((queue, receipt)) = record
+            .event_source_arn
+            .as_ref()
+            .zip(record.receipt_handle.as_ref())
             && let Err(error) = state.bus.retry_in(queue, receipt, seconds).await
         {
-            tracing::warn!(error = format!("{error:#}"), "the message waits out its visibility timeout");
+            tracing::warn!(
+                error = format!("{error:#}"),
+                "the message waits out its visibility timeout"
+            );
         }
         response.add_failure(id);
     }
@@ -146,10 +208,19 @@ async fn deliver(
     context: &Context,
     records: &[&SqsMessage],
 ) -> Result<Vec<Result<()>>> {
-    let mut results = attempt(function, &state.delivery(function.access(), context).await?, records).await;
+    let mut results = attempt(
+        function,
+        &state.delivery(function.access(), context).await?,
+        records,
+    )
+    .await;
     if results.iter().any(Result::is_err) && state.secret_was_rotated().await {
         let delivery = state.delivery(function.access(), context).await?;
-        for (result, record) in results.iter_mut().zip(records).filter(|(result, _)| result.is_err()) {
+        for (result, record) in results
+            .iter_mut()
+            .zip(records)
+            .filter(|(result, _)| result.is_err())
+        {
             *result = attempt(function, &delivery, &[record]).await.remove(0);
         }
     }
@@ -157,12 +228,20 @@ async fn deliver(
 }
 
 /// Each body is decoded on its own, so that a bad one fails alone.
-async fn attempt(function: &dyn Function, delivery: &Delivery, records: &[&SqsMessage]) -> Vec<Result<()>> {
-    let max_receives =
-        delivery.variables.get("FRESHET_MAX_RECEIVES").and_then(|count| count.parse().ok()).unwrap_or(u32::MAX);
+async fn attempt(
+    function: &dyn Function,
+    delivery: &Delivery,
+    records: &[&SqsMessage],
+) -> Vec<Result<()>> {
+    let max_receives = delivery
+        .variables
+        .get("FRESHET_MAX_RECEIVES")
+        .and_then(|count| count.parse().ok())
+        .unwrap_or(u32::MAX);
     let mut batch = Vec::new();
     let decode = |record: &&SqsMessage| {
-        let Envelope { hop, message } = Envelope::decode(record.body.as_deref().unwrap_or_default())?;
+        let Envelope { hop, message } =
+            Envelope::decode(record.body.as_deref().unwrap_or_default())?;
         let mut delivery = delivery.clone();
         delivery.id = record.message_id.clone().unwrap_or(delivery.id);
         delivery.hop = hop;
@@ -171,7 +250,10 @@ async fn attempt(function: &dyn Function, delivery: &Delivery, records: &[&SqsMe
         Ok(())
     };
     let mut results: Vec<Result<()>> = records.iter().map(decode).collect();
-    for (result, handled) in results.iter_mut().filter(|result| result.is_ok()).zip(function.handle_batch(batch).await)
+    for (result, handled) in results
+        .iter_mut()
+        .filter(|result| result.is_ok())
+        .zip(function.handle_batch(batch).await)
     {
         *result = handled;
     }
@@ -179,5 +261,9 @@ async fn attempt(function: &dyn Function, delivery: &Delivery, records: &[&SqsMe
 }
 
 fn receives(record: &SqsMessage) -> u32 {
-    record.attributes.get("ApproximateReceiveCount").and_then(|count| count.parse().ok()).unwrap_or(1)
+    record
+        .attributes
+        .get("ApproximateReceiveCount")
+        .and_then(|count| count.parse().ok())
+        .unwrap_or(1)
 }

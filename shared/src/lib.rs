@@ -12,7 +12,12 @@
 #![recursion_limit = "256"]
 // A function that links only some of the clients leaves parts of the other layers unused.
 #![cfg_attr(
-    not(all(feature = "aws", feature = "postgres", feature = "redis", feature = "search")),
+    not(all(
+        feature = "aws",
+        feature = "postgres",
+        feature = "redis",
+        feature = "search"
+    )),
     allow(dead_code, unused_imports)
 )]
 

@@ -1,4 +1,5 @@
-//! The queues and the bodies that travel on them. A body is a public format: add to it, never change it. Pure.
+//! The queues and the bodies that travel on them. A body is a public format: add to it, never
+//! change it. Pure.
 
 use anyhow::Result;
 use chrono::{DateTime, Utc};
@@ -117,7 +118,12 @@ pub enum RunKind {
 
 impl RunKind {
     /// Every kind, each once.
-    pub const ALL: [RunKind; 4] = [Self::Refresh, Self::Popularity, Self::Reprocess, Self::Verify];
+    pub const ALL: [RunKind; 4] = [
+        Self::Refresh,
+        Self::Popularity,
+        Self::Reprocess,
+        Self::Verify,
+    ];
 
     /// As it is stored and printed.
     pub fn name(self) -> &'static str {
@@ -188,7 +194,8 @@ pub struct ReprocessOptions {
     pub provider: Option<String>,
     /// Take a terms list less than half as long as the last one.
     pub allow_shorter_terms: bool,
-    /// Start only if the rules, the settings or the code differ from what the index last received in full.
+    /// Start only if the rules, the settings or the code differ from what the index last received
+    /// in full.
     pub only_if_outdated: bool,
 }
 
@@ -212,7 +219,11 @@ pub struct VerifyOptions {
 
 /// Asks for a run. Without a collection, it asks for one per scheduled collection.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields, bound(deserialize = "Options: Default + Deserialize<'de>"))]
+#[serde(
+    default,
+    deny_unknown_fields,
+    bound(deserialize = "Options: Default + Deserialize<'de>")
+)]
 pub struct Request<Options> {
     /// The collection's name.
     pub collection: Option<String>,
@@ -349,7 +360,11 @@ impl Message {
     /// The error for a message that `function` does not take.
     pub fn misdelivered(&self, function: &str) -> anyhow::Error {
         let body = serde_json::to_value(self).unwrap_or_default();
-        usage!("{function} does not take messages of type {}; docs/messages.md names each type's queue", body["type"])
+        usage!(
+            "{function} does not take messages of type {}; \
+             docs/messages.md names each type's queue",
+            body["type"]
+        )
     }
 }
 
@@ -369,24 +384,37 @@ impl Envelope {
         body["version"] = FORMAT_VERSION.into();
         body["hop"] = self.hop.into();
         // SQS takes only characters that XML allows.
-        body.to_string().replace('\u{fffe}', "\\ufffe").replace('\u{ffff}', "\\uffff")
+        body.to_string()
+            .replace('\u{fffe}', "\\ufffe")
+            .replace('\u{ffff}', "\\uffff")
     }
 
     /// An unreadable body is a `Fault`, so it is not tried again.
     pub fn decode(body: &str) -> Result<Envelope> {
         let mut fields: serde_json::Map<String, serde_json::Value> =
-            serde_json::from_str(body.trim_start_matches('\u{feff}'))
-                .map_err(|error| usage!("the message is not a JSON object ({error}); see docs/messages.md"))?;
+            serde_json::from_str(body.trim_start_matches('\u{feff}')).map_err(|error| {
+                usage!("the message is not a JSON object ({error}); see docs/messages.md")
+            })?;
         match fields.remove("version") {
             Some(version) if version == FORMAT_VERSION => {}
             Some(version) => {
-                return Err(usage!("the message has format version {version}; this release reads {FORMAT_VERSION}"));
+                return Err(usage!(
+                    "the message has format version {version}; this release reads {FORMAT_VERSION}"
+                ));
             }
-            None => return Err(usage!("the message has no format version; add \"version\": {FORMAT_VERSION}")),
+            None => {
+                return Err(usage!(
+                    "the message has no format version; add \"version\": {FORMAT_VERSION}"
+                ));
+            }
         }
-        let hop = fields.remove("hop").and_then(|hop| serde_json::from_value(hop).ok()).unwrap_or(0);
-        let message = serde_json::from_value(fields.into())
-            .map_err(|error| usage!("the message cannot be read ({error}); see docs/messages.md"))?;
+        let hop = fields
+            .remove("hop")
+            .and_then(|hop| serde_json::from_value(hop).ok())
+            .unwrap_or(0);
+        let message = serde_json::from_value(fields.into()).map_err(|error| {
+            usage!("the message cannot be read ({error}); see docs/messages.md")
+        })?;
         Ok(Envelope { hop, message })
     }
 }
@@ -397,8 +425,18 @@ mod tests {
 
     #[test]
     fn bodies_hold_no_character_that_sqs_refuses() {
-        let envelope = Envelope { hop: 3, message: Message::Notice { text: "a\u{ffff}\u{1}".into() } };
-        assert!(envelope.encode().chars().all(|character| character.is_ascii_graphic()));
+        let envelope = Envelope {
+            hop: 3,
+            message: Message::Notice {
+                text: "a\u{ffff}\u{1}".into(),
+            },
+        };
+        assert!(
+            envelope
+                .encode()
+                .chars()
+                .all(|character| character.is_ascii_graphic())
+        );
         assert_eq!(Envelope::decode(&envelope.encode()).unwrap(), envelope);
     }
 
@@ -408,8 +446,14 @@ mod tests {
             ("[]", "not a JSON object"),
             (r#"{"type":"tick"}"#, "add \"version\": 1"),
             (r#"{"version":2,"type":"tick"}"#, "format version 2"),
-            (r#"{"version":1,"type":"refresh","colection":"image"}"#, "unknown field `colection`"),
-            (r#"{"version":1,"type":"moderate","collection":"c","action":"mark","identifiers":[]}"#, "decided_at"),
+            (
+                r#"{"version":1,"type":"refresh","colection":"image"}"#,
+                "unknown field `colection`",
+            ),
+            (
+                r#"{"version":1,"type":"moderate","collection":"c","action":"mark","identifiers":[]}"#,
+                "decided_at",
+            ),
         ] {
             let error = Envelope::decode(body).unwrap_err().to_string();
             assert!(error.contains(cause), "{error}");

@@ -1,4 +1,5 @@
-//! Metrics in CloudWatch's embedded format, which Lambda takes from standard output. It touches nothing else.
+//! Metrics in CloudWatch's embedded format, which Lambda takes from standard output. It touches
+//! nothing else.
 
 use serde_json::{Value, json};
 
@@ -6,8 +7,17 @@ pub(crate) fn publish(stack: &str, collection: &str, values: &[(&str, i64)]) {
     println!("{}", line(stack, collection, values));
 }
 fn line(stack: &str, collection: &str, values: &[(&str, i64)]) -> Value {
-    let unit = |name: &str| if name.ends_with("Seconds") { "Seconds" } else { "Count" };
-    let metrics: Vec<_> = values.iter().map(|(name, _)| json!({"Name": name, "Unit": unit(name)})).collect();
+    let unit = |name: &str| {
+        if name.ends_with("Seconds") {
+            "Seconds"
+        } else {
+            "Count"
+        }
+    };
+    let metrics: Vec<_> = values
+        .iter()
+        .map(|(name, _)| json!({"Name": name, "Unit": unit(name)}))
+        .collect();
     let mut line: Value = values.iter().copied().collect();
     line["Stack"] = stack.into();
     line["Collection"] = collection.into();

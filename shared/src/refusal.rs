@@ -17,8 +17,15 @@ impl Refusal {
     /// Takes the field's name from the engine's wording.
     pub fn by_engine(key: &str, reason: &str) -> Self {
         let forms = [("mapping for [", ']'), ("field [", ']'), ("field=\"", '"')];
-        let field = forms.iter().find_map(|(before, after)| Some(reason.split_once(before)?.1.split_once(*after)?.0));
-        Self { key: key.to_owned(), field: field.map(String::from), reason: reason.to_owned(), is_indexed: false }
+        let field = forms
+            .iter()
+            .find_map(|(before, after)| Some(reason.split_once(before)?.1.split_once(*after)?.0));
+        Self {
+            key: key.to_owned(),
+            field: field.map(String::from),
+            reason: reason.to_owned(),
+            is_indexed: false,
+        }
     }
 
     /// The key and the field, which are safe to show anywhere.
@@ -39,9 +46,19 @@ mod tests {
     #[test]
     fn the_field_is_read_from_each_wording() {
         for (reason, field) in [
-            ("mapper_parsing_exception: failed to parse field [n] of type [long] in document with id '5'", Some("n")),
-            ("Document contains at least one immense term in field=\"extension\" (whose", Some("extension")),
-            ("object mapping for [tags] tried to parse field [null] as object", Some("tags")),
+            (
+                "mapper_parsing_exception: failed to parse field [n] of type [long] in document \
+                 with id '5'",
+                Some("n"),
+            ),
+            (
+                "Document contains at least one immense term in field=\"extension\" (whose",
+                Some("extension"),
+            ),
+            (
+                "object mapping for [tags] tried to parse field [null] as object",
+                Some("tags"),
+            ),
             ("a key must have 1 to 512 bytes", None),
         ] {
             assert_eq!(Refusal::by_engine("5", reason).field.as_deref(), field);

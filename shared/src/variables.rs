@@ -1,4 +1,5 @@
-//! Connection settings from the environment or from Secrets Manager. They hold secrets, so there is no `Debug`. It reads only the environment.
+//! Connection settings from the environment or from Secrets Manager. They hold secrets, so there is
+//! no `Debug`. It reads only the environment.
 
 use std::collections::BTreeMap;
 
@@ -21,12 +22,16 @@ impl Variables {
 
     /// An empty value counts as unset, since that is how a template leaves one out.
     pub fn get(&self, name: &str) -> Option<&str> {
-        self.0.get(name).map(|value| value.trim()).filter(|value| !value.is_empty())
+        self.0
+            .get(name)
+            .map(|value| value.trim())
+            .filter(|value| !value.is_empty())
     }
 
     /// An unset one is a `Fault` that shows `example`.
     pub fn require(&self, name: &str, example: &str) -> Result<&str> {
-        self.get(name).ok_or_else(|| usage!("{name} is not set; set it to something like {example}"))
+        self.get(name)
+            .ok_or_else(|| usage!("{name} is not set; set it to something like {example}"))
     }
 
     /// Takes true, 1, yes or on, and their opposites, in any case. Anything else is a `Fault`.

@@ -30,7 +30,10 @@ impl Wait {
     /// Starts its clock.
     pub fn begin() -> Self {
         let began = Instant::now();
-        Self { began, next_report: began + FIRST_REPORT }
+        Self {
+            began,
+            next_report: began + FIRST_REPORT,
+        }
     }
 
     /// Since it began.

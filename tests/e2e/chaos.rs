@@ -42,13 +42,24 @@ async fn site() -> (Site, Proxy) {
 }
 
 /// Returns what is wrong afterwards.
-async fn round(site: &Site, proxy: &Proxy, seed: u64, restart: Option<(&str, &str)>) -> Option<String> {
+async fn round(
+    site: &Site,
+    proxy: &Proxy,
+    seed: u64,
+    restart: Option<(&str, &str)>,
+) -> Option<String> {
     let storm = Storm::new(site, proxy, seed);
     let restart = async {
-        let Some((service, signal)) = restart else { return };
+        let Some((service, signal)) = restart else {
+            return;
+        };
         tokio::time::sleep(std::time::Duration::from_millis(storm.below(500) as u64)).await;
         // No statement can pass while Postgres itself is down.
-        let _outage = if service == "postgres" { Some(storm.application_turn.lock().await) } else { None };
+        let _outage = if service == "postgres" {
+            Some(storm.application_turn.lock().await)
+        } else {
+            None
+        };
         local_services(SET, &["stop", service, signal]).await;
         local_services(SET, &["start", service]).await;
     };
@@ -75,18 +86,25 @@ async fn round(site: &Site, proxy: &Proxy, seed: u64, restart: Option<(&str, &st
 
 #[tokio::test(flavor = "multi_thread")]
 async fn nothing_is_lost_or_stale_whatever_fails() {
-    let (first, rounds): (u64, u64) =
-        (variable("CHAOS_SEED").parse().unwrap(), variable("CHAOS_ROUNDS").parse().unwrap());
+    let (first, rounds): (u64, u64) = (
+        variable("CHAOS_SEED").parse().unwrap(),
+        variable("CHAOS_ROUNDS").parse().unwrap(),
+    );
     let (site, proxy) = site().await;
     for seed in first..first + rounds {
-        // Postgres and the engine crash. Redis shuts down, since one that loses writes is outside the guarantee.
+        // Postgres and the engine crash. Redis shuts down, since one that loses writes is outside
+        // the guarantee.
         let restart = match (seed % 25, seed % 5) {
             (3, _) => Some(("opensearch", "KILL")),
             (_, 1) => Some(("postgres", "QUIT")),
             (_, 2) => Some(("redis", "TERM")),
             _ => None,
         };
-        assert_eq!(round(&site, &proxy, seed, restart).await, None, "with seed {seed}");
+        assert_eq!(
+            round(&site, &proxy, seed, restart).await,
+            None,
+            "with seed {seed}"
+        );
         println!("round {seed} is clean");
     }
     println!(

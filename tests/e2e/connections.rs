@@ -3,13 +3,27 @@ use crate::support::{Broker, Proxy, Site, variable};
 
 /// On the servers that `make test` starts, whatever others the environment names.
 async fn on_local_postgres() -> Site {
-    let url = format!("postgres://postgres@127.0.0.1:{}/postgres", variable("FRESHET_TEST_POSTGRES_PORT"));
-    Site::on(|name| if name == "DATABASE_URL" { url.clone() } else { variable(name) }).await
+    let url = format!(
+        "postgres://postgres@127.0.0.1:{}/postgres",
+        variable("FRESHET_TEST_POSTGRES_PORT")
+    );
+    Site::on(|name| {
+        if name == "DATABASE_URL" {
+            url.clone()
+        } else {
+            variable(name)
+        }
+    })
+    .await
 }
 
 async fn finding(site: &Site, subject: &str) -> String {
     let report = site.run("doctor", b"").await.stdout;
-    report.lines().find(|line| line[6..].starts_with(subject)).unwrap_or_else(|| panic!("{report}")).to_owned()
+    report
+        .lines()
+        .find(|line| line[6..].starts_with(subject))
+        .unwrap_or_else(|| panic!("{report}"))
+        .to_owned()
 }
 
 #[tokio::test]
@@ -25,26 +39,50 @@ async fn postgres_is_verified_as_libpq_would() {
         (&by_address, "require", "wrong-ca", "UnknownIssuer"),
         (&by_address, "strict", "ca", "sslmode=strict"),
     ] {
-        site.set("DATABASE_URL", &with_option(url, &format!("sslmode={mode}&sslrootcert={}", certificate(authority))));
+        site.set(
+            "DATABASE_URL",
+            &with_option(
+                url,
+                &format!("sslmode={mode}&sslrootcert={}", certificate(authority)),
+            ),
+        );
         let finding = finding(&site, "Postgres").await;
-        assert!(finding.contains(verdict), "{mode} with {authority}: {finding}");
+        assert!(
+            finding.contains(verdict),
+            "{mode} with {authority}: {finding}"
+        );
     }
 }
 
 #[tokio::test]
 async fn redis_and_elasticsearch_are_verified_and_a_password_is_never_printed() {
     let mut site = Site::empty().await;
-    site.set("REDIS_URL", &format!("rediss://localhost:{}", variable("FRESHET_TEST_REDIS_TLS_PORT")));
-    site.set("ELASTICSEARCH_URL", &variable("FRESHET_TEST_ELASTICSEARCH_URL"));
+    site.set(
+        "REDIS_URL",
+        &format!(
+            "rediss://localhost:{}",
+            variable("FRESHET_TEST_REDIS_TLS_PORT")
+        ),
+    );
+    site.set(
+        "ELASTICSEARCH_URL",
+        &variable("FRESHET_TEST_ELASTICSEARCH_URL"),
+    );
     for (authority, verdict) in [("wrong-ca", "UnknownIssuer"), ("ca", "ok")] {
         site.set("REDIS_CA_CERT", &certificate(authority));
-        site.set("ELASTICSEARCH_CA_CERT", &std::fs::read_to_string(certificate(authority)).unwrap());
+        site.set(
+            "ELASTICSEARCH_CA_CERT",
+            &std::fs::read_to_string(certificate(authority)).unwrap(),
+        );
         for subject in ["Redis", "search engine"] {
             let finding = finding(&site, subject).await;
             assert!(finding.contains(verdict), "{finding}");
         }
     }
-    site.set("ELASTICSEARCH_URL", &variable("FRESHET_TEST_ELASTICSEARCH_URL").replace("local-only", "hush"));
+    site.set(
+        "ELASTICSEARCH_URL",
+        &variable("FRESHET_TEST_ELASTICSEARCH_URL").replace("local-only", "hush"),
+    );
     assert!(!site.fails("doctor", 1, "401").await.contains("hush"));
 }
 
@@ -68,7 +106,11 @@ async fn an_api_key_or_a_signature_is_sent() {
     }
     site.run("doctor", b"").await;
     let shape = r"^AWS4-HMAC-SHA256 Credential=test/\d{8}/eu-west-1/es/aws4_request, SignedHeaders=host;x-amz-date, Signature=[0-9a-f]{64}$";
-    assert!(regex::Regex::new(shape).unwrap().is_match(&proxy.record().authorizations.pop().unwrap()));
+    assert!(
+        regex::Regex::new(shape)
+            .unwrap()
+            .is_match(&proxy.record().authorizations.pop().unwrap())
+    );
 }
 
 #[tokio::test]
@@ -76,9 +118,17 @@ async fn everything_works_through_pgbouncer_in_transaction_mode() {
     let mut site = on_local_postgres().await;
     site.set(
         "DATABASE_URL",
-        &format!("postgres://postgres@127.0.0.1:{}/{}", variable("FRESHET_TEST_PGBOUNCER_PORT"), site.name),
+        &format!(
+            "postgres://postgres@127.0.0.1:{}/{}",
+            variable("FRESHET_TEST_PGBOUNCER_PORT"),
+            site.name
+        ),
     );
-    site.fill(600, "defaults.text_features = ['title']\ndefaults.pool.min_per_topic = 3").await;
+    site.fill(
+        600,
+        "defaults.text_features = ['title']\ndefaults.pool.min_per_topic = 3",
+    )
+    .await;
     let deindex = format!("moderate image deindex {}", site.identifier(1).await);
     for command in [
         "triggers install image",
@@ -99,13 +149,26 @@ async fn everything_works_through_pgbouncer_in_transaction_mode() {
 async fn a_connection_that_died_while_idle_is_replaced() {
     let site = Site::with_works(1, "").await;
     let call = Broker::new(&site).call();
-    let backend = async || call.session().await.unwrap().value::<i32>("SELECT pg_backend_pid()", &[]).await.unwrap();
+    let backend = async || {
+        call.session()
+            .await
+            .unwrap()
+            .value::<i32>("SELECT pg_backend_pid()", &[])
+            .await
+            .unwrap()
+    };
     let first = backend().await;
-    site.sql(&format!("SELECT pg_terminate_backend({first}, 5000)")).await;
+    site.sql(&format!("SELECT pg_terminate_backend({first}, 5000)"))
+        .await;
     assert_ne!(backend().await, first);
 
     let cache = call.cache().unwrap().unwrap();
-    let client = async || cache.all::<i64>(&[freshet_shared::cache::cmd("CLIENT").arg("ID").clone()]).await.unwrap()[0];
+    let client = async || {
+        cache
+            .all::<i64>(&[freshet_shared::cache::cmd("CLIENT").arg("ID").clone()])
+            .await
+            .unwrap()[0]
+    };
     let first = client().await;
     site.redis(&format!("CLIENT KILL ID {first}")).await;
     assert_ne!(client().await, first);

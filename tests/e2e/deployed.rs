@@ -20,7 +20,10 @@ pub struct Stack {
 impl Stack {
     pub fn deploy(site: &mut Site, parameters: &[&str]) -> Stack {
         let endpoint = variable("AWS_ENDPOINT_URL");
-        assert!(endpoint.starts_with("http://127.0.0.1:"), "these tests run only on the local emulator");
+        assert!(
+            endpoint.starts_with("http://127.0.0.1:"),
+            "these tests run only on the local emulator"
+        );
         for (name, value) in [
             ("AWS_ENDPOINT_URL", &*endpoint),
             ("AWS_REGION", "us-east-1"),
@@ -30,9 +33,20 @@ impl Stack {
             site.set(name, value);
         }
         let name = site.name.replace('_', "-");
-        let stack = Stack { flag: format!("--stack {name} "), name, variables: site.variables.clone() };
+        let stack = Stack {
+            flag: format!("--stack {name} "),
+            name,
+            variables: site.variables.clone(),
+        };
         stack.script(
-            &[&[site.folder.path().join("freshet.toml").to_str().unwrap(), "UseMockTerms=true"], parameters].concat(),
+            &[
+                &[
+                    site.folder.path().join("freshet.toml").to_str().unwrap(),
+                    "UseMockTerms=true",
+                ],
+                parameters,
+            ]
+            .concat(),
         );
         stack
     }
@@ -47,8 +61,13 @@ impl Stack {
     }
 
     async fn post(&self, path: &str, target: &str, body: Value) -> Value {
-        let request = reqwest::Client::new().post(format!("{}/{path}", self.variables["AWS_ENDPOINT_URL"]));
-        let request = if target.is_empty() { request } else { request.header("x-amz-target", target) };
+        let request =
+            reqwest::Client::new().post(format!("{}/{path}", self.variables["AWS_ENDPOINT_URL"]));
+        let request = if target.is_empty() {
+            request
+        } else {
+            request.header("x-amz-target", target)
+        };
         request
             .header("content-type", "application/x-amz-json-1.0")
             .body(body.to_string())
@@ -61,22 +80,38 @@ impl Stack {
     }
 
     async fn invoke(&self, function: &str, event: Value) -> Value {
-        self.post(&format!("2015-03-31/functions/{}-{function}/invocations", self.name), "", event).await
+        self.post(
+            &format!("2015-03-31/functions/{}-{function}/invocations", self.name),
+            "",
+            event,
+        )
+        .await
     }
 
     async fn search(&self) -> (Value, Value) {
         let reply = self.invoke("search-api", sample_event("search-api")).await;
         (
-            serde_json::from_str(reply["body"].as_str().unwrap_or_else(|| panic!("{reply}"))).unwrap(),
+            serde_json::from_str(reply["body"].as_str().unwrap_or_else(|| panic!("{reply}")))
+                .unwrap(),
             reply["headers"]["x-cache"].clone(),
         )
     }
 
     async fn send(&self, queue: &str, body: String) {
-        let url = self.post("", "AmazonSQS.GetQueueUrl", json!({"QueueName": format!("{}-{queue}", self.name)})).await
-            ["QueueUrl"]
+        let url = self
+            .post(
+                "",
+                "AmazonSQS.GetQueueUrl",
+                json!({"QueueName": format!("{}-{queue}", self.name)}),
+            )
+            .await["QueueUrl"]
             .take();
-        self.post("", "AmazonSQS.SendMessage", json!({"QueueUrl": url, "MessageBody": body})).await;
+        self.post(
+            "",
+            "AmazonSQS.SendMessage",
+            json!({"QueueUrl": url, "MessageBody": body}),
+        )
+        .await;
     }
 
     async fn set_connections(&self, changed: &[(&str, &str)]) {
@@ -84,8 +119,13 @@ impl Stack {
             .into_iter()
             .map(|name| (name, &*self.variables[name]))
             .collect();
-        changed.iter().for_each(|(name, value)| values[name] = json!(value));
-        let body = json!({"SecretId": format!("{}-connections", self.name), "SecretString": values.to_string()});
+        changed
+            .iter()
+            .for_each(|(name, value)| values[name] = json!(value));
+        let body = json!({
+            "SecretId": format!("{}-connections", self.name),
+            "SecretString": values.to_string(),
+        });
         self.post("", "secretsmanager.PutSecretValue", body).await;
     }
 }
@@ -97,57 +137,100 @@ impl Drop for Stack {
 }
 
 pub fn sample_event(function: &str) -> Value {
-    serde_json::from_slice(&std::fs::read(in_checkout(&format!("tests/events/{function}.json"))).unwrap()).unwrap()
+    serde_json::from_slice(
+        &std::fs::read(in_checkout(&format!("tests/events/{function}.json"))).unwrap(),
+    )
+    .unwrap()
 }
 
 #[tokio::test]
-async fn a_decision_clears_index_cache_and_cdn_while_a_refresh_is_stuck_and_each_function_keeps_to_its_policy() {
+async fn a_decision_clears_index_cache_and_cdn_while_a_refresh_is_stuck_and_each_function_keeps_to_its_policy()
+ {
     let mut site = Site::with_works(600, "").await;
     let proxy = Proxy::before(&mut site).await;
     let stack = Stack::deploy(&mut site, &[]);
     let mut gates = BTreeMap::new();
     for entry in std::fs::read_dir(in_checkout("functions")).unwrap() {
         let function = entry.unwrap().file_name().into_string().unwrap();
-        gates.insert(function.clone(), Gate::before(&format!("{}-{function}", stack.name)).await);
+        gates.insert(
+            function.clone(),
+            Gate::before(&format!("{}-{function}", stack.name)).await,
+        );
     }
     site.ok(&format!("{}refresh image", stack.flag)).await;
-    until("the promotion is purged", async || !std::mem::take(&mut site.stand_ins.record().purges).is_empty()).await;
+    until("the promotion is purged", async || {
+        !std::mem::take(&mut site.stand_ins.record().purges).is_empty()
+    })
+    .await;
     let ((page, first), (_, second)) = (stack.search().await, stack.search().await);
     assert_eq!([first, second], ["miss", "hit"]);
     let work = ids(&page).remove(0);
 
-    proxy.decide(|body| if body.lines().count() > 10 { Fate::Answer(429) } else { Fate::Forward });
+    proxy.decide(|body| {
+        if body.lines().count() > 10 {
+            Fate::Answer(429)
+        } else {
+            Fate::Forward
+        }
+    });
     let mut refresh = site.spawn(&format!("{}refresh image", stack.flag));
-    until("the refresh is loading", async || site.count("freshet.runs WHERE phase = 'load'").await == 1).await;
+    until("the refresh is loading", async || {
+        site.count("freshet.runs WHERE phase = 'load'").await == 1
+    })
+    .await;
     stack.send("moderation", "not JSON".into()).await;
-    let decision = json!({"version": 1, "type": "moderate", "collection": "image", "action": "deindex", "identifiers": [work], "decided_at": chrono::Utc::now()});
+    let decision = json!({
+        "version": 1,
+        "type": "moderate",
+        "collection": "image",
+        "action": "deindex",
+        "identifiers": [work],
+        "decided_at": chrono::Utc::now(),
+    });
     stack.send("moderation", decision.to_string()).await;
-    until("the work is purged", async || !site.stand_ins.purged().is_empty()).await;
+    until("the work is purged", async || {
+        !site.stand_ins.purged().is_empty()
+    })
+    .await;
     site.assert_purged(&[&work]);
-    assert!(!site.is_in_a_cached_response(&work).await && !ids(&stack.search().await.0).contains(&work));
+    assert!(
+        !site.is_in_a_cached_response(&work).await && !ids(&stack.search().await.0).contains(&work)
+    );
 
     proxy.heal();
     assert!(refresh.wait().await.unwrap().success());
     site.assert_in_step("image").await;
     let list = format!("{}dlq list", stack.flag);
     until("the bad message alone is dead", async || {
-        site.json(&list).await == json!([{"queue": "moderation", "body": "not JSON", "failure": null}])
+        site.json(&list).await
+            == json!([{"queue": "moderation", "body": "not JSON", "failure": null}])
     })
     .await;
 
     for function in gates.keys() {
         let reply = stack.invoke(function, sample_event(function)).await;
-        assert!(reply == json!({"batchItemFailures": []}) || reply["statusCode"] == 200, "{function}: {reply}");
+        assert!(
+            reply == json!({"batchItemFailures": []}) || reply["statusCode"] == 200,
+            "{function}: {reply}"
+        );
     }
     let ended = "freshet.runs WHERE state = 'done'";
-    until("the sample events' runs have ended", async || site.count(ended).await == 5).await;
+    until("the sample events' runs have ended", async || {
+        site.count(ended).await == 5
+    })
+    .await;
 
     let mut actions = BTreeSet::new();
     for (function, gate) in &gates {
         assert!(!gate.calls().is_empty(), "{function} went past its gate");
         for (action, resource) in gate.calls() {
-            assert!(gate.allows(&action, &resource), "{function} may not {action} on {resource}");
-            assert!(function == "slack-notifier" || !gates["slack-notifier"].allows(&action, &resource));
+            assert!(
+                gate.allows(&action, &resource),
+                "{function} may not {action} on {resource}"
+            );
+            assert!(
+                function == "slack-notifier" || !gates["slack-notifier"].allows(&action, &resource)
+            );
             actions.insert(action);
         }
     }
@@ -169,22 +252,39 @@ async fn a_dead_lettered_run_shows_its_cause_and_resumes_and_a_rotated_secret_is
     let proxy = Proxy::before(&mut site).await;
     let stack = Stack::deploy(&mut site, &["MaxReceives=2", "EnablePool=false"]);
     stack
-        .set_connections(&[("DATABASE_URL", &with_option(&site.variables["DATABASE_URL"], "user=rotated_away"))])
+        .set_connections(&[(
+            "DATABASE_URL",
+            &with_option(&site.variables["DATABASE_URL"], "user=rotated_away"),
+        )])
         .await;
     let tick = json!({"version": 1, "type": "tick"});
     assert!(
-        stack.invoke("batch-indexer", tick.clone()).await["errorMessage"].as_str().unwrap().contains("rotated_away")
+        stack.invoke("batch-indexer", tick.clone()).await["errorMessage"]
+            .as_str()
+            .unwrap()
+            .contains("rotated_away")
     );
     stack.set_connections(&[]).await;
     assert_eq!(stack.invoke("batch-indexer", tick).await, Value::Null);
 
     proxy.script([], || Fate::Answer(403));
-    site.fails(&format!("{}refresh image", stack.flag), 1, "403").await;
-    assert!(site.ok("status").await.contains("failed, and can be resumed: the search engine answered 403"));
+    site.fails(&format!("{}refresh image", stack.flag), 1, "403")
+        .await;
+    assert!(
+        site.ok("status")
+            .await
+            .contains("failed, and can be resumed: the search engine answered 403")
+    );
     let list = format!("{}dlq list", stack.flag);
-    until("a range is dead", async || site.ok(&list).await.contains("index: ")).await;
+    until("a range is dead", async || {
+        site.ok(&list).await.contains("index: ")
+    })
+    .await;
     proxy.heal();
     site.ok(&format!("{}dlq redrive", stack.flag)).await;
-    until("the run is done", async || site.count("freshet.runs WHERE state = 'done'").await == 1).await;
+    until("the run is done", async || {
+        site.count("freshet.runs WHERE state = 'done'").await == 1
+    })
+    .await;
     site.assert_in_step("image").await;
 }

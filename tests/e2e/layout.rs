@@ -9,7 +9,8 @@ use crate::support::{files_under, in_checkout};
 
 /// The layers of `shared`. A module imports only from its own layer and those before it.
 const LAYERS: [&str; 5] = [
-    "counts deadline document fault fingerprint key message refusal settings terms variables waiting",
+    "counts deadline document fault fingerprint key message refusal settings terms variables \
+     waiting",
     "alias_link aws cache http metrics postgres search tls transport",
     "capture source store",
     "runtime",
@@ -20,7 +21,10 @@ const LAYERS: [&str; 5] = [
 fn product_code() -> BTreeMap<String, String> {
     let folders = ["shared/src", "functions", "infra/cli/src"];
     let mut code = BTreeMap::new();
-    for file in folders.into_iter().flat_map(|folder| files_under(folder, "rs")) {
+    for file in folders
+        .into_iter()
+        .flat_map(|folder| files_under(folder, "rs"))
+    {
         let path = file.strip_prefix(in_checkout("")).unwrap();
         let is_left_out = |part: &std::ffi::OsStr| {
             let name = Path::new(part).file_stem().unwrap();
@@ -31,15 +35,23 @@ fn product_code() -> BTreeMap<String, String> {
         }
         let text = std::fs::read_to_string(&file).unwrap();
         let before_tests = text.split("#[cfg(test)]\nmod tests {").next().unwrap();
-        let lines = before_tests.lines().filter(|line| !line.trim_start().starts_with("//"));
-        code.insert(path.display().to_string(), lines.collect::<Vec<_>>().join("\n"));
+        let lines = before_tests
+            .lines()
+            .filter(|line| !line.trim_start().starts_with("//"));
+        code.insert(
+            path.display().to_string(),
+            lines.collect::<Vec<_>>().join("\n"),
+        );
     }
     code
 }
 
 fn matches(pattern: &str, text: &str) -> BTreeSet<String> {
     let pattern = Regex::new(pattern).unwrap();
-    pattern.captures_iter(text).map(|found| found[1].to_owned()).collect()
+    pattern
+        .captures_iter(text)
+        .map(|found| found[1].to_owned())
+        .collect()
 }
 
 /// Each table in `docs/schema.md`, with the file or folder that it names as the owner.
@@ -57,7 +69,10 @@ fn the_schema_page_lists_every_table() {
         let sql = std::fs::read_to_string(migration).unwrap();
         created.extend(matches(r"CREATE [A-Z ]*TABLE [A-Z ]*freshet\.(\w+)", &sql));
     }
-    assert_eq!(documented_owners().into_keys().collect::<BTreeSet<_>>(), created);
+    assert_eq!(
+        documented_owners().into_keys().collect::<BTreeSet<_>>(),
+        created
+    );
 }
 
 #[test]
@@ -68,7 +83,10 @@ fn only_its_owner_names_a_table_in_sql() {
     for (path, code) in product_code() {
         for table in matches(in_sql, &code) {
             if let Some(owner) = owners.get(&table) {
-                assert!(path.starts_with(owner), "{path} names {table}, which {owner} owns");
+                assert!(
+                    path.starts_with(owner),
+                    "{path} names {table}, which {owner} owns"
+                );
                 named.insert(table);
             }
         }
@@ -81,11 +99,16 @@ fn only_its_owner_names_a_table_in_sql() {
 #[test]
 fn no_module_of_shared_imports_from_a_later_layer() {
     let layer_of = |module: &str| {
-        LAYERS.iter().position(|layer| layer.split(' ').any(|name| name == module))
+        LAYERS
+            .iter()
+            .position(|layer| layer.split(' ').any(|name| name == module))
     };
     let mut faults = Vec::new();
     for (path, code) in product_code() {
-        let Some(inside) = path.strip_prefix("shared/src/").filter(|path| *path != "lib.rs") else {
+        let Some(inside) = path
+            .strip_prefix("shared/src/")
+            .filter(|path| *path != "lib.rs")
+        else {
             continue;
         };
         let module = inside.split(['/', '.']).next().unwrap();
@@ -102,7 +125,10 @@ fn no_module_of_shared_imports_from_a_later_layer() {
 #[test]
 fn released_paths_are_only_exported_and_never_used() {
     for (path, code) in product_code() {
-        for statement in code.split(';').filter(|statement| statement.contains("compat::")) {
+        for statement in code
+            .split(';')
+            .filter(|statement| statement.contains("compat::"))
+        {
             let is_export = statement.contains("#[doc(hidden)]") && statement.contains("pub use ");
             assert!(is_export, "{path}: {statement}");
         }

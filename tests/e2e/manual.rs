@@ -12,7 +12,12 @@ const REFERENCE_STARTS: &str = "<!-- Made from --help; see CONTRIBUTING.md. -->\
 
 fn help(command: &[String]) -> String {
     let mut freshet = Command::new(env!("CARGO_BIN_EXE_freshet"));
-    let output = freshet.args(command).arg("--help").env_clear().output().unwrap();
+    let output = freshet
+        .args(command)
+        .arg("--help")
+        .env_clear()
+        .output()
+        .unwrap();
     assert!(output.status.success(), "freshet {command:?} --help");
     String::from_utf8(output.stdout).unwrap()
 }
@@ -23,7 +28,10 @@ fn subcommands(help: &str) -> Vec<String> {
     };
     let lines = listed.lines().take_while(|line| !line.is_empty());
     let names = lines.filter_map(|line| line.split_whitespace().next());
-    names.filter(|name| *name != "help").map(String::from).collect()
+    names
+        .filter(|name| *name != "help")
+        .map(String::from)
+        .collect()
 }
 
 /// Adds the section of `command`, or those of the commands under it.
@@ -39,7 +47,9 @@ fn add_sections(reference: &mut String, command: &[String]) {
         let details = lines.collect::<Vec<_>>().join("\n");
         let details = details.trim_end_matches("Options:").trim_end();
         let name = command.join(" ");
-        reference.push_str(&format!("\n## {name}\n\n{summary}.\n\n```text\n{details}\n```\n"));
+        reference.push_str(&format!(
+            "\n## {name}\n\n{summary}.\n\n```text\n{details}\n```\n"
+        ));
     }
     for name in subcommands {
         add_sections(reference, &[command, &[name]].concat());
@@ -58,7 +68,10 @@ fn the_command_reference_is_what_help_prints() {
         std::fs::write(&path, &wanted).unwrap();
     }
     let page = std::fs::read_to_string(&path).unwrap();
-    assert!(page == wanted, "docs/commands.md is outdated; run with FRESHET_UPDATE_MANUAL=1");
+    assert!(
+        page == wanted,
+        "docs/commands.md is outdated; run with FRESHET_UPDATE_MANUAL=1"
+    );
     let unexplained = wanted.lines().find(|line| line.ends_with(' '));
     assert_eq!(unexplained, None, "an argument has no help text");
 }

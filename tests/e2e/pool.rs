@@ -22,38 +22,73 @@ async fn recommender() -> (String, Arc<AtomicUsize>) {
             "Error" => Err(StatusCode::INTERNAL_SERVER_ERROR),
             "Slow" => std::future::pending().await,
             "Confused" => Ok(Json(json!({"revision": "another", "suggestions": both}))),
-            "Barren" => Ok(Json(json!({"revision": work["revision"], "suggestions": [{"tag": "weak", "score": 0.5}]}))),
-            _ => Ok(Json(json!({"revision": work["revision"], "suggestions": both}))),
+            "Barren" => Ok(Json(json!({
+                "revision": work["revision"],
+                "suggestions": [{"tag": "weak", "score": 0.5}],
+            }))),
+            _ => Ok(Json(
+                json!({"revision": work["revision"], "suggestions": both}),
+            )),
         }
     };
     let url = serve(Router::new().route("/", axum::routing::post(answer))).await;
-    (format!("defaults.pool.recommender_url = '{url}/'\ndefaults.pool.min_hours_since_edit = 0\n"), calls)
+    (
+        format!(
+            "defaults.pool.recommender_url = '{url}/'\ndefaults.pool.min_hours_since_edit = 0\n"
+        ),
+        calls,
+    )
 }
 
 async fn tagged(site: &Site) -> Vec<String> {
     let documents = site.documents("image").await;
-    let tagged =
-        documents.values().filter(|document| document["weighted_tags"] == json!(["recommendation.tag/exists"]));
-    Vec::from_iter(tagged.map(|document| document["identifier"].as_str().unwrap().to_owned()).collect::<BTreeSet<_>>())
+    let tagged = documents
+        .values()
+        .filter(|document| document["weighted_tags"] == json!(["recommendation.tag/exists"]));
+    Vec::from_iter(
+        tagged
+            .map(|document| document["identifier"].as_str().unwrap().to_owned())
+            .collect::<BTreeSet<_>>(),
+    )
 }
 
 #[tokio::test]
 async fn two_fills_at_once_reach_each_minimum_under_the_cap_and_no_more() {
-    let site = Site::live(1500, "defaults.pool.min_per_topic = 8\ndefaults.pool.max_tasks = 30").await;
+    let site = Site::live(
+        1500,
+        "defaults.pool.min_per_topic = 8\ndefaults.pool.max_tasks = 30",
+    )
+    .await;
     let broker = Broker::new(&site);
     let (call, image) = (broker.call(), broker.image());
     // The index has not heard of the first fill's tasks when the second counts them.
-    tokio::try_join!(pool_refresher::fill(&call, image), pool_refresher::fill(&call, image)).unwrap();
-    let levels = site.texts("SELECT count(*) FROM freshet.tasks GROUP BY topic").await;
+    tokio::try_join!(
+        pool_refresher::fill(&call, image),
+        pool_refresher::fill(&call, image)
+    )
+    .unwrap();
+    let levels = site
+        .texts("SELECT count(*) FROM freshet.tasks GROUP BY topic")
+        .await;
     assert_eq!(levels, ["5"; 6]);
     site.configure("defaults.pool.min_per_topic = 8");
     assert_eq!(site.json("pool fill image").await["tasks_added"], 18);
-    assert_eq!(site.json("search image hasrecommendation:tag").await["result_count"], 48);
-    let others = site.json("search image -hasrecommendation:tag --include-sensitive").await["result_count"].take();
+    assert_eq!(
+        site.json("search image hasrecommendation:tag").await["result_count"],
+        48
+    );
+    let others = site
+        .json("search image -hasrecommendation:tag --include-sensitive")
+        .await["result_count"]
+        .take();
     assert_eq!(others, site.documents("image").await.len() - 48);
 
     let scores = site.json("pool evaluate image").await;
-    assert!(scores["recommender"]["precision"].as_f64() > scores["commonest_tags"]["precision"].as_f64(), "{scores}");
+    assert!(
+        scores["recommender"]["precision"].as_f64()
+            > scores["commonest_tags"]["precision"].as_f64(),
+        "{scores}"
+    );
 }
 
 #[tokio::test]
@@ -63,7 +98,14 @@ async fn failures_store_nothing_and_nothing_found_is_remembered_until_something_
     let site = Site::live(6, &settings).await;
     site.sql("UPDATE image SET title = (ARRAY['Error', 'Slow', 'Confused', 'Barren', 'A bird', 'Fine'])[id], removed_from_source = false").await;
     let counts = site.json("pool fill image").await;
-    assert_eq!([&counts["recommender_errors"], &counts["nothing_found"], &counts["tasks_added"]], [3, 1, 1]);
+    assert_eq!(
+        [
+            &counts["recommender_errors"],
+            &counts["nothing_found"],
+            &counts["tasks_added"]
+        ],
+        [3, 1, 1]
+    );
 
     site.sql("DELETE FROM image WHERE id < 4").await;
     let asked = async || {
@@ -72,14 +114,22 @@ async fn failures_store_nothing_and_nothing_found_is_remembered_until_something_
         calls.load(SeqCst)
     };
     assert_eq!(asked().await, 0);
-    site.sql("UPDATE image SET tags = '[{\"name\": \"new\"}]' WHERE id = 4").await;
+    site.sql("UPDATE image SET tags = '[{\"name\": \"new\"}]' WHERE id = 4")
+        .await;
     assert_eq!(asked().await, 1);
-    site.configure(&format!("{settings}defaults.pool.recommender_version = '2'"));
+    site.configure(&format!(
+        "{settings}defaults.pool.recommender_version = '2'"
+    ));
     assert_eq!(asked().await, 1);
-    site.configure(&format!("{}defaults.pool.min_score = 0.4", settings.replace("edit = 0", "edit = 1")));
-    site.sql("UPDATE image SET last_synced_with_source = now()").await;
+    site.configure(&format!(
+        "{}defaults.pool.min_score = 0.4",
+        settings.replace("edit = 0", "edit = 1")
+    ));
+    site.sql("UPDATE image SET last_synced_with_source = now()")
+        .await;
     assert_eq!(asked().await, 0, "it was edited too recently");
-    site.sql("UPDATE image SET last_synced_with_source = '2020-01-01'").await;
+    site.sql("UPDATE image SET last_synced_with_source = '2020-01-01'")
+        .await;
     assert_eq!((asked().await, tagged(&site).await.len()), (1, 2));
 }
 
@@ -88,34 +138,75 @@ async fn a_task_follows_its_revision_and_reviews_are_remembered() {
     let site = Site::live(1, &recommender().await.0).await;
     let (work, broker) = (site.identifier(1).await, Broker::new(&site));
     site.ok("pool fill image").await;
-    site.sql("UPDATE image SET standardized_popularity = 0.3, title = title, creator = 'Another'").await;
+    site.sql("UPDATE image SET standardized_popularity = 0.3, title = title, creator = 'Another'")
+        .await;
     site.ok("refresh image").await;
     assert_eq!(tagged(&site).await, [work.as_str()]);
 
     site.sql("UPDATE image SET title = 'Edited'").await;
     site.fails("pool pick image", 1, "no task is free").await;
-    site.fails(&format!("pool review image {work}"), 1, "no open task").await;
-    batch_indexer::changes::drain_all(&broker.call(), freshet_shared::message::Urgency::Urgent).await.unwrap();
-    assert!(tagged(&site).await.is_empty(), "an edit takes the fast lane");
+    site.fails(&format!("pool review image {work}"), 1, "no open task")
+        .await;
+    batch_indexer::changes::drain_all(&broker.call(), freshet_shared::message::Urgency::Urgent)
+        .await
+        .unwrap();
+    assert!(
+        tagged(&site).await.is_empty(),
+        "an edit takes the fast lane"
+    );
 
     for (round, offered) in [2, 2, 1].into_iter().enumerate() {
-        site.sql(&format!("UPDATE image SET title = 'Round {round}'")).await;
+        site.sql(&format!("UPDATE image SET title = 'Round {round}'"))
+            .await;
         site.ok("pool fill image").await;
-        assert_eq!(request(&broker, "POST", "/v1/images/tasks/pick/?topic=elsewhere", "").await.status, 404);
-        let task = request(&broker, "POST", "/v1/images/tasks/pick/", "").await.body;
+        assert_eq!(
+            request(
+                &broker,
+                "POST",
+                "/v1/images/tasks/pick/?topic=elsewhere",
+                ""
+            )
+            .await
+            .status,
+            404
+        );
+        let task = request(&broker, "POST", "/v1/images/tasks/pick/", "")
+            .await
+            .body;
         assert_eq!(task["suggestions"].as_array().unwrap().len(), offered);
-        site.fails(&format!("pool review image {work} --accept third"), 2, "was not suggested").await;
+        site.fails(
+            &format!("pool review image {work} --accept third"),
+            2,
+            "was not suggested",
+        )
+        .await;
         site.ok(&format!(
             "pool review image {work} --accept second{}",
             if offered == 2 { " --reject first" } else { "" }
         ))
         .await;
-        assert_eq!(request(&broker, "POST", &format!("/v1/images/tasks/{work}/review/"), "{}").await.status, 409);
+        assert_eq!(
+            request(
+                &broker,
+                "POST",
+                &format!("/v1/images/tasks/{work}/review/"),
+                "{}"
+            )
+            .await
+            .status,
+            409
+        );
         assert_eq!(site.json("pool fill image").await["tasks_added"], 0);
         assert!(tagged(&site).await.is_empty());
     }
     assert_eq!(
-        site.json("pool stats image").await.as_object().unwrap().values().next().unwrap()["acceptance_rate"],
+        site.json("pool stats image")
+            .await
+            .as_object()
+            .unwrap()
+            .values()
+            .next()
+            .unwrap()["acceptance_rate"],
         0.6
     );
 }
@@ -123,8 +214,11 @@ async fn a_task_follows_its_revision_and_reviews_are_remembered() {
 #[tokio::test]
 async fn a_thousand_tasks_take_a_few_requests_and_fifty_pickers_get_fifty() {
     let (service, calls) = recommender().await;
-    let mut site =
-        Site::live(1200, &format!("{service}defaults.pool.min_per_topic = 1000\ndefaults.pool.max_tasks = 1000")).await;
+    let mut site = Site::live(
+        1200,
+        &format!("{service}defaults.pool.min_per_topic = 1000\ndefaults.pool.max_tasks = 1000"),
+    )
+    .await;
     let proxy = Proxy::before(&mut site).await;
     assert_eq!(site.json("pool fill image").await["tasks_added"], 1000);
     assert!(proxy.record().bulks.len() <= 3);
@@ -132,10 +226,11 @@ async fn a_thousand_tasks_take_a_few_requests_and_fifty_pickers_get_fifty() {
 
     let (broker, asked) = (Broker::new(&site), calls.load(SeqCst));
     let call = broker.call();
-    let tasks =
-        futures::future::try_join_all((0..50).map(|_| pool::pick(&call, broker.image(), Some("geographorguk"))))
-            .await
-            .unwrap();
+    let tasks = futures::future::try_join_all(
+        (0..50).map(|_| pool::pick(&call, broker.image(), Some("geographorguk"))),
+    )
+    .await
+    .unwrap();
     assert_eq!(
         tasks
             .iter()
@@ -150,7 +245,11 @@ async fn a_thousand_tasks_take_a_few_requests_and_fifty_pickers_get_fifty() {
 
 #[tokio::test]
 async fn after_any_seeded_mix_the_tagged_works_are_those_with_a_live_task() {
-    let mut site = Site::live(200, &format!("{}defaults.pool.min_per_topic = 40", recommender().await.0)).await;
+    let mut site = Site::live(
+        200,
+        &format!("{}defaults.pool.min_per_topic = 40", recommender().await.0),
+    )
+    .await;
     site.ok("pool fill image").await;
     let proxy = Proxy::before(&mut site).await;
     for seed in 1..=3 {

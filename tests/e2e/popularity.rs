@@ -20,9 +20,13 @@ async fn the_merged_histograms_give_percentile_disc_for_any_values() {
     let site = Site::with_works(1, "").await;
     let mut random = fastrand::Rng::with_seed(5);
     for provider in 0..60 {
-        let (percentile, spread) = (f64::from(random.u8(1..=100)) / 100.0, [1, 3, 1000][provider % 3]);
-        let values: Vec<_> =
-            (0..random.usize(1..70)).map(|_| f64::from(random.u32(..=spread)) / [1.0, 8.0][provider % 2]).collect();
+        let (percentile, spread) = (
+            f64::from(random.u8(1..=100)) / 100.0,
+            [1, 3, 1000][provider % 3],
+        );
+        let values: Vec<_> = (0..random.usize(1..70))
+            .map(|_| f64::from(random.u32(..=spread)) / [1.0, 8.0][provider % 2])
+            .collect();
         site.sql(&format!(
             "INSERT INTO image_popularity_metrics VALUES ('p''{provider}', 'n', {percentile});
              INSERT INTO image (id, license, provider, meta_data)
@@ -32,7 +36,12 @@ async fn the_merged_histograms_give_percentile_disc_for_any_values() {
         .await;
     }
     let broker = Broker::new(&site);
-    broker.send(Queue::Popularity, json!({"type": "popularity", "collection": "image"})).await;
+    broker
+        .send(
+            Queue::Popularity,
+            json!({"type": "popularity", "collection": "image"}),
+        )
+        .await;
     while let Some(letter) = broker.take(|waiting| random.usize(..waiting)) {
         tokio::try_join!(broker.deliver(&letter), broker.deliver(&letter)).unwrap();
     }
@@ -50,35 +59,55 @@ async fn scores_reach_the_index_without_a_purge_and_a_second_run_writes_nothing(
     site.ok("refresh image").await;
     site.stand_ins.record().purges.clear();
     site.sql("INSERT INTO image_popularity_metrics VALUES ('nappy', 'downloads', 0.85, 4, 7), ('odd', 'views', 85, NULL, NULL)").await;
-    let versions =
-        async || site.texts("SELECT xmin FROM image UNION ALL SELECT xmin FROM image_popularity_metrics").await;
+    let versions = async || {
+        site.texts("SELECT xmin FROM image UNION ALL SELECT xmin FROM image_popularity_metrics")
+            .await
+    };
     let before = versions().await;
     let dry = site.counts("popularity image --dry-run").await;
     assert_eq!(versions().await, before);
 
     let report = site.json("popularity image").await["report"].take();
     assert_eq!(report["counts"], dry);
-    assert_eq!(report["counts"]["changed"], site.count("image WHERE updated_on > now() - interval '1 hour'").await);
+    assert_eq!(
+        report["counts"]["changed"],
+        site.count("image WHERE updated_on > now() - interval '1 hour'")
+            .await
+    );
     assert_eq!(report["details"]["providers"]["nappy"]["new_constant"], 7.0);
     assert!(
-        report["details"]["providers"].get("stocksnap").is_none() && report["details"]["unusable"].get("odd").is_some()
+        report["details"]["providers"].get("stocksnap").is_none()
+            && report["details"]["unusable"].get("odd").is_some()
     );
-    assert!(site.stand_ins.record().notices.last().unwrap().contains("flickr: constant none to"));
+    assert!(
+        site.stand_ins
+            .record()
+            .notices
+            .last()
+            .unwrap()
+            .contains("flickr: constant none to")
+    );
     site.assert_in_step("image").await;
     site.assert_purged(&[]);
 
     let after = versions().await;
-    let rows = report["counts"]["changed"].as_i64().unwrap() + report["counts"]["unchanged"].as_i64().unwrap();
+    let rows = report["counts"]["changed"].as_i64().unwrap()
+        + report["counts"]["unchanged"].as_i64().unwrap();
     assert_eq!(
         site.counts("popularity image").await,
         json!({"changed": 0, "skipped": 0, "unchanged": rows, "unreadable": 0})
     );
     assert_eq!(versions().await, after);
-    site.fails("popularity image --provider flikr", 2, "flikr").await;
+    site.fails("popularity image --provider flikr", 2, "flikr")
+        .await;
 
     site.configure("defaults.popularity.tolerance = 0.01");
-    site.sql("UPDATE image SET standardized_popularity = standardized_popularity + 0.001").await;
-    assert_eq!(site.counts("popularity image --provider flickr").await["changed"], 0);
+    site.sql("UPDATE image SET standardized_popularity = standardized_popularity + 0.001")
+        .await;
+    assert_eq!(
+        site.counts("popularity image --provider flickr").await["changed"],
+        0
+    );
 }
 
 #[tokio::test]
@@ -91,9 +120,17 @@ async fn unreadable_values_are_counted_and_fail_neither_the_batch_nor_the_trigge
         WITH ORDINALITY v (value, place)"#;
     site.sql(insert).await;
     assert_eq!(site.counts("popularity image").await["unreadable"], 10);
-    assert_eq!(site.json("popularity image --setup --trigger").await["added"], json!(["trigger freshet_popularity"]));
-    site.sql(&format!("SET ROLE pg_write_all_data; {insert}; RESET ROLE")).await;
-    assert_eq!(site.count("image WHERE (title = 'odd') <> (standardized_popularity IS NULL)").await, 0);
+    assert_eq!(
+        site.json("popularity image --setup --trigger").await["added"],
+        json!(["trigger freshet_popularity"])
+    );
+    site.sql(&format!("SET ROLE pg_write_all_data; {insert}; RESET ROLE"))
+        .await;
+    assert_eq!(
+        site.count("image WHERE (title = 'odd') <> (standardized_popularity IS NULL)")
+            .await,
+        0
+    );
     assert_eq!(
         site.count("(SELECT DISTINCT meta_data, standardized_popularity FROM image WHERE title = 'readable') pairs")
             .await,
@@ -114,28 +151,48 @@ async fn a_locked_row_holds_up_no_other_and_is_reported() {
 
 #[tokio::test]
 async fn beside_a_long_loader_in_the_opposite_order_no_score_is_stale() {
-    let site =
-        unscored(400, "defaults.popularity.lock_patience_seconds = 600\ndefaults.popularity.batch_rows = 20").await;
+    let site = unscored(
+        400,
+        "defaults.popularity.lock_patience_seconds = 600\ndefaults.popularity.batch_rows = 20",
+    )
+    .await;
     let upsert = |id| {
         format!(
-            "INSERT INTO image (id, license) VALUES ({id}, 'by') ON CONFLICT (id) DO UPDATE SET meta_data = '{{\"views\": 9999}}'"
+            "INSERT INTO image (id, license) VALUES ({id}, 'by') ON CONFLICT (id) DO UPDATE SET \
+             meta_data = '{{\"views\": 9999}}'"
         )
     };
     let (loader, undone) = (site.begin(&upsert(400)).await, site.begin(&upsert(1)).await);
     let mut run = site.spawn("popularity image");
-    until("scoring has begun", async || site.count("freshet.runs WHERE phase IN ('score', 'revisit')").await == 1)
-        .await;
+    until("scoring has begun", async || {
+        site.count("freshet.runs WHERE phase IN ('score', 'revisit')")
+            .await
+            == 1
+    })
+    .await;
     for id in (2..400).rev() {
         // A row that the run has scored already is the loader's to score, as Openverse's does.
         let score = "standardized_popularity = CASE WHEN image.standardized_popularity IS NOT NULL THEN standardized_image_popularity('flickr', '{\"views\": 9999}') END";
-        loader.script(&format!("{}, {score}", upsert(id))).await.unwrap();
+        loader
+            .script(&format!("{}, {score}", upsert(id)))
+            .await
+            .unwrap();
     }
-    until("the run comes back to skipped rows", async || site.count("freshet.runs WHERE phase = 'revisit'").await == 1)
-        .await;
+    until("the run comes back to skipped rows", async || {
+        site.count("freshet.runs WHERE phase = 'revisit'").await == 1
+    })
+    .await;
     loader.commit().await.unwrap();
     drop(undone);
     assert!(run.wait().await.unwrap().success());
-    assert_eq!((site.count(WRONG).await, site.count("image WHERE standardized_popularity IS NULL").await), (0, 0));
+    assert_eq!(
+        (
+            site.count(WRONG).await,
+            site.count("image WHERE standardized_popularity IS NULL")
+                .await
+        ),
+        (0, 0)
+    );
 }
 
 #[tokio::test]
@@ -148,7 +205,11 @@ async fn killed_at_any_point_it_ends_the_same() {
         run.kill().await.unwrap();
     }
     site.ok("popularity image").await;
-    assert_eq!(site.text("SELECT val FROM image_popularity_metrics WHERE provider = 'flickr'").await, "1275");
+    assert_eq!(
+        site.text("SELECT val FROM image_popularity_metrics WHERE provider = 'flickr'")
+            .await,
+        "1275"
+    );
     assert_eq!(site.count(WRONG).await, 0);
     site.assert_in_step("image").await;
 }
@@ -164,9 +225,21 @@ async fn a_catalog_in_another_database_has_uuid_keys_and_is_set_up_on_request() 
         .await;
     site.set("CATALOG_DATABASE_URL", &catalog.variables["DATABASE_URL"]);
     site.fails("popularity image", 2, "--setup").await;
-    assert_eq!(site.json("popularity image --setup").await["added"].as_array().unwrap().len(), 3);
+    assert_eq!(
+        site.json("popularity image --setup").await["added"]
+            .as_array()
+            .unwrap()
+            .len(),
+        3
+    );
     assert_eq!(site.counts("popularity image").await["changed"], 700);
-    assert_eq!((catalog.count(WRONG).await, site.count("freshet.changes").await), (0, 0));
+    assert_eq!(
+        (
+            catalog.count(WRONG).await,
+            site.count("freshet.changes").await
+        ),
+        (0, 0)
+    );
 
     // A built-in role with no rights of its own to any table.
     catalog
@@ -176,7 +249,10 @@ async fn a_catalog_in_another_database_has_uuid_keys_and_is_set_up_on_request() 
              UPDATE image SET standardized_popularity = NULL",
         )
         .await;
-    let narrow = with_option(&catalog.variables["DATABASE_URL"], "options=-crole%3Dpg_read_all_settings");
+    let narrow = with_option(
+        &catalog.variables["DATABASE_URL"],
+        "options=-crole%3Dpg_read_all_settings",
+    );
     site.set("CATALOG_DATABASE_URL", &narrow);
     assert_eq!(site.counts("popularity image").await["changed"], 700);
     assert_eq!(catalog.count(WRONG).await, 0);
@@ -187,13 +263,33 @@ async fn with_the_constants_unmoved_only_ranges_with_a_wrong_score_are_read_agai
     let site = unscored(900, "").await;
     site.sql(r#"UPDATE image SET meta_data = CASE id WHEN 5 THEN '{"views": "1k"}' WHEN 6 THEN '{}' ELSE jsonb_build_object('views', id % 3) END"#).await;
     site.ok("popularity image").await;
-    let scored = "freshet.ranges WHERE phase = 'score' AND run_id = (SELECT max(id) FROM freshet.runs)";
-    for (id, score) in [(0, "NULL"), (400, "NULL"), (400, "0"), (400, "1"), (400, "'NaN'"), (5, "0.5"), (6, "0.5")] {
-        site.sql(&format!("UPDATE image SET standardized_popularity = {score} WHERE id = {id}")).await;
+    let scored =
+        "freshet.ranges WHERE phase = 'score' AND run_id = (SELECT max(id) FROM freshet.runs)";
+    for (id, score) in [
+        (0, "NULL"),
+        (400, "NULL"),
+        (400, "0"),
+        (400, "1"),
+        (400, "'NaN'"),
+        (5, "0.5"),
+        (6, "0.5"),
+    ] {
+        site.sql(&format!(
+            "UPDATE image SET standardized_popularity = {score} WHERE id = {id}"
+        ))
+        .await;
         let changed = i64::from(id > 0);
-        let wanted = json!({"changed": changed, "skipped": 0, "unchanged": 900 - changed, "unreadable": 1});
-        assert_eq!(site.counts("popularity image").await, wanted, "{id} at {score}");
-        assert_eq!((site.count(scored).await, site.count(WRONG).await), (changed, 0));
+        let wanted =
+            json!({"changed": changed, "skipped": 0, "unchanged": 900 - changed, "unreadable": 1});
+        assert_eq!(
+            site.counts("popularity image").await,
+            wanted,
+            "{id} at {score}"
+        );
+        assert_eq!(
+            (site.count(scored).await, site.count(WRONG).await),
+            (changed, 0)
+        );
     }
 }
 
@@ -209,8 +305,12 @@ async fn a_row_edited_between_its_scan_and_its_lock_is_scored_as_it_is_now() {
     let pause = site.begin("SELECT pg_advisory_xact_lock(1)").await;
     let mut run = site.spawn("popularity image");
     let waiting = "pg_stat_activity WHERE datname = current_database() AND wait_event = 'advisory'";
-    until("the batch has stopped", async || site.count(waiting).await == 1).await;
-    site.sql(r#"UPDATE image SET meta_data = '{"views": 9999}' WHERE id = 50"#).await;
+    until("the batch has stopped", async || {
+        site.count(waiting).await == 1
+    })
+    .await;
+    site.sql(r#"UPDATE image SET meta_data = '{"views": 9999}' WHERE id = 50"#)
+        .await;
     pause.commit().await.unwrap();
     assert!(run.wait().await.unwrap().success());
     assert_eq!(site.count(WRONG).await, 0);
@@ -220,16 +320,41 @@ async fn a_row_edited_between_its_scan_and_its_lock_is_scored_as_it_is_now() {
 async fn workers_that_are_short_of_time_hand_on_what_they_have_not_written() {
     // The first stops between surveys, and the second between the writes of one survey.
     for (batch_rows, ranges, handed_on) in [(1000, 3, 0), (10_000, 1, 500)] {
-        let site = unscored(2500, &format!("range_rows = 5000\ndefaults.popularity.batch_rows = {batch_rows}")).await;
+        let site = unscored(
+            2500,
+            &format!("range_rows = 5000\ndefaults.popularity.batch_rows = {batch_rows}"),
+        )
+        .await;
         let broker = Broker::new(&site);
-        broker.send(Queue::Popularity, json!({"type": "popularity", "collection": "image"})).await;
+        broker
+            .send(
+                Queue::Popularity,
+                json!({"type": "popularity", "collection": "image"}),
+            )
+            .await;
         let mut skipped = 0;
-        while let Some(letter) = broker.take(|_| 0).filter(|letter| letter.queue == Queue::Popularity) {
-            broker.deliver_with(broker.hurried_call(), &letter).await.unwrap();
+        while let Some(letter) = broker
+            .take(|_| 0)
+            .filter(|letter| letter.queue == Queue::Popularity)
+        {
+            broker
+                .deliver_with(broker.hurried_call(), &letter)
+                .await
+                .unwrap();
             skipped = skipped.max(site.count("freshet.popularity_skips, unnest(keys)").await);
         }
-        assert_eq!((site.count("freshet.ranges WHERE phase = 'score'").await, skipped), (ranges, handed_on));
-        assert_eq!(site.text("SELECT report -> 'counts' ->> 'changed' FROM freshet.runs").await, "2500");
+        assert_eq!(
+            (
+                site.count("freshet.ranges WHERE phase = 'score'").await,
+                skipped
+            ),
+            (ranges, handed_on)
+        );
+        assert_eq!(
+            site.text("SELECT report -> 'counts' ->> 'changed' FROM freshet.runs")
+                .await,
+            "2500"
+        );
         assert_eq!(site.count(WRONG).await, 0);
     }
 }

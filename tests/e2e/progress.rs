@@ -3,7 +3,8 @@
 use crate::support::Site;
 use crate::support::site::with_option;
 
-const FROM_RANGES: &str = "SELECT (run_id, phase, count(*), count(finished_at), sum(row_count)) FROM freshet.ranges
+const FROM_RANGES: &str =
+    "SELECT (run_id, phase, count(*), count(finished_at), sum(row_count)) FROM freshet.ranges
                            GROUP BY run_id, phase ORDER BY run_id, phase";
 const FROM_TOTALS: &str = "SELECT (run_id, phase, sum(ranges), sum(ranges_done), sum(row_count)) FROM freshet.progress
                            GROUP BY run_id, phase HAVING sum(ranges) <> 0 OR sum(ranges_done) <> 0 OR sum(row_count) <> 0
@@ -44,6 +45,12 @@ async fn no_worker_waits_for_the_totals_or_needs_a_grant_on_them() {
     slow.commit().await.unwrap();
     assert_eq!(site.progress().await, [[1, 4, 2, 40]]);
 
-    site.set("DATABASE_URL", &with_option(&site.variables["DATABASE_URL"], "options=-crole%3Dpg_read_all_settings"));
+    site.set(
+        "DATABASE_URL",
+        &with_option(
+            &site.variables["DATABASE_URL"],
+            "options=-crole%3Dpg_read_all_settings",
+        ),
+    );
     assert_eq!(site.progress().await, [[1, 4, 2, 40]]);
 }

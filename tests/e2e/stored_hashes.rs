@@ -1,4 +1,5 @@
-//! The hashes that the released code stores. If one changes, released indices look outdated and tasks end.
+//! The hashes that the released code stores. If one changes, released indices look outdated and
+//! tasks end.
 
 use serde_json::{Value, json};
 
@@ -36,13 +37,19 @@ async fn hashes_of(site: &Site, name: &str) -> Value {
     );
     let mut hashes: Value = serde_json::from_str(&site.text(&stored).await).unwrap();
     hashes["digest"] = site.documents(name).await["1"]["freshet"]["digest"].clone();
-    let triggers = format!("SELECT tgname FROM pg_trigger WHERE tgname LIKE 'freshet:{name}:%' ORDER BY 1");
+    let triggers =
+        format!("SELECT tgname FROM pg_trigger WHERE tgname LIKE 'freshet:{name}:%' ORDER BY 1");
     hashes["triggers"] = json!(site.texts(&triggers).await.join(" "));
 
     let broker = crate::support::Broker::new(site);
     let collection = broker.services.settings.collection(name).unwrap();
-    let source = freshet_shared::source::SourceQuery::current(&site.session().await, collection).await.unwrap();
-    let revision = format!("SELECT {} FROM {} t WHERE id = 1", source.revision, source.table.name);
+    let source = freshet_shared::source::SourceQuery::current(&site.session().await, collection)
+        .await
+        .unwrap();
+    let revision = format!(
+        "SELECT {} FROM {} t WHERE id = 1",
+        source.revision, source.table.name
+    );
     hashes["revision"] = json!(site.text(&revision).await);
     hashes
 }
@@ -52,7 +59,10 @@ async fn stamps_digests_revisions_and_trigger_names_are_those_of_the_release() {
     let site = Site::with_works(1, "").await;
     site.sql(TABLES).await;
     site.configure(SETTINGS);
-    site.ok("fingerprints add image rivers --field title --kind prefix --value River --provider met").await;
+    site.ok(
+        "fingerprints add image rivers --field title --kind prefix --value River --provider met",
+    )
+    .await;
     let mut found = json!({});
     for name in ["image", "audio", "things"] {
         site.ok(&format!("triggers install {name}")).await;
@@ -60,5 +70,9 @@ async fn stamps_digests_revisions_and_trigger_names_are_those_of_the_release() {
         found[name] = hashes_of(&site, name).await;
     }
     let released = std::fs::read_to_string(in_checkout("tests/fixtures/v1/hashes.json")).unwrap();
-    assert_eq!(found, serde_json::from_str::<Value>(&released).unwrap(), "{found:#}");
+    assert_eq!(
+        found,
+        serde_json::from_str::<Value>(&released).unwrap(),
+        "{found:#}"
+    );
 }

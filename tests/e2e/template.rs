@@ -1,4 +1,5 @@
-//! Each function can make only the calls that its `Access` declares; here each role is held to exactly those.
+//! Each function can make only the calls that its `Access` declares; here each role is held to
+//! exactly those.
 
 use std::collections::BTreeSet;
 
@@ -10,7 +11,8 @@ use crate::support::in_checkout;
 
 /// The reader drops tags, so `!GetAtt A.Arn` is the text `A.Arn` and `!If` is a list.
 fn resources() -> Yaml {
-    YamlLoader::load_from_str(&std::fs::read_to_string(in_checkout("template.yaml")).unwrap()).unwrap()[0]["Resources"]
+    YamlLoader::load_from_str(&std::fs::read_to_string(in_checkout("template.yaml")).unwrap())
+        .unwrap()[0]["Resources"]
         .clone()
 }
 
@@ -19,7 +21,10 @@ fn name_of(queue: Queue) -> String {
 }
 
 fn texts(value: &Yaml) -> Vec<&str> {
-    value.as_vec().map_or_else(|| vec![value.as_str().unwrap()], |list| list.iter().flat_map(texts).collect())
+    value.as_vec().map_or_else(
+        || vec![value.as_str().unwrap()],
+        |list| list.iter().flat_map(texts).collect(),
+    )
 }
 
 fn events(function: &Yaml) -> Vec<&Yaml> {
@@ -35,16 +40,41 @@ fn events(function: &Yaml) -> Vec<&Yaml> {
 fn every_queue_has_a_dead_letter_queue_a_capped_consumer_and_time_enough() {
     let resources = resources();
     for queue in Queue::ALL {
-        let (own, function) = (&resources[name_of(queue).as_str()]["Properties"], &resources[consumer_of(queue).name]);
-        let dead = &resources[own["RedrivePolicy"]["deadLetterTargetArn"].as_str().unwrap().trim_end_matches(".Arn")]["Properties"];
-        assert_eq!(dead["QueueName"].as_str().unwrap(), format!("${{AWS::StackName}}-{}-dead", queue.name()));
-        assert!([own, dead].iter().all(|queue| queue["SqsManagedSseEnabled"].as_bool() == Some(true)));
-        assert!(own["VisibilityTimeout"].as_i64().unwrap() >= 6 * function["Properties"]["Timeout"].as_i64().unwrap());
+        let (own, function) = (
+            &resources[name_of(queue).as_str()]["Properties"],
+            &resources[consumer_of(queue).name],
+        );
+        let dead = &resources[own["RedrivePolicy"]["deadLetterTargetArn"]
+            .as_str()
+            .unwrap()
+            .trim_end_matches(".Arn")]["Properties"];
+        assert_eq!(
+            dead["QueueName"].as_str().unwrap(),
+            format!("${{AWS::StackName}}-{}-dead", queue.name())
+        );
+        assert!(
+            [own, dead]
+                .iter()
+                .all(|queue| queue["SqsManagedSseEnabled"].as_bool() == Some(true))
+        );
+        assert!(
+            own["VisibilityTimeout"].as_i64().unwrap()
+                >= 6 * function["Properties"]["Timeout"].as_i64().unwrap()
+        );
         let arn = format!("{}.Arn", name_of(queue));
-        let event = events(function).into_iter().find(|event| event["Queue"].as_str() == Some(&arn)).unwrap();
-        assert_eq!(texts(&event["FunctionResponseTypes"]), ["ReportBatchItemFailures"]);
+        let event = events(function)
+            .into_iter()
+            .find(|event| event["Queue"].as_str() == Some(&arn))
+            .unwrap();
+        assert_eq!(
+            texts(&event["FunctionResponseTypes"]),
+            ["ReportBatchItemFailures"]
+        );
         assert!(!event["ScalingConfig"]["MaximumConcurrency"].is_badvalue());
-        for input in events(function).iter().filter_map(|event| event["Input"].as_str()) {
+        for input in events(function)
+            .iter()
+            .filter_map(|event| event["Input"].as_str())
+        {
             Envelope::decode(input).unwrap();
         }
     }
@@ -53,27 +83,48 @@ fn every_queue_has_a_dead_letter_queue_a_capped_consumer_and_time_enough() {
 #[test]
 fn each_role_allows_what_its_function_declares_and_no_more() {
     let resources = resources();
-    let functions = Queue::ALL.map(consumer_of).map(|consumer| (consumer.name, consumer.function.access()));
-    for (name, access) in functions.into_iter().chain([("SearchApi", search_api::ACCESS)]) {
+    let functions = Queue::ALL
+        .map(consumer_of)
+        .map(|consumer| (consumer.name, consumer.function.access()));
+    for (name, access) in functions
+        .into_iter()
+        .chain([("SearchApi", search_api::ACCESS)])
+    {
         let function = &resources[name]["Properties"];
         let mut wanted = BTreeSet::new();
         let mut want = |actions: &str, resource: &str| {
-            wanted.extend(actions.split(' ').map(|action| format!("{action} {resource}")))
+            wanted.extend(
+                actions
+                    .split(' ')
+                    .map(|action| format!("{action} {resource}")),
+            )
         };
-        want("logs:CreateLogStream logs:PutLogEvents", &format!("{name}Logs.Arn"));
+        want(
+            "logs:CreateLogStream logs:PutLogEvents",
+            &format!("{name}Logs.Arn"),
+        );
         for queue in Queue::ALL {
             let arn = format!("{}.Arn", name_of(queue));
             if consumer_of(queue).name == name {
-                want("sqs:ReceiveMessage sqs:DeleteMessage sqs:GetQueueAttributes sqs:ChangeMessageVisibility", &arn);
+                want(
+                    "sqs:ReceiveMessage sqs:DeleteMessage sqs:GetQueueAttributes \
+                     sqs:ChangeMessageVisibility",
+                    &arn,
+                );
             }
             if access.sends.contains(&queue) {
                 want("sqs:SendMessage", &arn);
             }
         }
-        if events(&resources[name]).iter().any(|event| !event["Schedule"].is_badvalue()) {
+        if events(&resources[name])
+            .iter()
+            .any(|event| !event["Schedule"].is_badvalue())
+        {
             want(
                 "sqs:SendMessage",
-                function["EventInvokeConfig"]["DestinationConfig"]["OnFailure"]["Destination"].as_str().unwrap(),
+                function["EventInvokeConfig"]["DestinationConfig"]["OnFailure"]["Destination"]
+                    .as_str()
+                    .unwrap(),
             );
         }
         if access.reads_terms {
@@ -89,7 +140,10 @@ fn each_role_allows_what_its_function_declares_and_no_more() {
             want("secretsmanager:GetSecretValue", secret);
         }
         if variables["FRESHET_SETTINGS"].is_badvalue() {
-            want("s3:GetObject", "arn:${AWS::Partition}:s3:::${SettingsBucket}/${SettingsFolder}/*");
+            want(
+                "s3:GetObject",
+                "arn:${AWS::Partition}:s3:::${SettingsBucket}/${SettingsFolder}/*",
+            );
         }
 
         let statements =
@@ -97,15 +151,24 @@ fn each_role_allows_what_its_function_declares_and_no_more() {
                 .as_vec()
                 .unwrap();
         let mut allowed = BTreeSet::new();
-        for statement in
-            statements.iter().map(|statement| statement.as_vec().map_or(statement, |condition| &condition[1]))
-        {
+        for statement in statements.iter().map(|statement| {
+            statement
+                .as_vec()
+                .map_or(statement, |condition| &condition[1])
+        }) {
             for action in texts(&statement["Action"]) {
-                allowed.extend(texts(&statement["Resource"]).iter().map(|resource| format!("{action} {resource}")));
+                allowed.extend(
+                    texts(&statement["Resource"])
+                        .iter()
+                        .map(|resource| format!("{action} {resource}")),
+                );
             }
         }
         let signs = allowed.iter().any(|grant| grant.starts_with("es:"));
-        assert_eq!(signs, ["BatchIndexer", "Reprocessor", "PoolRefresher", "SearchApi"].contains(&name));
+        assert_eq!(
+            signs,
+            ["BatchIndexer", "Reprocessor", "PoolRefresher", "SearchApi"].contains(&name)
+        );
         allowed.retain(|grant| !grant.starts_with("es:"));
         assert_eq!(allowed, wanted, "{name}");
     }

@@ -17,23 +17,43 @@ async fn a_bad_list_starts_nothing_and_no_term_is_printed() {
         .route("/short", get(async || "zorbleflax\nb\n"));
     let url = serve(routes).await;
     site.set("FRESHET_LOG", "debug");
-    for (path, cause) in [("/missing", "404"), ("/page", "HTML"), ("/empty", "empty"), ("/huge", "10 MiB")] {
+    for (path, cause) in [
+        ("/missing", "404"),
+        ("/page", "HTML"),
+        ("/empty", "empty"),
+        ("/huge", "10 MiB"),
+    ] {
         site.set("SENSITIVE_TERMS_URL", &format!("{url}{path}?token=hush"));
         let printed = site.fails("refresh image", 1, cause).await;
-        assert!(!printed.contains("zorbleflax") && !printed.contains("hush"), "{printed}");
+        assert!(
+            !printed.contains("zorbleflax") && !printed.contains("hush"),
+            "{printed}"
+        );
     }
     assert_eq!(
-        (site.count("freshet.runs").await, site.indices().await.len(), site.stand_ins.record().notices.len()),
+        (
+            site.count("freshet.runs").await,
+            site.indices().await.len(),
+            site.stand_ins.record().notices.len()
+        ),
         (0, 0, 4)
     );
 
     site.set("SENSITIVE_TERMS_URL", &format!("{url}/long"));
-    assert!(!site.run("refresh image", b"").await.stderr.contains("zorbleflax"));
+    assert!(
+        !site
+            .run("refresh image", b"")
+            .await
+            .stderr
+            .contains("zorbleflax")
+    );
     site.set("SENSITIVE_TERMS_URL", &format!("{url}/short"));
-    site.fails("refresh image", 1, "--allow-shorter-terms").await;
+    site.fails("refresh image", 1, "--allow-shorter-terms")
+        .await;
     let elsewhere = format!("{}/elsewhere", site.folder.path().display());
     site.set("FRESHET_STATE_DIR", &elsewhere);
-    site.fails("refresh image", 1, "--allow-shorter-terms").await;
+    site.fails("refresh image", 1, "--allow-shorter-terms")
+        .await;
     site.ok("refresh image --allow-shorter-terms").await;
     site.ok("refresh image").await;
 }
@@ -44,10 +64,18 @@ async fn check_needs_no_service_and_warns_of_the_mock_terms() {
     site.set("DATABASE_URL", &format!("postgres://{NOWHERE}/none"));
     site.set("SENSITIVE_TERMS_URL", "");
     let text = "A BIRD's nest\r\nbirds\r\n\r\nstill water";
-    for input in [text.into(), format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<u8>>()]
-    {
+    for input in [
+        text.into(),
+        format!("\u{feff}{text}")
+            .encode_utf16()
+            .flat_map(u16::to_le_bytes)
+            .collect::<Vec<u8>>(),
+    ] {
         let outcome = site.run("terms check", &input).await;
-        assert_eq!((outcome.status, outcome.stdout.as_str()), (0, "true\nfalse\nfalse\ntrue\n"));
+        assert_eq!(
+            (outcome.status, outcome.stdout.as_str()),
+            (0, "true\nfalse\nfalse\ntrue\n")
+        );
         assert!(outcome.stderr.contains("mock terms"));
     }
 }

@@ -36,9 +36,14 @@ async fn made_by_the_release() -> Site {
     let this_build = std::mem::replace(&mut site.command, released);
     site.fill(1500, SETTINGS).await;
     site.sql(PRODUCTS).await;
-    assert_eq!(site.text("SELECT max(version) FROM freshet.migrations").await, "8");
+    assert_eq!(
+        site.text("SELECT max(version) FROM freshet.migrations")
+            .await,
+        "8"
+    );
 
-    site.ok("fingerprints add image starts-with-c --field title --kind prefix --value C").await;
+    site.ok("fingerprints add image starts-with-c --field title --kind prefix --value C")
+        .await;
     site.ok("popularity image").await;
     site.ok("moderate products deindex 5").await;
     site.ok("moderate products mark 6").await;
@@ -58,7 +63,8 @@ async fn made_by_the_release() -> Site {
 /// Each document of the collection's index, with the version that it was written under.
 async fn versioned_documents(site: &Site, collection: &str) -> Value {
     let alias = site.alias(collection);
-    site.engine("POST", &format!("{alias}/_refresh"), Value::Null).await;
+    site.engine("POST", &format!("{alias}/_refresh"), Value::Null)
+        .await;
     let everything = json!({"size": 10_000, "version": true, "sort": "freshet.digest"});
     let search = format!("{alias}/_search");
     site.engine("POST", &search, everything).await["hits"]["hits"].take()
@@ -79,12 +85,19 @@ async fn nothing_that_the_release_stored_needs_a_rebuild() {
     for collection in COLLECTIONS {
         let before = versioned_documents(&site, collection).await;
         let counts = site.counts(&format!("reprocess {collection}")).await;
-        let counted = counts.as_object().unwrap().iter().filter(|(_, count)| **count != 0);
+        let counted = counts
+            .as_object()
+            .unwrap()
+            .iter()
+            .filter(|(_, count)| **count != 0);
         let outcomes: Vec<_> = counted.map(|(name, _)| name).collect();
         assert_eq!(outcomes, ["ranges_current"], "{collection}: {counts}");
         site.ok(&format!("verify {collection}")).await;
         site.assert_in_step(collection).await;
-        assert!(versioned_documents(&site, collection).await == before, "{collection} was written");
+        assert!(
+            versioned_documents(&site, collection).await == before,
+            "{collection} was written"
+        );
         site.ok(&format!("triggers install {collection}")).await;
     }
     site.ok("pool pick image").await;
@@ -96,14 +109,20 @@ async fn nothing_that_the_release_stored_needs_a_rebuild() {
 #[tokio::test]
 async fn its_queue_cache_decisions_and_former_index_go_on_working() {
     let site = made_by_the_release().await;
-    site.sql("UPDATE products SET name = 'queued by the release' WHERE id = 1").await;
+    site.sql("UPDATE products SET name = 'queued by the release' WHERE id = 1")
+        .await;
     let cached = site.redis_keys("rescache:").await;
     assert_eq!(cached.len(), 1);
 
     site.ok("migrate").await;
     site.ok("search products kettle --page-size 500").await;
-    assert_eq!(site.redis_keys("rescache:").await, cached, "the stored response was not used");
-    site.sql("UPDATE products SET name = 'queued after the upgrade' WHERE id = 2").await;
+    assert_eq!(
+        site.redis_keys("rescache:").await,
+        cached,
+        "the stored response was not used"
+    );
+    site.sql("UPDATE products SET name = 'queued after the upgrade' WHERE id = 2")
+        .await;
     site.ok("sync").await;
     assert_eq!(site.redis_keys("rescache:").await, Vec::<String>::new());
 
@@ -112,7 +131,10 @@ async fn its_queue_cache_decisions_and_former_index_go_on_working() {
         assert_eq!(documents["1"]["name"], "queued by the release");
         assert_eq!(documents["2"]["name"], "queued after the upgrade");
         assert!(!documents.contains_key("5"));
-        assert_eq!(documents["6"]["sensitivity"]["user_reported_sensitivity"], true);
+        assert_eq!(
+            documents["6"]["sensitivity"]["user_reported_sensitivity"],
+            true
+        );
         site.ok("verify products").await;
         site.ok("rollback products").await;
     }

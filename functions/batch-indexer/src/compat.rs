@@ -53,7 +53,10 @@ pub mod changes {
         }
 
         #[deprecated(note = "use `Capture::gaps`")]
-        pub async fn gaps(session: &Session, collection: &Collection) -> Result<Option<Vec<String>>> {
+        pub async fn gaps(
+            session: &Session,
+            collection: &Collection,
+        ) -> Result<Option<Vec<String>>> {
             Capture::of(collection).gaps(session).await
         }
     }

@@ -26,22 +26,56 @@ pub struct BatchIndexer;
 #[async_trait]
 impl Function for BatchIndexer {
     fn access(&self) -> Access {
-        use Queue::{Cache, Changes, Index, Moderation, Notice, Popularity, Reprocess, Terms, UrgentCache};
-        let sends = &[Terms, Index, Moderation, Changes, UrgentCache, Cache, Popularity, Reprocess, Notice];
-        Access { sends, reads_terms: true, writes_terms: false }
+        use Queue::{
+            Cache, Changes, Index, Moderation, Notice, Popularity, Reprocess, Terms, UrgentCache,
+        };
+        let sends = &[
+            Terms,
+            Index,
+            Moderation,
+            Changes,
+            UrgentCache,
+            Cache,
+            Popularity,
+            Reprocess,
+            Notice,
+        ];
+        Access {
+            sends,
+            reads_terms: true,
+            writes_terms: false,
+        }
     }
 
     async fn handle(&self, delivery: &Delivery, message: Message) -> Result<()> {
         match message {
             Message::StartRefresh(start) => refresh::start(delivery, &start).await,
-            Message::TermsRefused { collection, request, kind, cause } => {
-                let request = RunRequest { collection: &collection, kind, request: &request };
+            Message::TermsRefused {
+                collection,
+                request,
+                kind,
+                cause,
+            } => {
+                let request = RunRequest {
+                    collection: &collection,
+                    kind,
+                    request: &request,
+                };
                 request.refuse(delivery, &refused!("{cause}")).await
             }
-            Message::Drain { urgent } => changes::drain_all(delivery, Urgency::from_flag(urgent)).await,
-            Message::Moderate { collection, action, identifiers, decided_at } => {
+            Message::Drain { urgent } => {
+                changes::drain_all(delivery, Urgency::from_flag(urgent)).await
+            }
+            Message::Moderate {
+                collection,
+                action,
+                identifiers,
+                decided_at,
+            } => {
                 let collection = delivery.settings.collection(&collection)?;
-                let counts = changes::moderate(delivery, collection, action, &identifiers, Some(decided_at)).await?;
+                let counts =
+                    changes::moderate(delivery, collection, action, &identifiers, Some(decided_at))
+                        .await?;
                 changes::drain_collection(delivery, collection, Urgency::Urgent).await?;
                 counts.check()
             }

@@ -87,12 +87,21 @@ pub(crate) async fn refuse_possible_rename(
     settings: &Settings,
     collection: &Collection,
 ) -> Result<()> {
-    let Some(table) = Table::find_oid(session, &collection.table).await? else { return Ok(()) };
-    if Index::targets(session, &collection.name).await?.iter().any(|index| index.pin.is_some()) {
+    let Some(table) = Table::find_oid(session, &collection.table).await? else {
+        return Ok(());
+    };
+    if Index::targets(session, &collection.name)
+        .await?
+        .iter()
+        .any(|index| index.pin.is_some())
+    {
         return Ok(());
     }
     let orphans = list(session, settings).await?;
-    let Some(orphan) = orphans.iter().find(|orphan| !orphan.is_kept && orphan.may_have_indexed(table)) else {
+    let Some(orphan) = orphans
+        .iter()
+        .find(|orphan| !orphan.is_kept && orphan.may_have_indexed(table))
+    else {
         return Ok(());
     };
     let old = &orphan.name;
@@ -109,12 +118,19 @@ pub async fn keep(session: &Session, settings: &Settings, name: &str) -> Result<
     collections::keep(session, name).await
 }
 
-/// Gives all that is stored for `old` to `collection`, and replaces the triggers, in one transaction.
+/// Gives all that is stored for `old` to `collection`, and replaces the triggers, in one
+/// transaction.
 ///
 /// Returns the indices that get no more changes, because they belong to another alias or
 /// `collection` has its own.
-pub async fn rename(delivery: &Delivery, old: &str, collection: &Collection) -> Result<Vec<String>> {
-    let postgres = delivery.postgres()?.with_lock_patience(capture::LOCK_PATIENCE);
+pub async fn rename(
+    delivery: &Delivery,
+    old: &str,
+    collection: &Collection,
+) -> Result<Vec<String>> {
+    let postgres = delivery
+        .postgres()?
+        .with_lock_patience(capture::LOCK_PATIENCE);
     let session = postgres.session().await?;
     require(&session, &delivery.settings, old).await?;
 
@@ -133,23 +149,37 @@ pub async fn rename(delivery: &Delivery, old: &str, collection: &Collection) -> 
     if !triggers.is_empty() {
         triggers.append(Capture::of(collection).creations(&session).await?);
     }
-    let renaming = Renaming { old, new: &collection.name, triggers, needs_replay: has_own_indices };
-    postgres.retry_while_locked(|| renaming.move_records(&postgres)).await?;
+    let renaming = Renaming {
+        old,
+        new: &collection.name,
+        triggers,
+        needs_replay: has_own_indices,
+    };
+    postgres
+        .retry_while_locked(|| renaming.move_records(&postgres))
+        .await?;
     Ok(left_behind)
 }
 
 /// Removes its triggers and all that is stored for it. Returns the indices that it had.
 pub async fn forget(delivery: &Delivery, name: &str, index_fate: IndexFate) -> Result<Vec<String>> {
-    let postgres = delivery.postgres()?.with_lock_patience(capture::LOCK_PATIENCE);
+    let postgres = delivery
+        .postgres()?
+        .with_lock_patience(capture::LOCK_PATIENCE);
     let session = postgres.session().await?;
     let orphan = require(&session, &delivery.settings, name).await?;
-    Alterations::removing(&session, name).await?.apply(&postgres).await?;
+    Alterations::removing(&session, name)
+        .await?
+        .apply(&postgres)
+        .await?;
     Run::cancel_all(&session, name).await?;
     collections::forget(&session, name).await?;
     // The indices go last, so that a collection which is half forgotten is still listed.
     for index in Index::all(&session, name).await? {
         match index_fate {
-            IndexFate::Delete => aliases::delete_index(&IndexClients::of(delivery)?, name, &index).await?,
+            IndexFate::Delete => {
+                aliases::delete_index(&IndexClients::of(delivery)?, name, &index).await?
+            }
             IndexFate::Leave => aliases::delete_records(&postgres, &index).await?,
         }
     }
@@ -158,18 +188,39 @@ pub async fn forget(delivery: &Delivery, name: &str, index_fate: IndexFate) -> R
 
 async fn require(session: &Session, settings: &Settings, name: &str) -> Result<Orphan> {
     if settings.collections.contains_key(name) {
-        return Err(usage!("the settings still have the collection {name}; rename it or take it out there first"));
+        return Err(usage!(
+            "the settings still have the collection {name}; rename it or take it out there first"
+        ));
     }
-    let orphan = list(session, settings).await?.into_iter().find(|orphan| orphan.name == name);
-    orphan
-        .ok_or_else(|| not_found!("this database knows no collection {name:?}; `freshet collections list` shows them"))
+    let orphan = list(session, settings)
+        .await?
+        .into_iter()
+        .find(|orphan| orphan.name == name);
+    orphan.ok_or_else(|| {
+        not_found!(
+            "this database knows no collection {name:?}; `freshet collections list` shows them"
+        )
+    })
 }
 
 /// Writes the new name into the index's mark, unless an attempt that was cut short has done so.
-async fn hand_over(clients: &IndexClients<'_>, index: &Index, old: &str, collection: &Collection) -> Result<()> {
+async fn hand_over(
+    clients: &IndexClients<'_>,
+    index: &Index,
+    old: &str,
+    collection: &Collection,
+) -> Result<()> {
     let old_owner = Owner::of_collection(&clients.postgres.session().await?, old).await?;
-    let new_owner = Owner { collection: collection.name.clone(), ..old_owner.clone() };
-    match clients.engine.describe(&[&index.name]).await?.get(&index.name) {
+    let new_owner = Owner {
+        collection: collection.name.clone(),
+        ..old_owner.clone()
+    };
+    match clients
+        .engine
+        .describe(&[&index.name])
+        .await?
+        .get(&index.name)
+    {
         Some(info) if ownership::check_owner(index, &index.name, info, &old_owner).is_ok() => {
             new_owner.mark(&clients.engine, &index.name, info).await
         }
@@ -191,7 +242,9 @@ impl Renaming<'_> {
         let transaction = postgres.begin_giving_way().await?;
         if self.needs_replay {
             let decided = decisions::identifiers(&transaction, old).await?;
-            ChangeQueue::of(new).add_identifiers(&transaction, Lane::Urgent, Caches::Purge, &decided).await?;
+            ChangeQueue::of(new)
+                .add_identifiers(&transaction, Lane::Urgent, Caches::Purge, &decided)
+                .await?;
         }
         outbox::rename_collection(&transaction, old, new).await?;
         collections::rename(&transaction, old, new).await?;

@@ -17,15 +17,31 @@ pub(crate) struct StoredDocument {
 }
 
 /// `part` is the engine's index that held it.
-pub(crate) async fn park(session: &Session, index: i64, part: &str, document: &StoredDocument) -> Result<()> {
+pub(crate) async fn park(
+    session: &Session,
+    index: i64,
+    part: &str,
+    document: &StoredDocument,
+) -> Result<()> {
     let sql = "
         INSERT INTO freshet.parked_documents
             (index_id, identifier, index_name, document_id, document, routing)
         VALUES ($1, $2, $3, $4, $5, $6)
         ON CONFLICT (index_id, identifier, index_name, document_id)
         DO UPDATE SET document = excluded.document, routing = excluded.routing";
-    let StoredDocument { id, identifier, routing, source, .. } = document;
-    session.execute(sql, &[&index, identifier, &part, id, &source.to_string(), routing]).await?;
+    let StoredDocument {
+        id,
+        identifier,
+        routing,
+        source,
+        ..
+    } = document;
+    session
+        .execute(
+            sql,
+            &[&index, identifier, &part, id, &source.to_string(), routing],
+        )
+        .await?;
     Ok(())
 }
 
@@ -52,6 +68,11 @@ pub(crate) async fn find_parked(
 }
 
 pub(crate) async fn delete_parked(session: &Session, index: i64) -> Result<()> {
-    session.execute("DELETE FROM freshet.parked_documents WHERE index_id = $1", &[&index]).await?;
+    session
+        .execute(
+            "DELETE FROM freshet.parked_documents WHERE index_id = $1",
+            &[&index],
+        )
+        .await?;
     Ok(())
 }

@@ -17,7 +17,13 @@ pub(crate) async fn tick(delivery: &Delivery) -> Result<()> {
     let session = delivery.session().await?;
     for name in delivery.settings.collections.keys() {
         let backlog = ChangeQueue::of(name).backlog(&session).await?;
-        delivery.publish(name, &[("QueuedChanges", backlog.changes), ("OldestChangeSeconds", backlog.oldest_seconds)]);
+        delivery.publish(
+            name,
+            &[
+                ("QueuedChanges", backlog.changes),
+                ("OldestChangeSeconds", backlog.oldest_seconds),
+            ],
+        );
     }
     caches_in_use::record(&session, &delivery.variables).await?;
     ledger::sweep(delivery).await?;
@@ -26,7 +32,11 @@ pub(crate) async fn tick(delivery: &Delivery) -> Result<()> {
         let name = &collection.name;
         let checked = health::upkeep_and_check(delivery, collection).await;
         if let Err(error) = &checked {
-            tracing::error!(collection = name, error = format!("{error:#}"), "the collection has a problem");
+            tracing::error!(
+                collection = name,
+                error = format!("{error:#}"),
+                "the collection has a problem"
+            );
         }
         let has_problem = checked.is_err() || !problems::list(&session, name).await?.is_empty();
         delivery.publish(name, &[("Problems", i64::from(has_problem))]);

@@ -1,4 +1,5 @@
-//! Sets a marker first and unlinks second, so that a response stored in between is caught by its writer. It touches only Redis.
+//! Sets a marker first and unlinks second, so that a response stored in between is caught by its
+//! writer. It touches only Redis.
 
 use anyhow::Result;
 use freshet_shared::cache::{self, Cache, Cmd, MARKER_LIFETIME, cmd};
@@ -8,7 +9,8 @@ use freshet_shared::settings::Collection;
 
 use crate::scan::Scan;
 
-/// The responses are unlinked either way. Without its marker, a slow search could store one of them again.
+/// The responses are unlinked either way. Without its marker, a slow search could store one of them
+/// again.
 pub(crate) enum Markers {
     Set,
     /// As when Redis is out of memory.
@@ -20,26 +22,38 @@ impl Markers {
     pub fn require_set(self) -> Result<()> {
         match self {
             Self::Set => Ok(()),
-            Self::Refused(error) => Err(error.context("the responses are unlinked, but their marker cannot be set")),
+            Self::Refused(error) => {
+                Err(error.context("the responses are unlinked, but their marker cannot be set"))
+            }
         }
     }
 }
 
 /// Unlinks every response that holds one of the documents.
 pub(crate) async fn documents(cache: &Cache, identifiers: &[String]) -> Result<Markers> {
-    let keys: Vec<String> = identifiers.iter().map(|identifier| cache.keys.work_marker(identifier)).collect();
+    let keys: Vec<String> = identifiers
+        .iter()
+        .map(|identifier| cache.keys.work_marker(identifier))
+        .collect();
     let markers = set_markers(cache, &keys).await;
     unlink_responses(cache, identifiers).await?;
     Ok(markers)
 }
 async fn set_markers(cache: &Cache, keys: &[String]) -> Markers {
     let commands: Vec<Cmd> = keys.iter().map(|key| mark(key)).collect();
-    cache.all::<()>(&commands).await.map_or_else(Markers::Refused, |_| Markers::Set)
+    cache
+        .all::<()>(&commands)
+        .await
+        .map_or_else(Markers::Refused, |_| Markers::Set)
 }
 
-/// The sets stay for the daily clean: removing a member could undo a writer's new registration of the same key.
+/// The sets stay for the daily clean: removing a member could undo a writer's new registration of
+/// the same key.
 async fn unlink_responses(cache: &Cache, identifiers: &[String]) -> Result<()> {
-    let start = |identifier: &String| SetScan { set: cache.keys.set_of(identifier), position: 0 };
+    let start = |identifier: &String| SetScan {
+        set: cache.keys.set_of(identifier),
+        position: 0,
+    };
     let mut scans: Vec<SetScan> = identifiers.iter().map(start).collect();
     while !scans.is_empty() {
         let commands: Vec<Cmd> = scans.iter().map(SetScan::command).collect();
@@ -71,7 +85,12 @@ struct SetScan {
 
 impl SetScan {
     fn command(&self) -> Cmd {
-        cmd("ZSCAN").arg(&self.set).arg(self.position).arg("COUNT").arg(500).clone()
+        cmd("ZSCAN")
+            .arg(&self.set)
+            .arg(self.position)
+            .arg("COUNT")
+            .arg(500)
+            .clone()
     }
 }
 /// How far a flush has come.
@@ -92,9 +111,19 @@ pub(crate) async fn collection(
     if from.is_none() {
         markers = set_markers(cache, &[cache.keys.collection_marker(&collection.name)]).await;
         // These keys are the application's, so `prefix` is not put before them.
-        unlink(cache, collection.flush_keys.iter().map(|key| key.clone().into_bytes()).collect()).await?;
+        unlink(
+            cache,
+            collection
+                .flush_keys
+                .iter()
+                .map(|key| key.clone().into_bytes())
+                .collect(),
+        )
+        .await?;
     }
-    let prefixes = [cache.keys.responses(&collection.name)].into_iter().chain(collection.flush_prefixes.clone());
+    let prefixes = [cache.keys.responses(&collection.name)]
+        .into_iter()
+        .chain(collection.flush_prefixes.clone());
     let mut scan = Scan::new(cache, prefixes.collect(), from).await?;
     while let Some(keys) = scan.next().await? {
         unlink(cache, keys).await?;
@@ -102,16 +131,31 @@ pub(crate) async fn collection(
             break;
         }
     }
-    Ok(Flushed { cursor: scan.cursor, markers })
+    Ok(Flushed {
+        cursor: scan.cursor,
+        markers,
+    })
 }
 
 fn mark(key: &str) -> Cmd {
-    cmd("SET").arg(key).arg(chrono::Utc::now().timestamp_millis()).arg("EX").arg(MARKER_LIFETIME.as_secs()).clone()
+    cmd("SET")
+        .arg(key)
+        .arg(chrono::Utc::now().timestamp_millis())
+        .arg("EX")
+        .arg(MARKER_LIFETIME.as_secs())
+        .clone()
 }
 
 async fn unlink(cache: &Cache, keys: Vec<Vec<u8>>) -> Result<()> {
     for chunk in keys.chunks(2000) {
-        cache.all::<i64>(&chunk.iter().map(|key| cmd("UNLINK").arg(key).clone()).collect::<Vec<_>>()).await?;
+        cache
+            .all::<i64>(
+                &chunk
+                    .iter()
+                    .map(|key| cmd("UNLINK").arg(key).clone())
+                    .collect::<Vec<_>>(),
+            )
+            .await?;
     }
     Ok(())
 }

@@ -51,12 +51,21 @@ impl Cloudflare {
     /// `None` where purging is not set up.
     pub fn of(services: &Services) -> Result<Option<Arc<Self>>> {
         let variables = &services.variables;
-        let (token, zone) = match (variables.get("CLOUDFLARE_API_TOKEN"), variables.get("CLOUDFLARE_ZONE_ID")) {
+        let (token, zone) = match (
+            variables.get("CLOUDFLARE_API_TOKEN"),
+            variables.get("CLOUDFLARE_ZONE_ID"),
+        ) {
             (None, None) => return Ok(None),
             (Some(token), Some(zone)) => (token, zone),
-            _ => return Err(usage!("set both CLOUDFLARE_API_TOKEN and CLOUDFLARE_ZONE_ID, or neither")),
+            _ => {
+                return Err(usage!(
+                    "set both CLOUDFLARE_API_TOKEN and CLOUDFLARE_ZONE_ID, or neither"
+                ));
+            }
         };
-        let base = variables.get("CLOUDFLARE_API_URL").unwrap_or("https://api.cloudflare.com/client/v4");
+        let base = variables
+            .get("CLOUDFLARE_API_URL")
+            .unwrap_or("https://api.cloudflare.com/client/v4");
         let settings = &services.settings.cloudflare;
         // There are two purge queues, and a deployed stack runs two workers on each.
         let workers = if services.is_deployed() { 4 } else { 2 };
@@ -74,16 +83,27 @@ impl Cloudflare {
         services.keep(make).map(Some)
     }
 
-    pub(crate) async fn purge(&self, items: &[&String], urgency: Urgency, deadline: Deadline) -> Result<(), Failure> {
+    pub(crate) async fn purge(
+        &self,
+        items: &[&String],
+        urgency: Urgency,
+        deadline: Deadline,
+    ) -> Result<(), Failure> {
         let mut when_down = backoff(Duration::from_secs(2));
         let mut when_limited = backoff(LONGEST_WAIT).take(12);
         loop {
             self.wait_for_turn(urgency, deadline).await?;
-            let Answer { status, retry_after, body } = match self.send(items, deadline).await {
+            let Answer {
+                status,
+                retry_after,
+                body,
+            } = match self.send(items, deadline).await {
                 Ok(answer) => answer,
                 Err(error) => {
                     let Some(pause) = when_down.next() else {
-                        return Err(Failure::Unavailable(format!("cannot reach Cloudflare: {error:#}")));
+                        return Err(Failure::Unavailable(format!(
+                            "cannot reach Cloudflare: {error:#}"
+                        )));
                     };
                     tokio::time::sleep(pause).await;
                     continue;
@@ -95,12 +115,16 @@ impl Cloudflare {
             }
 
             let error = &body["errors"][0];
-            let cause = format!("Cloudflare answered {status}, error {}: {}", error["code"], error["message"]);
+            let cause = format!(
+                "Cloudflare answered {status}, error {}: {}",
+                error["code"], error["message"]
+            );
             if status != 429 && error["code"] != RATE_LIMIT_CODE {
                 return Err(lasting_failure(status, cause));
             }
             let pause = when_limited.next();
-            *self.blocked_until.lock().await = Instant::now() + retry_after.or(pause).unwrap_or_default();
+            *self.blocked_until.lock().await =
+                Instant::now() + retry_after.or(pause).unwrap_or_default();
             if pause.is_none() {
                 return Err(Failure::Unavailable(cause));
             }
@@ -113,10 +137,20 @@ impl Cloudflare {
             PurgeBy::Prefix => json!({"prefixes": items}),
         };
         let timeout = deadline.time_left().min(REQUEST_TIMEOUT);
-        let request = self.http.post(&self.endpoint).bearer_auth(&self.token).json(&body).timeout(timeout);
-        let response =
-            waiting::reported("Cloudflare to answer a purge", request.send()).await.map_err(http::failure)?;
-        ensure!(!response.status().is_server_error(), "it answered {}", response.status());
+        let request = self
+            .http
+            .post(&self.endpoint)
+            .bearer_auth(&self.token)
+            .json(&body)
+            .timeout(timeout);
+        let response = waiting::reported("Cloudflare to answer a purge", request.send())
+            .await
+            .map_err(http::failure)?;
+        ensure!(
+            !response.status().is_server_error(),
+            "it answered {}",
+            response.status()
+        );
         Ok(Answer {
             status: response.status().as_u16(),
             retry_after: http::retry_after(&response),
@@ -125,8 +159,14 @@ impl Cloudflare {
     }
 
     async fn wait_for_turn(&self, urgency: Urgency, deadline: Deadline) -> Result<(), Failure> {
-        let too_long = || Failure::Unavailable("Cloudflare's rate limit leaves no room for this purge yet".into());
-        let blocked = self.blocked_until.lock().await.saturating_duration_since(Instant::now());
+        let too_long = || {
+            Failure::Unavailable("Cloudflare's rate limit leaves no room for this purge yet".into())
+        };
+        let blocked = self
+            .blocked_until
+            .lock()
+            .await
+            .saturating_duration_since(Instant::now());
         if blocked > LONGEST_WAIT {
             return Err(too_long());
         }
@@ -140,14 +180,17 @@ impl Cloudflare {
         };
         let turn = waiting::reported("Cloudflare's rate limit to allow another purge", turn);
         let patience = deadline.time_left().saturating_sub(Duration::from_secs(3));
-        tokio::time::timeout(patience, turn).await.map_err(|_| too_long())
+        tokio::time::timeout(patience, turn)
+            .await
+            .map_err(|_| too_long())
     }
 }
 
 fn lasting_failure(status: u16, cause: String) -> Failure {
     match status {
         401 | 403 | 404 => Failure::Denied(format!(
-            "{cause}; check CLOUDFLARE_ZONE_ID, and that the token in CLOUDFLARE_API_TOKEN may purge its cache"
+            "{cause}; check CLOUDFLARE_ZONE_ID, and that the token in CLOUDFLARE_API_TOKEN may \
+             purge its cache"
         )),
         _ => Failure::Rejected(cause),
     }

@@ -3,17 +3,28 @@
 use freshet_shared::settings::{PurgeBy, Routes};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
-const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
+const RESERVED: &AsciiSet = &NON_ALPHANUMERIC
+    .remove(b'-')
+    .remove(b'_')
+    .remove(b'.')
+    .remove(b'~');
 
 /// What most encoders of a path leave bare.
-const RESERVED_IN_PATHS: &AsciiSet = &RESERVED.remove(b':').remove(b'@').remove(b'+').remove(b',').remove(b'=');
+const RESERVED_IN_PATHS: &AsciiSet = &RESERVED
+    .remove(b':')
+    .remove(b'@')
+    .remove(b'+')
+    .remove(b',')
+    .remove(b'=');
 
 /// The ways in which a link may spell the identifier. Cloudflare caches each by itself.
 fn spellings(identifier: &str) -> Vec<String> {
-    let mut spellings =
-        [RESERVED, RESERVED_IN_PATHS].map(|set| utf8_percent_encode(identifier, set).to_string()).to_vec();
-    let needs_no_encoding =
-        |character: char| character.is_ascii_alphanumeric() || "-._~:@+,=!$&'()*;".contains(character);
+    let mut spellings = [RESERVED, RESERVED_IN_PATHS]
+        .map(|set| utf8_percent_encode(identifier, set).to_string())
+        .to_vec();
+    let needs_no_encoding = |character: char| {
+        character.is_ascii_alphanumeric() || "-._~:@+,=!$&'()*;".contains(character)
+    };
     if identifier.chars().all(needs_no_encoding) {
         spellings.push(identifier.to_owned());
     }
@@ -22,16 +33,27 @@ fn spellings(identifier: &str) -> Vec<String> {
 }
 
 pub(crate) fn items(routes: &Routes, identifiers: &[String], by: PurgeBy) -> Vec<String> {
-    let templates = if identifiers.is_empty() { &routes.collection } else { &routes.work };
+    let templates = if identifiers.is_empty() {
+        &routes.collection
+    } else {
+        &routes.work
+    };
     let scheme = if by == PurgeBy::Url { "https://" } else { "" };
     let mut items = Vec::new();
     for template in templates {
-        let has_a_shorter_prefix = templates.iter().any(|other| other != template && template.starts_with(other));
+        let has_a_shorter_prefix = templates
+            .iter()
+            .any(|other| other != template && template.starts_with(other));
         if by == PurgeBy::Prefix && has_a_shorter_prefix {
             continue;
         }
         for path in paths(template, identifiers) {
-            items.extend(routes.hosts.iter().map(|host| format!("{scheme}{host}{path}")));
+            items.extend(
+                routes
+                    .hosts
+                    .iter()
+                    .map(|host| format!("{scheme}{host}{path}")),
+            );
         }
     }
     items
@@ -41,10 +63,15 @@ fn paths(template: &str, identifiers: &[String]) -> Vec<String> {
     if identifiers.is_empty() {
         return vec![template.to_owned()];
     }
-    // These would name another path than a document's, and as a prefix they would purge the whole collection.
-    let usable = identifiers.iter().filter(|identifier| !["", ".", ".."].contains(&identifier.as_str()));
+    // These would name another path than a document's, and as a prefix they would purge the whole
+    // collection.
+    let usable = identifiers
+        .iter()
+        .filter(|identifier| !["", ".", ".."].contains(&identifier.as_str()));
     let spelled = usable.flat_map(|identifier| spellings(identifier));
-    spelled.map(|spelling| template.replace(Routes::PLACEHOLDER, &spelling)).collect()
+    spelled
+        .map(|spelling| template.replace(Routes::PLACEHOLDER, &spelling))
+        .collect()
 }
 #[cfg(test)]
 mod tests {
@@ -53,11 +80,21 @@ mod tests {
     #[test]
     fn an_identifier_stays_one_segment_and_a_prefix_covers_longer_routes() {
         let work = vec!["/w/{identifier}/".into(), "/w/{identifier}/thumb/".into()];
-        let routes = Routes { hosts: vec!["h.example".into()], work, ..Routes::default() };
+        let routes = Routes {
+            hosts: vec!["h.example".into()],
+            work,
+            ..Routes::default()
+        };
         let identifiers = ["a/b?c".into(), "..".into()];
-        let urls = ["https://h.example/w/a%2Fb%3Fc/", "https://h.example/w/a%2Fb%3Fc/thumb/"];
+        let urls = [
+            "https://h.example/w/a%2Fb%3Fc/",
+            "https://h.example/w/a%2Fb%3Fc/thumb/",
+        ];
         assert_eq!(items(&routes, &identifiers, PurgeBy::Url), urls);
-        assert_eq!(items(&routes, &identifiers, PurgeBy::Prefix), ["h.example/w/a%2Fb%3Fc/"]);
+        assert_eq!(
+            items(&routes, &identifiers, PurgeBy::Prefix),
+            ["h.example/w/a%2Fb%3Fc/"]
+        );
     }
 
     #[test]

@@ -31,7 +31,9 @@ impl Function for CloudflarePurger {
     }
 
     async fn handle(&self, delivery: &Delivery, message: Message) -> Result<()> {
-        self.handle_batch(vec![(delivery.clone(), message)]).await.remove(0)
+        self.handle_batch(vec![(delivery.clone(), message)])
+            .await
+            .remove(0)
     }
 
     async fn handle_batch(&self, batch: Vec<(Delivery, Message)>) -> Vec<Result<()>> {
@@ -44,11 +46,20 @@ impl Function for CloudflarePurger {
                 }
             }));
         }
-        let is_urgent = batch.iter().any(|(_, message)| matches!(message, Message::Purge { urgent: true, .. }));
+        let is_urgent = batch
+            .iter()
+            .any(|(_, message)| matches!(message, Message::Purge { urgent: true, .. }));
         if let Some((delivery, _)) = batch.first()
             && let Ok(Some(cloudflare)) = Cloudflare::of(delivery)
         {
-            purge_all(&cloudflare, delivery, &askers, Urgency::from_flag(is_urgent), &mut results).await;
+            purge_all(
+                &cloudflare,
+                delivery,
+                &askers,
+                Urgency::from_flag(is_urgent),
+                &mut results,
+            )
+            .await;
         }
         results
     }
@@ -56,14 +67,23 @@ impl Function for CloudflarePurger {
 
 /// None where purging is not set up.
 fn items_of(delivery: &Delivery, message: &Message) -> Result<Vec<String>> {
-    let Message::Purge { collection, identifiers, .. } = message else {
+    let Message::Purge {
+        collection,
+        identifiers,
+        ..
+    } = message
+    else {
         return Err(message.misdelivered("cloudflare-purger"));
     };
     if Cloudflare::of(delivery)?.is_none() {
         return Ok(Vec::new());
     }
     let routes = &delivery.settings.collection(collection)?.routes;
-    Ok(items::items(routes, identifiers, delivery.settings.cloudflare.purge_by))
+    Ok(items::items(
+        routes,
+        identifiers,
+        delivery.settings.cloudflare.purge_by,
+    ))
 }
 
 /// Sets the result of each message that has an item which could not be purged.
@@ -75,9 +95,12 @@ async fn purge_all(
     results: &mut [Result<()>],
 ) {
     let all: Vec<&String> = askers.keys().collect();
-    let mut requests: Vec<Vec<&String>> = all.chunks(ITEMS_PER_REQUEST).rev().map(Vec::from).collect();
+    let mut requests: Vec<Vec<&String>> =
+        all.chunks(ITEMS_PER_REQUEST).rev().map(Vec::from).collect();
     while let Some(mut items) = requests.pop() {
-        let Err(failure) = cloudflare.purge(&items, urgency, delivery.deadline()).await else { continue };
+        let Err(failure) = cloudflare.purge(&items, urgency, delivery.deadline()).await else {
+            continue;
+        };
         if let Failure::Rejected(_) = failure {
             // One bad URL fails its whole request, so find out whose it is.
             let apart = by_first_asker(&items, askers);

@@ -13,7 +13,10 @@ struct Rate {
 }
 
 /// It keeps under the API's 1,200 calls in five minutes.
-const API_RATE: Rate = Rate { per_minute: 180, burst: 280 };
+const API_RATE: Rate = Rate {
+    per_minute: 180,
+    burst: 280,
+};
 
 pub(crate) struct Limits {
     purges: DefaultDirectRateLimiter,
@@ -23,7 +26,10 @@ pub(crate) struct Limits {
 impl Limits {
     /// The share of one of `workers`.
     pub fn new(settings: &settings::Cloudflare, workers: u32) -> Self {
-        Self { purges: limiter(purge_rate(settings), workers), api_calls: limiter(API_RATE, workers) }
+        Self {
+            purges: limiter(purge_rate(settings), workers),
+            api_calls: limiter(API_RATE, workers),
+        }
     }
 
     pub async fn until_ready(&self) {
@@ -48,5 +54,9 @@ fn purge_rate(settings: &settings::Cloudflare) -> Rate {
 fn limiter(rate: Rate, workers: u32) -> DefaultDirectRateLimiter {
     let period = Duration::from_secs(60) * workers / rate.per_minute;
     let burst = NonZeroU32::new(rate.burst / workers).unwrap_or(NonZeroU32::MIN);
-    RateLimiter::direct(Quota::with_period(period).expect("the period is not zero").allow_burst(burst))
+    RateLimiter::direct(
+        Quota::with_period(period)
+            .expect("the period is not zero")
+            .allow_burst(burst),
+    )
 }

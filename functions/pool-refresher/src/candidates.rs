@@ -29,7 +29,12 @@ pub(crate) struct CandidateSource<'a> {
 impl<'a> CandidateSource<'a> {
     pub async fn open(delivery: &'a Delivery, collection: &'a Collection) -> Result<Self> {
         let index = Index::live(&delivery.session().await?, &collection.name).await?;
-        Ok(Self { clients: IndexClients::of(delivery)?, readers: Readers::of(delivery)?, collection, index })
+        Ok(Self {
+            clients: IndexClients::of(delivery)?,
+            readers: Readers::of(delivery)?,
+            collection,
+            index,
+        })
     }
 
     /// It keeps each row's texts and tags.
@@ -43,35 +48,58 @@ impl<'a> CandidateSource<'a> {
                 collection.name
             ));
         }
-        reader.kept_fields = collection.text_fields.iter().chain([tags]).cloned().collect();
+        reader.kept_fields = collection
+            .text_fields
+            .iter()
+            .chain([tags])
+            .cloned()
+            .collect();
         Ok(reader)
     }
 
     pub async fn search(&self, body: &Value) -> Result<Value> {
-        self.clients.engine.search(&self.index.name, body).await?.context("the live index has been deleted")
+        self.clients
+            .engine
+            .search(&self.index.name, body)
+            .await?
+            .context("the live index has been deleted")
     }
 
     /// `pool.sample_size` rows that are not sensitive, and the same ones each time.
     pub async fn sample(&self) -> Result<Vec<Candidate>> {
         let fixed_order = json!({"seed": 1, "field": self.collection.key_field()});
-        let keys = self.shuffled_keys(self.collection.pool.sample_size, &[], &[], fixed_order).await?;
+        let keys = self
+            .shuffled_keys(self.collection.pool.sample_size, &[], &[], fixed_order)
+            .await?;
         self.read(&keys).await
     }
 
     /// Keys of documents that are not sensitive, in another order each time.
-    pub async fn random_keys(&self, size: usize, filter: &[Value], must_not: &[Value]) -> Result<Vec<String>> {
+    pub async fn random_keys(
+        &self,
+        size: usize,
+        filter: &[Value],
+        must_not: &[Value],
+    ) -> Result<Vec<String>> {
         self.shuffled_keys(size, filter, must_not, json!({})).await
     }
 
-    /// The rows with these keys that Postgres, too, holds to be indexed and not sensitive. They have
-    /// no revision yet.
+    /// The rows with these keys that Postgres, too, holds to be indexed and not sensitive. They
+    /// have no revision yet.
     pub async fn read(&self, keys: &[String]) -> Result<Vec<Candidate>> {
         let mut reader = self.reader().await?;
         let mut cursor = ReadCursor::keys(keys);
         let mut candidates = Vec::new();
         while let Some(page) = reader.next(&mut cursor).await? {
-            for entry in page.entries.into_iter().filter(|entry| !entry.sensitivity.any) {
-                let mut candidate = Candidate { identifier: entry.identifier, ..Candidate::default() };
+            for entry in page
+                .entries
+                .into_iter()
+                .filter(|entry| !entry.sensitivity.any)
+            {
+                let mut candidate = Candidate {
+                    identifier: entry.identifier,
+                    ..Candidate::default()
+                };
                 for (field, text) in entry.texts {
                     if field == self.collection.pool.tags_field {
                         candidate.tags.push(text);
@@ -98,8 +126,12 @@ impl<'a> CandidateSource<'a> {
             "random_score": random_score,
             "boost_mode": "replace",
         }});
-        let answer = self.search(&json!({"size": size, "_source": false, "query": query})).await?;
+        let answer = self
+            .search(&json!({"size": size, "_source": false, "query": query}))
+            .await?;
         let hits = answer["hits"]["hits"].as_array().into_iter().flatten();
-        Ok(hits.filter_map(|hit| hit["_id"].as_str().map(String::from)).collect())
+        Ok(hits
+            .filter_map(|hit| hit["_id"].as_str().map(String::from))
+            .collect())
     }
 }

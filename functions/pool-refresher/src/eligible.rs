@@ -12,8 +12,19 @@ pub(crate) struct EligibleRow {
 
 /// Those of `keys` that have not been edited lately, nor been tried under `criteria`. The keys must
 /// be well formed.
-pub(crate) async fn eligible_rows(reader: &Reader, keys: &[String], criteria: &str) -> Result<Vec<EligibleRow>> {
-    let SourceQuery { collection, table, key, identifier, revision, .. } = &reader.source;
+pub(crate) async fn eligible_rows(
+    reader: &Reader,
+    keys: &[String],
+    criteria: &str,
+) -> Result<Vec<EligibleRow>> {
+    let SourceQuery {
+        collection,
+        table,
+        key,
+        identifier,
+        revision,
+        ..
+    } = &reader.source;
     let edited_at = match &collection.pool.edited_column {
         Some(column) => table.sql(column)?,
         None => "NULL::timestamptz".into(),
@@ -30,7 +41,10 @@ pub(crate) async fn eligible_rows(reader: &Reader, keys: &[String], criteria: &s
         key.among("$1"),
         pool::is_untried_sql(&collection.name, criteria),
     );
-    let rows = reader.session().rows(&sql, &[&keys, &collection.pool.min_hours_since_edit]).await?;
+    let rows = reader
+        .session()
+        .rows(&sql, &[&keys, &collection.pool.min_hours_since_edit])
+        .await?;
     Ok(rows
         .iter()
         .map(|row| EligibleRow {

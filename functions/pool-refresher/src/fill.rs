@@ -1,4 +1,5 @@
-//! Tops each topic up to its minimum. Tasks are counted in Postgres, because the index lags. It touches Postgres, the search engine, the recommender and the changes queue.
+//! Tops each topic up to its minimum. Tasks are counted in Postgres, because the index lags. It
+//! touches Postgres, the search engine, the recommender and the changes queue.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -46,17 +47,31 @@ async fn fill_topics(delivery: &Delivery, collection: &Collection) -> Result<Cou
 
     let mut task_counts = stats::task_counts(&source).await?;
     let has_room = task_counts.values().sum::<i64>() < pool.max_tasks;
-    if has_room && task_counts.values().any(|tasks| *tasks < pool.min_per_topic) {
+    if has_room
+        && task_counts
+            .values()
+            .any(|tasks| *tasks < pool.min_per_topic)
+    {
         let recommender = Recommender::new(delivery, &source).await?;
-        let criteria = json!([recommender.version(), pool.min_score, pool.min_suggestions]).to_string();
-        let mut filler = Filler { source, recommender, criteria, counts, is_recommender_down: false };
+        let criteria =
+            json!([recommender.version(), pool.min_score, pool.min_suggestions]).to_string();
+        let mut filler = Filler {
+            source,
+            recommender,
+            criteria,
+            counts,
+            is_recommender_down: false,
+        };
         filler.top_up_all(&mut task_counts).await?;
         counts = filler.counts;
     }
     tracing::info!(collection = collection.name, %counts, "filled the pool");
     delivery.publish(
         &collection.name,
-        &[("PoolTasks", task_counts.values().sum()), ("RecommenderErrors", counts.get("recommender_errors"))],
+        &[
+            ("PoolTasks", task_counts.values().sum()),
+            ("RecommenderErrors", counts.get("recommender_errors")),
+        ],
     );
     Ok(counts)
 }
@@ -88,7 +103,9 @@ impl Filler<'_> {
         for target in [fair_share, pool.min_per_topic] {
             for (topic, tasks) in task_counts.iter_mut() {
                 let wanted = (target - *tasks).min(room);
-                let added = self.top_up(topic, wanted, tried.entry(topic.clone()).or_default()).await?;
+                let added = self
+                    .top_up(topic, wanted, tried.entry(topic.clone()).or_default())
+                    .await?;
                 *tasks += added;
                 room -= added;
             }
@@ -100,12 +117,22 @@ impl Filler<'_> {
     async fn top_up(&mut self, topic: &str, wanted: i64, tried: &mut Vec<String>) -> Result<i64> {
         let collection = self.source.collection;
         let in_topic = Vec::from_iter(
-            collection.pool.topic_field.iter().map(|field| json!({"term": {collection.exact_field(field): topic}})),
+            collection
+                .pool
+                .topic_field
+                .iter()
+                .map(|field| json!({"term": {collection.exact_field(field): topic}})),
         );
         let mut added = 0;
         while added < wanted && tried.len() < MAX_CANDIDATES && self.may_go_on() {
-            let must_not = [json!({"term": {"weighted_tags": TASK_TAG}}), json!({"ids": {"values": tried}})];
-            let keys = self.source.random_keys(KEYS_PER_SEARCH, &in_topic, &must_not).await?;
+            let must_not = [
+                json!({"term": {"weighted_tags": TASK_TAG}}),
+                json!({"ids": {"values": tried}}),
+            ];
+            let keys = self
+                .source
+                .random_keys(KEYS_PER_SEARCH, &in_topic, &must_not)
+                .await?;
             if keys.is_empty() {
                 break;
             }
@@ -139,24 +166,36 @@ impl Filler<'_> {
         drop(reader);
 
         let eligible_keys: Vec<String> = rows.iter().map(|row| row.key.clone()).collect();
-        let mut revisions: HashMap<String, String> =
-            rows.into_iter().map(|row| (row.identifier, row.revision)).collect();
+        let mut revisions: HashMap<String, String> = rows
+            .into_iter()
+            .map(|row| (row.identifier, row.revision))
+            .collect();
         let candidates = self.source.read(&eligible_keys).await?;
         self.counts.add("ineligible", keys.len() - candidates.len());
-        let with_revision =
-            |candidate: Candidate| Some(Candidate { revision: revisions.remove(&candidate.identifier)?, ..candidate });
+        let with_revision = |candidate: Candidate| {
+            Some(Candidate {
+                revision: revisions.remove(&candidate.identifier)?,
+                ..candidate
+            })
+        };
         Ok(candidates.into_iter().filter_map(with_revision).collect())
     }
 
     /// Returns how many of the candidates now have a task.
     async fn add_tasks(&mut self, topic: &str, candidates: &[Candidate]) -> Result<i64> {
         let concurrency = self.source.collection.pool.recommender_concurrency;
-        let asked: Vec<_> = candidates.iter().map(|candidate| self.recommender.suggest(candidate)).collect();
+        let asked: Vec<_> = candidates
+            .iter()
+            .map(|candidate| self.recommender.suggest(candidate))
+            .collect();
         let replies: Vec<_> = stream::iter(asked).buffered(concurrency).collect().await;
         self.count_errors(&replies);
 
         let answers = self.sort_replies(candidates, replies).await?;
-        let added = self.postgres().retry_while_locked(|| self.store(topic, &answers)).await?;
+        let added = self
+            .postgres()
+            .retry_while_locked(|| self.store(topic, &answers))
+            .await?;
         self.counts.add("nothing_found", answers.barren.len());
         self.counts.add("ineligible", answers.tasks.len() - added);
         self.counts.add("tasks_added", added);
@@ -164,24 +203,42 @@ impl Filler<'_> {
     }
 
     fn count_errors(&mut self, replies: &[Result<Vec<Suggestion>>]) {
-        let errors: Vec<_> = replies.iter().filter_map(|reply| reply.as_ref().err()).collect();
+        let errors: Vec<_> = replies
+            .iter()
+            .filter_map(|reply| reply.as_ref().err())
+            .collect();
         let Some(first) = errors.first() else { return };
-        tracing::warn!(errors = errors.len(), error = format!("{first:#}"), "the recommender failed");
+        tracing::warn!(
+            errors = errors.len(),
+            error = format!("{first:#}"),
+            "the recommender failed"
+        );
         self.counts.add("recommender_errors", errors.len());
         let answered = self.counts.get("tasks_added") + self.counts.get("nothing_found");
-        self.is_recommender_down =
-            errors.len() == replies.len() && self.counts.get("recommender_errors") >= answered + SPARE_ERRORS;
+        self.is_recommender_down = errors.len() == replies.len()
+            && self.counts.get("recommender_errors") >= answered + SPARE_ERRORS;
     }
 
     /// Leaves out the tags that a row has, and those that reviewers have rejected for it twice.
-    async fn sort_replies(&self, candidates: &[Candidate], replies: Vec<Result<Vec<Suggestion>>>) -> Result<Answers> {
+    async fn sort_replies(
+        &self,
+        candidates: &[Candidate],
+        replies: Vec<Result<Vec<Suggestion>>>,
+    ) -> Result<Answers> {
         let Collection { name, pool, .. } = self.source.collection;
-        let identifiers: Vec<&str> = candidates.iter().map(|candidate| candidate.identifier.as_str()).collect();
-        let rejected = reviews::rejected_twice(&self.postgres().session().await?, name, &identifiers).await?;
+        let identifiers: Vec<&str> = candidates
+            .iter()
+            .map(|candidate| candidate.identifier.as_str())
+            .collect();
+        let rejected =
+            reviews::rejected_twice(&self.postgres().session().await?, name, &identifiers).await?;
         let mut answers = Answers::default();
         for (candidate, reply) in candidates.iter().zip(replies) {
             let Ok(suggestions) = reply else { continue };
-            let unwanted = candidate.tags.iter().chain(rejected.get(&candidate.identifier).into_iter().flatten());
+            let unwanted = candidate
+                .tags
+                .iter()
+                .chain(rejected.get(&candidate.identifier).into_iter().flatten());
             let best = best_suggestions(pool, suggestions, unwanted.map(String::as_str));
             let suggested = Suggested {
                 identifier: candidate.identifier.clone(),
@@ -201,11 +258,31 @@ impl Filler<'_> {
     async fn store(&self, topic: &str, answers: &Answers) -> Result<usize> {
         let collection = self.source.collection;
         let transaction = self.postgres().begin_on_source(collection).await?;
-        barren_works::remember(&transaction, &collection.name, &self.criteria, &answers.barren).await?;
-        let is_live = &SourceQuery::current(&transaction, collection).await?.task_is_live("true");
-        let tasks = Tasks { collection: &collection.name, is_live };
-        let added = tasks.add(&transaction, topic, self.recommender.version(), &answers.tasks).await?;
-        ChangeQueue::of(&collection.name).add_identifiers(&transaction, Lane::Bulk, Caches::Keep, &added).await?;
+        barren_works::remember(
+            &transaction,
+            &collection.name,
+            &self.criteria,
+            &answers.barren,
+        )
+        .await?;
+        let is_live = &SourceQuery::current(&transaction, collection)
+            .await?
+            .task_is_live("true");
+        let tasks = Tasks {
+            collection: &collection.name,
+            is_live,
+        };
+        let added = tasks
+            .add(
+                &transaction,
+                topic,
+                self.recommender.version(),
+                &answers.tasks,
+            )
+            .await?;
+        ChangeQueue::of(&collection.name)
+            .add_identifiers(&transaction, Lane::Bulk, Caches::Keep, &added)
+            .await?;
         transaction.commit().await?;
         Ok(added.len())
     }

@@ -27,18 +27,29 @@ pub struct PoolRefresher;
 #[async_trait]
 impl Function for PoolRefresher {
     fn access(&self) -> Access {
-        Access { sends: &[Queue::Changes, Queue::Pool], ..Access::NONE }
+        Access {
+            sends: &[Queue::Changes, Queue::Pool],
+            ..Access::NONE
+        }
     }
 
     async fn handle(&self, delivery: &Delivery, message: Message) -> Result<()> {
         match message {
-            Message::FillPool { collection: Some(name) } => {
+            Message::FillPool {
+                collection: Some(name),
+            } => {
                 fill(delivery, delivery.settings.collection(&name)?).await?;
                 Ok(())
             }
             Message::FillPool { collection: None } => {
-                let hourly = delivery.settings.collections.values().filter(|collection| collection.pool.hourly);
-                let messages = hourly.map(|collection| Message::FillPool { collection: Some(collection.name.clone()) });
+                let hourly = delivery
+                    .settings
+                    .collections
+                    .values()
+                    .filter(|collection| collection.pool.hourly);
+                let messages = hourly.map(|collection| Message::FillPool {
+                    collection: Some(collection.name.clone()),
+                });
                 delivery.send_all(Queue::Pool, messages.collect()).await
             }
             other => Err(other.misdelivered("pool-refresher")),

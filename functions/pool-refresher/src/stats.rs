@@ -33,11 +33,21 @@ pub struct Topic {
 }
 
 /// By topic: every one that has documents, tasks or reviews.
-pub async fn stats(delivery: &Delivery, collection: &Collection) -> Result<BTreeMap<String, Topic>> {
+pub async fn stats(
+    delivery: &Delivery,
+    collection: &Collection,
+) -> Result<BTreeMap<String, Topic>> {
     let minimum = collection.pool.min_per_topic;
     let mut topics = BTreeMap::new();
     for (name, tasks) in task_counts(&CandidateSource::open(delivery, collection).await?).await? {
-        topics.insert(name, Topic { tasks, minimum, ..Topic::default() });
+        topics.insert(
+            name,
+            Topic {
+                tasks,
+                minimum,
+                ..Topic::default()
+            },
+        );
     }
     for verdicts in reviews::count_verdicts(&delivery.session().await?, &collection.name).await? {
         let topic = topics.entry(verdicts.topic).or_default();
@@ -53,19 +63,40 @@ pub async fn stats(delivery: &Delivery, collection: &Collection) -> Result<BTree
 /// The live tasks of every topic that has documents or tasks.
 pub(crate) async fn task_counts(source: &CandidateSource<'_>) -> Result<BTreeMap<String, i64>> {
     let collection = source.collection;
-    let mut counts: BTreeMap<String, i64> = indexed_topics(source).await?.into_iter().map(|topic| (topic, 0)).collect();
+    let mut counts: BTreeMap<String, i64> = indexed_topics(source)
+        .await?
+        .into_iter()
+        .map(|topic| (topic, 0))
+        .collect();
     let session = source.clients.postgres.source_session(collection).await?;
-    let is_live = &SourceQuery::current(&session, collection).await?.task_is_live("true");
-    counts.extend(Tasks { collection: &collection.name, is_live }.count_by_topic(&session).await?);
+    let is_live = &SourceQuery::current(&session, collection)
+        .await?
+        .task_is_live("true");
+    counts.extend(
+        Tasks {
+            collection: &collection.name,
+            is_live,
+        }
+        .count_by_topic(&session)
+        .await?,
+    );
     Ok(counts)
 }
 
 async fn indexed_topics(source: &CandidateSource<'_>) -> Result<Vec<String>> {
-    let Some(field) = &source.collection.pool.topic_field else { return Ok(vec!["all".into()]) };
+    let Some(field) = &source.collection.pool.topic_field else {
+        return Ok(vec!["all".into()]);
+    };
     let terms = json!({"field": source.collection.exact_field(field), "size": MAX_TOPICS});
-    let answer = source.search(&json!({"size": 0, "aggs": {"topics": {"terms": terms}}})).await?;
+    let answer = source
+        .search(&json!({"size": 0, "aggs": {"topics": {"terms": terms}}}))
+        .await?;
     let mut topics = Vec::new();
-    for bucket in answer["aggregations"]["topics"]["buckets"].as_array().into_iter().flatten() {
+    for bucket in answer["aggregations"]["topics"]["buckets"]
+        .as_array()
+        .into_iter()
+        .flatten()
+    {
         let key = bucket.get("key_as_string").unwrap_or(&bucket["key"]);
         topics.push(key.as_str().map_or_else(|| key.to_string(), String::from));
     }

@@ -1,4 +1,5 @@
-//! The table that takes the scores. It may be in another database, which is called the catalog. It touches only Postgres.
+//! The table that takes the scores. It may be in another database, which is called the catalog. It
+//! touches only Postgres.
 
 use anyhow::Result;
 use freshet_shared::key::KeySpec;
@@ -33,7 +34,10 @@ impl<'a> Catalog<'a> {
     /// Refuses a collection with no popularity settings, and a table that cannot take scores.
     pub async fn open(delivery: &'a Delivery, collection: &'a Collection) -> Result<Self> {
         let Some(settings) = &collection.popularity else {
-            return Err(usage!("add a [collections.{}.popularity] section to the settings", collection.name));
+            return Err(usage!(
+                "add a [collections.{}.popularity] section to the settings",
+                collection.name
+            ));
         };
         let separate = delivery.catalog_postgres()?;
         let is_named_separately = separate.is_some();
@@ -42,15 +46,27 @@ impl<'a> Catalog<'a> {
             None => delivery.postgres()?,
         };
         let session = postgres.source_session(collection).await?;
-        let table = Table::require(&session, settings.table.as_ref().unwrap_or(&collection.table)).await?;
+        let table = Table::require(
+            &session,
+            settings.table.as_ref().unwrap_or(&collection.table),
+        )
+        .await?;
         if !matches!(table.kind, TableKind::Plain | TableKind::Partitioned) {
-            return Err(usage!("{} cannot take scores; name the table under it in popularity.table", table.name));
+            return Err(usage!(
+                "{} cannot take scores; name the table under it in popularity.table",
+                table.name
+            ));
         }
 
-        let is_same_database =
-            !is_named_separately || is_same_installation(&session, &delivery.session().await?).await?;
-        let indexed = if is_same_database { Table::find(&session, &collection.table).await? } else { None };
-        let indexed = indexed.filter(|indexed| indexed.oid == table.oid || indexed.kind == TableKind::View);
+        let is_same_database = !is_named_separately
+            || is_same_installation(&session, &delivery.session().await?).await?;
+        let indexed = if is_same_database {
+            Table::find(&session, &collection.table).await?
+        } else {
+            None
+        };
+        let indexed =
+            indexed.filter(|indexed| indexed.oid == table.oid || indexed.kind == TableKind::View);
         let key_name = key_column(collection, settings, &table);
         Ok(Self {
             postgres,
@@ -66,10 +82,20 @@ impl<'a> Catalog<'a> {
 
     /// The metrics table, once both it and the score column are known to exist.
     pub async fn metrics_table(&self) -> Result<Table> {
-        let Popularity { score_column, metrics_table, .. } = self.settings;
-        let remedy = format!("add it with `freshet popularity {} --setup`", self.collection.name);
+        let Popularity {
+            score_column,
+            metrics_table,
+            ..
+        } = self.settings;
+        let remedy = format!(
+            "add it with `freshet popularity {} --setup`",
+            self.collection.name
+        );
         if !self.table.has(score_column) {
-            return Err(usage!("{} has no column {score_column:?}; {remedy}", self.table.name));
+            return Err(usage!(
+                "{} has no column {score_column:?}; {remedy}",
+                self.table.name
+            ));
         }
         let table = Table::find(&self.session().await?, metrics_table).await?;
         table.ok_or_else(|| usage!("there is no table {metrics_table:?}; {remedy}"))
@@ -81,7 +107,13 @@ impl<'a> Catalog<'a> {
             SELECT has_column_privilege($1, $2, 'UPDATE')
                 AND has_table_privilege($3, 'INSERT') AND has_table_privilege($3, 'UPDATE')";
         let session = self.session().await?;
-        if session.value(sql, &[&self.table.oid, &self.settings.score_column, &metrics.oid]).await? {
+        if session
+            .value(
+                sql,
+                &[&self.table.oid, &self.settings.score_column, &metrics.oid],
+            )
+            .await?
+        {
             return Ok(());
         }
         Err(usage!(
@@ -103,7 +135,12 @@ impl<'a> Catalog<'a> {
     }
 
     /// One query, tried again while the table is locked.
-    pub(crate) async fn read(&self, planner: Planner, sql: &str, params: &[&dyn Param]) -> Result<Vec<Row>> {
+    pub(crate) async fn read(
+        &self,
+        planner: Planner,
+        sql: &str,
+        params: &[&dyn Param],
+    ) -> Result<Vec<Row>> {
         let attempt = || async move {
             let transaction = self.begin().await?;
             if planner == Planner::NeverSorts {
@@ -121,11 +158,19 @@ fn key_column<'a>(collection: &'a Collection, settings: &'a Popularity, table: &
     if let Some(key) = &settings.key {
         return key;
     }
-    if let Some(base) = collection.base_tables.iter().find(|base| Some(&base.table) == settings.table.as_ref()) {
+    if let Some(base) = collection
+        .base_tables
+        .iter()
+        .find(|base| Some(&base.table) == settings.table.as_ref())
+    {
         return &base.key;
     }
     // A catalog may know its rows only by their public identifiers.
-    if table.has(&collection.key) { &collection.key } else { &collection.identifier }
+    if table.has(&collection.key) {
+        &collection.key
+    } else {
+        &collection.identifier
+    }
 }
 
 /// A catalog need not have schema `freshet` at all.
@@ -135,5 +180,7 @@ async fn is_same_installation(catalog: &Session, own: &Session) -> Result<bool> 
 }
 
 async fn may_read_whole_table(session: &Session, table: &Table) -> Result<bool> {
-    session.value("SELECT has_table_privilege($1, 'SELECT')", &[&table.oid]).await
+    session
+        .value("SELECT has_table_privilege($1, 'SELECT')", &[&table.oid])
+        .await
 }

@@ -1,4 +1,5 @@
-//! Works out the exact percentile of each provider, from one histogram for each range. It touches only Postgres.
+//! Works out the exact percentile of each provider, from one histogram for each range. It touches
+//! only Postgres.
 
 use anyhow::Result;
 use freshet_shared::counts::Counts;
@@ -24,7 +25,9 @@ pub(crate) async fn count_values(
     params: &Params,
     range: &Range,
 ) -> Result<RangeOutcome> {
-    let providers = Statements { catalog, params }.count_values(&range.keys).await?;
+    let providers = Statements { catalog, params }
+        .count_values(&range.keys)
+        .await?;
     ledger.start().await?;
     let mut rows = 0;
     let mut outcomes = Counts::default();
@@ -43,7 +46,11 @@ pub(crate) async fn count_values(
             counts.add(&format!("{CURRENT} {name}"), *amount);
         }
     }
-    Ok(RangeOutcome::Done { rows, counts, stopped_after: None })
+    Ok(RangeOutcome::Done {
+        rows,
+        counts,
+        stopped_after: None,
+    })
 }
 
 /// Puts each new constant into `params` and, unless the run is dry, into the metrics table.
@@ -56,13 +63,17 @@ pub(crate) async fn store_constants(
     let table = catalog.metrics_table().await?;
     for (name, provider) in &mut params.providers {
         let percentile = provider.percentile;
-        let Some(value) = store::value_at_percentile(ledger, run.id, name, percentile).await? else { continue };
+        let Some(value) = store::value_at_percentile(ledger, run.id, name, percentile).await?
+        else {
+            continue;
+        };
         // A constant of zero would give every other value the full score.
         let value = if value == 0.0 { 1.0 } else { value };
         let constant = ((1.0 - percentile) / percentile * value).min(1e308);
         provider.constant = Some(constant);
         if !run.dry_run {
-            metrics_table::set_constant(&catalog.session().await?, &table, name, value, constant).await?;
+            metrics_table::set_constant(&catalog.session().await?, &table, name, value, constant)
+                .await?;
         }
     }
     Ok(())
@@ -76,7 +87,11 @@ pub(crate) async fn ranges_to_score(
     counted: &str,
     params: &Params,
 ) -> Result<Vec<KeyRange>> {
-    if params.providers.values().any(|provider| provider.constant != provider.old_constant) {
+    if params
+        .providers
+        .values()
+        .any(|provider| provider.constant != provider.old_constant)
+    {
         return run.ranges(ledger, counted).await;
     }
     run.strip_count_prefix(ledger, counted, CURRENT).await?;

@@ -1,4 +1,5 @@
-//! The SQL on the application's table of metrics, which has one row for each provider. It touches only Postgres.
+//! The SQL on the application's table of metrics, which has one row for each provider. It touches
+//! only Postgres.
 
 use std::collections::BTreeMap;
 
@@ -19,7 +20,10 @@ pub(crate) struct Provider {
 }
 
 /// By name. A NULL becomes a value that no run accepts.
-pub(crate) async fn providers(session: &Session, table: &Table) -> Result<BTreeMap<String, Provider>> {
+pub(crate) async fn providers(
+    session: &Session,
+    table: &Table,
+) -> Result<BTreeMap<String, Provider>> {
     let sql = format!(
         "SELECT provider::text, metric::text, percentile::float8, constant::float8
          FROM {} WHERE provider IS NOT NULL",
@@ -27,7 +31,9 @@ pub(crate) async fn providers(session: &Session, table: &Table) -> Result<BTreeM
     );
     let mut providers = BTreeMap::new();
     for row in session.rows(&sql, &[]).await? {
-        let constant = row.get::<_, Option<f64>>("constant").filter(|constant| constant.is_finite());
+        let constant = row
+            .get::<_, Option<f64>>("constant")
+            .filter(|constant| constant.is_finite());
         let provider = Provider {
             metric: row.get::<_, Option<String>>("metric").unwrap_or_default(),
             percentile: row.get::<_, Option<f64>>("percentile").unwrap_or(f64::NAN),
@@ -39,14 +45,21 @@ pub(crate) async fn providers(session: &Session, table: &Table) -> Result<BTreeM
     Ok(providers)
 }
 
-pub(crate) async fn set_metric(session: &Session, table: &Table, provider: &str, metric: &Metric) -> Result<()> {
+pub(crate) async fn set_metric(
+    session: &Session,
+    table: &Table,
+    provider: &str,
+    metric: &Metric,
+) -> Result<()> {
     let sql = format!(
         "INSERT INTO {} (provider, metric, percentile) VALUES ($1, $2, $3)
          ON CONFLICT (provider)
          DO UPDATE SET metric = excluded.metric, percentile = excluded.percentile",
         table.name
     );
-    session.execute(&sql, &[&provider, &metric.metric, &metric.percentile]).await?;
+    session
+        .execute(&sql, &[&provider, &metric.metric, &metric.percentile])
+        .await?;
     Ok(())
 }
 
@@ -63,6 +76,8 @@ pub(crate) async fn set_constant(
          WHERE provider = $1 AND (val, constant) IS DISTINCT FROM ($2, $3)",
         table.name
     );
-    session.execute(&sql, &[&provider, &value, &constant]).await?;
+    session
+        .execute(&sql, &[&provider, &value, &constant])
+        .await?;
     Ok(())
 }

@@ -1,4 +1,5 @@
-//! Chooses the providers of a run. It reads the metrics table, and adds the settings' metrics to it. It touches only Postgres.
+//! Chooses the providers of a run. It reads the metrics table, and adds the settings' metrics to
+//! it. It touches only Postgres.
 
 use std::collections::BTreeMap;
 
@@ -36,7 +37,8 @@ impl Params {
         }
         for (name, configured) in &settings.metrics {
             let provider = providers.entry(name.clone()).or_default();
-            let differs = provider.metric != configured.metric || provider.percentile != configured.percentile;
+            let differs = provider.metric != configured.metric
+                || provider.percentile != configured.percentile;
             if differs && !options.dry_run {
                 metrics_table::set_metric(&session, &table, name, configured).await?;
             }
@@ -44,7 +46,11 @@ impl Params {
             provider.percentile = configured.percentile;
         }
 
-        let mut params = Params { options: options.clone(), providers: BTreeMap::new(), unusable: BTreeMap::new() };
+        let mut params = Params {
+            options: options.clone(),
+            providers: BTreeMap::new(),
+            unusable: BTreeMap::new(),
+        };
         for (name, provider) in providers {
             // A provider that is asked for by name overrides the skip list.
             let is_wanted = if options.providers.is_empty() {
@@ -61,7 +67,10 @@ impl Params {
             }
         }
         // A column that the table lacks would fail every range.
-        for column in [&settings.provider_column, &settings.metadata_column].into_iter().flatten() {
+        for column in [&settings.provider_column, &settings.metadata_column]
+            .into_iter()
+            .flatten()
+        {
             catalog.table.column(column)?;
         }
         Ok(params)
@@ -69,7 +78,9 @@ impl Params {
 }
 
 fn why_unusable(catalog: &Catalog<'_>, provider: &Provider) -> Option<String> {
-    let Provider { metric, percentile, .. } = provider;
+    let Provider {
+        metric, percentile, ..
+    } = provider;
     if !(0.001..=1.0).contains(percentile) {
         return Some(format!("its percentile is {percentile}; use 0.001 to 1"));
     }

@@ -23,28 +23,43 @@ impl RowOutcome {
     const NAMES: [&str; 4] = ["changed", "unchanged", "skipped", "unreadable"];
 
     pub fn add(self, counts: &mut Counts, provider: &str, amount: i64) {
-        counts.add(&format!("{}:{provider}", Self::NAMES[self as usize]), amount);
+        counts.add(
+            &format!("{}:{provider}", Self::NAMES[self as usize]),
+            amount,
+        );
     }
 
     pub fn add_rows<'a>(self, counts: &mut Counts, rows: impl IntoIterator<Item = &'a StaleRow>) {
         let mut amounts = BTreeMap::new();
-        rows.into_iter().for_each(|row| *amounts.entry(&row.provider).or_insert(0) += 1);
-        amounts.into_iter().for_each(|(provider, amount)| self.add(counts, provider, amount));
+        rows.into_iter()
+            .for_each(|row| *amounts.entry(&row.provider).or_insert(0) += 1);
+        amounts
+            .into_iter()
+            .for_each(|(provider, amount)| self.add(counts, provider, amount));
     }
 
     pub fn rows(counts: &Counts) -> i64 {
-        counts.0.iter().filter(|(name, _)| !name.starts_with("unreadable:")).map(|(_, amount)| amount).sum()
+        counts
+            .0
+            .iter()
+            .filter(|(name, _)| !name.starts_with("unreadable:"))
+            .map(|(_, amount)| amount)
+            .sum()
     }
 }
 
 pub(crate) fn report(params: &Params, counts: &Counts) -> Report {
-    let mut report = Report { details: json!({"providers": {}, "unusable": params.unusable}), ..Report::default() };
+    let mut report = Report {
+        details: json!({"providers": {}, "unusable": params.unusable}),
+        ..Report::default()
+    };
     for (name, provider) in &params.providers {
         let mut own = Counts::default();
         for outcome in RowOutcome::NAMES {
             own.add(outcome, counts.get(&format!("{outcome}:{name}")));
         }
-        let shown = |constant: Option<f64>| constant.map_or("none".into(), |value| format!("{value:.4}"));
+        let shown =
+            |constant: Option<f64>| constant.map_or("none".into(), |value| format!("{value:.4}"));
         report.notes.push(format!(
             "{name}: constant {} to {}; {own}",
             shown(provider.old_constant),
@@ -56,9 +71,17 @@ pub(crate) fn report(params: &Params, counts: &Counts) -> Report {
         report.details["providers"][name] = details;
         report.counts.merge(&own);
     }
-    report.notes.extend(params.unusable.iter().map(|(name, reason)| format!("{name}: passed over, because {reason}")));
+    report.notes.extend(
+        params
+            .unusable
+            .iter()
+            .map(|(name, reason)| format!("{name}: passed over, because {reason}")),
+    );
     if report.counts.get("skipped") > 0 {
-        report.notes.push("skipped rows were still locked by another transaction; the next run scores them".into());
+        report.notes.push(
+            "skipped rows were still locked by another transaction; the next run scores them"
+                .into(),
+        );
     }
     report
 }

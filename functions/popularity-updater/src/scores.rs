@@ -69,17 +69,27 @@ impl Scorer<'_> {
         };
         if !skipped.is_empty() {
             self.ledger.start().await?;
-            store::add_skips(self.ledger, self.run.id, &range.up_to(stopped_after.as_deref()), &keys_of(skipped))
-                .await?;
+            store::add_skips(
+                self.ledger,
+                self.run.id,
+                &range.up_to(stopped_after.as_deref()),
+                &keys_of(skipped),
+            )
+            .await?;
         }
-        Ok(RangeOutcome::Done { rows: RowOutcome::rows(&counts), counts, stopped_after })
+        Ok(RangeOutcome::Done {
+            rows: RowOutcome::rows(&counts),
+            counts,
+            stopped_after,
+        })
     }
 
     /// Their holder may roll back, or may not score them, so skipped rows are tried until the
     /// patience runs out.
     pub async fn retry_skipped(&self, range: &KeyRange) -> Result<RangeOutcome> {
         let mut keys = store::skipped_keys(self.ledger, self.run.id, range).await?;
-        let give_up_at = self.run.phase_started_at + Duration::from_secs(self.catalog.settings.lock_patience_seconds);
+        let give_up_at = self.run.phase_started_at
+            + Duration::from_secs(self.catalog.settings.lock_patience_seconds);
         let mut counts = Counts::default();
         loop {
             let mut still_locked = Vec::new();
@@ -93,9 +103,16 @@ impl Scorer<'_> {
                     still_locked.extend(self.write(&stale, &mut counts).await?);
                 }
             }
-            if still_locked.is_empty() || chrono::Utc::now() >= give_up_at || self.should_wind_down() {
+            if still_locked.is_empty()
+                || chrono::Utc::now() >= give_up_at
+                || self.should_wind_down()
+            {
                 RowOutcome::Skipped.add_rows(&mut counts, &still_locked);
-                return Ok(RangeOutcome::Done { rows: RowOutcome::rows(&counts), counts, stopped_after: None });
+                return Ok(RangeOutcome::Done {
+                    rows: RowOutcome::rows(&counts),
+                    counts,
+                    stopped_after: None,
+                });
             }
             keys = keys_of(still_locked);
             tokio::time::sleep(RETRY_PAUSE).await;
@@ -104,20 +121,37 @@ impl Scorer<'_> {
 
     /// Reads a batch at a time, and counts the rows that need no write.
     async fn scan_start_of(&self, range: &KeyRange, counts: &mut Counts) -> Result<ScoreScan> {
-        let Catalog { table, key, settings, sees_places, .. } = self.catalog;
+        let Catalog {
+            table,
+            key,
+            settings,
+            sees_places,
+            ..
+        } = self.catalog;
         let mut rest = range.clone();
         let mut scan = ScoreScan::default();
         let mut pages = HashSet::new();
         loop {
-            scan.stopped_after =
-                plan::key_after_rows(&self.catalog.session().await?, table, key, &rest, settings.batch_rows).await?;
-            for scanned in self.statements().scan_range(&rest.up_to(scan.stopped_after.as_deref())).await? {
+            scan.stopped_after = plan::key_after_rows(
+                &self.catalog.session().await?,
+                table,
+                key,
+                &rest,
+                settings.batch_rows,
+            )
+            .await?;
+            for scanned in self
+                .statements()
+                .scan_range(&rest.up_to(scan.stopped_after.as_deref()))
+                .await?
+            {
                 count_unchanged(counts, &scanned);
                 RowOutcome::Unreadable.add(counts, &scanned.provider, scanned.unreadable);
                 pages.extend(scanned.stale.iter().map(|row| row.page));
                 scan.stale.extend(scanned.stale);
             }
-            let is_full = !sees_places || pages.len() >= SCAN_PAGES || scan.stale.len() >= SCAN_ROWS;
+            let is_full =
+                !sees_places || pages.len() >= SCAN_PAGES || scan.stale.len() >= SCAN_ROWS;
             if scan.stopped_after.is_none() || is_full || self.should_wind_down() {
                 return Ok(scan);
             }
@@ -126,14 +160,22 @@ impl Scorer<'_> {
     }
 
     /// Returns the rows that it did not write, or `None` if the run has ended.
-    async fn write_in_turns(&self, stale: Vec<StaleRow>, counts: &mut Counts) -> Result<Option<Vec<StaleRow>>> {
+    async fn write_in_turns(
+        &self,
+        stale: Vec<StaleRow>,
+        counts: &mut Counts,
+    ) -> Result<Option<Vec<StaleRow>>> {
         let mut unwritten = Vec::new();
-        for (position, rows) in interleave_by_page(stale).chunks(self.transaction_rows()?).enumerate() {
+        for (position, rows) in interleave_by_page(stale)
+            .chunks(self.transaction_rows()?)
+            .enumerate()
+        {
             if position > 0 && self.should_wind_down() {
                 unwritten.extend_from_slice(rows);
                 continue;
             }
-            let (is_running, left) = try_join!(self.run.is_running(self.ledger), self.write(rows, counts))?;
+            let (is_running, left) =
+                try_join!(self.run.is_running(self.ledger), self.write(rows, counts))?;
             if !is_running {
                 return Ok(None);
             }
@@ -146,10 +188,15 @@ impl Scorer<'_> {
     /// since the scan.
     async fn write(&self, rows: &[StaleRow], counts: &mut Counts) -> Result<Vec<StaleRow>> {
         let keys: Vec<&str> = rows.iter().map(|row| row.key.as_str()).collect();
-        let written_keys = self.catalog.postgres.retry_while_locked(|| self.write_and_queue(&keys)).await?;
+        let written_keys = self
+            .catalog
+            .postgres
+            .retry_while_locked(|| self.write_and_queue(&keys))
+            .await?;
         let written_keys: HashSet<&str> = written_keys.iter().map(String::as_str).collect();
-        let (written, unwritten): (Vec<&StaleRow>, Vec<&StaleRow>) =
-            rows.iter().partition(|row| written_keys.contains(row.key.as_str()));
+        let (written, unwritten): (Vec<&StaleRow>, Vec<&StaleRow>) = rows
+            .iter()
+            .partition(|row| written_keys.contains(row.key.as_str()));
         RowOutcome::Changed.add_rows(counts, written);
         Ok(unwritten.into_iter().cloned().collect())
     }
@@ -160,15 +207,23 @@ impl Scorer<'_> {
         let catalog = self.catalog;
         let transaction = catalog.begin().await?;
         if catalog.indexed_table.is_some() {
-            Capture::of(catalog.collection).silence(&transaction).await?;
+            Capture::of(catalog.collection)
+                .silence(&transaction)
+                .await?;
         }
         let written = self.statements().write_scores(&transaction, keys).await?;
         let queue = ChangeQueue::of(&catalog.collection.name);
         match catalog.indexed_table {
             Some(_) if catalog.is_keyed_by_identifier => {
-                queue.add_identifiers(&transaction, Lane::Bulk, Caches::Keep, &written).await?
+                queue
+                    .add_identifiers(&transaction, Lane::Bulk, Caches::Keep, &written)
+                    .await?
             }
-            Some(table) => queue.add_keys(&transaction, Lane::Bulk, Caches::Keep, table, &written).await?,
+            Some(table) => {
+                queue
+                    .add_keys(&transaction, Lane::Bulk, Caches::Keep, table, &written)
+                    .await?
+            }
             None => {}
         }
         transaction.commit().await?;
@@ -176,7 +231,10 @@ impl Scorer<'_> {
     }
 
     fn statements(&self) -> Statements<'_> {
-        Statements { catalog: self.catalog, params: self.params }
+        Statements {
+            catalog: self.catalog,
+            params: self.params,
+        }
     }
 
     fn should_wind_down(&self) -> bool {
@@ -189,7 +247,11 @@ impl Scorer<'_> {
 }
 
 fn count_unchanged(counts: &mut Counts, scanned: &ScannedRows) {
-    RowOutcome::Unchanged.add(counts, &scanned.provider, scanned.rows - scanned.stale.len() as i64);
+    RowOutcome::Unchanged.add(
+        counts,
+        &scanned.provider,
+        scanned.rows - scanned.stale.len() as i64,
+    );
 }
 
 fn keys_of(rows: Vec<StaleRow>) -> Vec<String> {

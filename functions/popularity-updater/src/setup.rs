@@ -24,9 +24,15 @@ enum TriggerState {
 pub async fn add_missing(catalog: &Catalog<'_>, with_trigger: bool) -> Result<Vec<String>> {
     let attempt = || async move {
         let transaction = catalog.begin().await?;
-        transaction.script("SET LOCAL lock_timeout = '300ms'").await?;
+        transaction
+            .script("SET LOCAL lock_timeout = '300ms'")
+            .await?;
         transaction.use_host_schemas().await?;
-        let setup = Setup { session: &transaction, settings: catalog.settings, table: &catalog.table };
+        let setup = Setup {
+            session: &transaction,
+            settings: catalog.settings,
+            table: &catalog.table,
+        };
         let mut added = Vec::new();
         added.extend(setup.add_metrics_table().await?);
         added.extend(setup.add_score_column().await?);
@@ -34,7 +40,9 @@ pub async fn add_missing(catalog: &Catalog<'_>, with_trigger: bool) -> Result<Ve
         added.extend(setup.add_function(&metrics).await?);
         match trigger_state(&transaction, &catalog.table).await? {
             TriggerState::Missing if !with_trigger => {}
-            TriggerState::Missing | TriggerState::Unsafe => added.push(setup.add_trigger(&metrics).await?),
+            TriggerState::Missing | TriggerState::Unsafe => {
+                added.push(setup.add_trigger(&metrics).await?)
+            }
             TriggerState::Current => {}
         }
         transaction.commit().await?;
@@ -53,11 +61,13 @@ async fn trigger_state(session: &Session, table: &Table) -> Result<TriggerState>
     let sql = "
         SELECT prosrc LIKE '%EXCEPTION WHEN OTHERS%'
         FROM pg_trigger JOIN pg_proc ON pg_proc.oid = tgfoid WHERE tgrelid = $1 AND tgname = $2";
-    Ok(match session.column(sql, &[&table.oid, &TRIGGER]).await?.pop() {
-        None => TriggerState::Missing,
-        Some(false) => TriggerState::Unsafe,
-        Some(true) => TriggerState::Current,
-    })
+    Ok(
+        match session.column(sql, &[&table.oid, &TRIGGER]).await?.pop() {
+            None => TriggerState::Missing,
+            Some(false) => TriggerState::Unsafe,
+            Some(true) => TriggerState::Current,
+        },
+    )
 }
 
 /// Each method returns a description of what it added.
@@ -87,14 +97,26 @@ impl Setup<'_> {
         if self.table.has(name) {
             return Ok(None);
         }
-        self.session.script(&format!("ALTER TABLE {} ADD COLUMN {} float8", self.table.name, quote_name(name))).await?;
-        Ok(Some(format!("column {name}, which the index takes up with the next refresh")))
+        self.session
+            .script(&format!(
+                "ALTER TABLE {} ADD COLUMN {} float8",
+                self.table.name,
+                quote_name(name)
+            ))
+            .await?;
+        Ok(Some(format!(
+            "column {name}, which the index takes up with the next refresh"
+        )))
     }
 
     async fn add_function(&self, metrics: &Table) -> Result<Option<String>> {
         let function = qualified(&self.settings.function);
         let signature = format!("{function}(text, jsonb)");
-        if self.session.value("SELECT to_regprocedure($1) IS NOT NULL", &[&signature]).await? {
+        if self
+            .session
+            .value("SELECT to_regprocedure($1) IS NOT NULL", &[&signature])
+            .await?
+        {
             return Ok(None);
         }
         let body = quote_text(&score_sql(metrics, "$1", "$2"));
@@ -122,7 +144,12 @@ impl Setup<'_> {
 
     /// It does not call the scoring function, which may be the application's own and may raise.
     fn trigger_body(&self, metrics: &Table) -> String {
-        let Popularity { provider_column, metadata_column, score_column, .. } = self.settings;
+        let Popularity {
+            provider_column,
+            metadata_column,
+            score_column,
+            ..
+        } = self.settings;
         let provider = match provider_column {
             Some(column) => format!("NEW.{}::text", quote_name(column)),
             None => "'all'".into(),
@@ -131,20 +158,26 @@ impl Setup<'_> {
             Some(column) => format!("NEW.{}::jsonb", quote_name(column)),
             None => "to_jsonb(NEW)".into(),
         };
-        // Compared here, since a trigger that names its columns would stop them being dropped or retyped.
+        // Compared here, since a trigger that names its columns would stop them being dropped or
+        // retyped.
         let inputs_of = |row: &str| {
             let columns = metadata_column.iter().chain(provider_column);
             Vec::from_iter(columns.map(|column| format!("{row}.{}", quote_name(column)))).join(", ")
         };
         let is_unchanged = match metadata_column {
             Some(_) => {
-                format!("TG_OP = 'UPDATE' AND record_image_eq(ROW({}), ROW({}))", inputs_of("OLD"), inputs_of("NEW"))
+                format!(
+                    "TG_OP = 'UPDATE' AND record_image_eq(ROW({}), ROW({}))",
+                    inputs_of("OLD"),
+                    inputs_of("NEW")
+                )
             }
             None => "false".into(),
         };
         let column = quote_name(score_column);
         let score = score_sql(metrics, &provider, &metadata);
-        // The block only reads, so it takes no transaction id. The next run scores a row that it could not.
+        // The block only reads, so it takes no transaction id. The next run scores a row that it
+        // could not.
         format!(
             "BEGIN
                 IF NOT ({is_unchanged}) THEN NEW.{column} := ({score}); END IF;

@@ -62,7 +62,10 @@ impl Statements<'_> {
             self.score_differs_from("highest")?,
             formula::scored(&texts)
         );
-        let rows = self.catalog.read(Planner::NeverSorts, &sql, &[&range.after, &range.through]).await?;
+        let rows = self
+            .catalog
+            .read(Planner::NeverSorts, &sql, &[&range.after, &range.through])
+            .await?;
         let counted = rows.iter().map(|row| CountedValues {
             histogram: Histogram {
                 provider: row.get("provider"),
@@ -78,7 +81,11 @@ impl Statements<'_> {
 
     /// It locks no row.
     pub async fn scan_range(&self, range: &KeyRange) -> Result<Vec<ScannedRows>> {
-        self.scan(&self.catalog.key.within(range), &[&range.after, &range.through]).await
+        self.scan(
+            &self.catalog.key.within(range),
+            &[&range.after, &range.through],
+        )
+        .await
     }
 
     /// It locks no row.
@@ -92,9 +99,17 @@ impl Statements<'_> {
     /// Rows are looked up by key, not by `ctid`, because only a lookup through an index clears a
     /// page of the dead versions that `write_order` counts on.
     pub async fn write_scores(&self, transaction: &Session, keys: &[&str]) -> Result<Vec<String>> {
-        let Catalog { settings, table, key, .. } = self.catalog;
+        let Catalog {
+            settings,
+            table,
+            key,
+            ..
+        } = self.catalog;
         // The subquery hides the keys from the planner, which would weigh each of them.
-        let locked = format!("{} FOR NO KEY UPDATE SKIP LOCKED", self.rows_sql(&key.among("(SELECT $1)"))?);
+        let locked = format!(
+            "{} FOR NO KEY UPDATE SKIP LOCKED",
+            self.rows_sql(&key.among("(SELECT $1)"))?
+        );
         let scored = formula::scored(&locked);
         let is_stale = self.score_differs_from("old")?;
         let mut assignments = format!("{} = s.score", quote_name(&settings.score_column));
@@ -126,13 +141,21 @@ impl Statements<'_> {
             self.score_differs_from("old")?,
             formula::scored(&self.rows_sql(condition)?)
         );
-        Ok(self.catalog.read(Planner::Default, &sql, values).await?.iter().map(scanned_rows).collect())
+        Ok(self
+            .catalog
+            .read(Planner::Default, &sql, values)
+            .await?
+            .iter()
+            .map(scanned_rows)
+            .collect())
     }
 
     /// The run's rows that meet `condition`, as `key`, `provider`, `raw` (the metric as text),
     /// `constant`, `old` (the stored score), `place` and `size`.
     fn rows_sql(&self, condition: &str) -> Result<String> {
-        let Catalog { settings, table, .. } = self.catalog;
+        let Catalog {
+            settings, table, ..
+        } = self.catalog;
         let key = self.catalog.key.value();
         let provider = self.provider_sql()?;
         let raw = match &settings.metadata_column {
@@ -140,15 +163,28 @@ impl Statements<'_> {
                 let metric = self.by_provider("text", |each| Ok(quote_text(&each.metric)))?;
                 format!("{}::jsonb ->> {metric}", table.sql(column)?)
             }
-            None => self.by_provider("text", |each| Ok(format!("{}::text", table.sql(&each.metric)?)))?,
+            None => self.by_provider("text", |each| {
+                Ok(format!("{}::text", table.sql(&each.metric)?))
+            })?,
         };
         let constant = self.by_provider("float8", |each| {
-            Ok(each.constant.map_or("NULL".into(), |constant| format!("'{constant:e}'::float8")))
+            Ok(each
+                .constant
+                .map_or("NULL".into(), |constant| format!("'{constant:e}'::float8")))
         })?;
         let old = table.sql(&settings.score_column)?;
-        let place = if self.catalog.sees_places { "t.ctid" } else { "NULL::tid" };
-        let size = if self.catalog.sees_places { self.size_sql() } else { "0".into() };
-        let names = Vec::from_iter(self.params.providers.keys().map(|name| quote_text(name))).join(", ");
+        let place = if self.catalog.sees_places {
+            "t.ctid"
+        } else {
+            "NULL::tid"
+        };
+        let size = if self.catalog.sees_places {
+            self.size_sql()
+        } else {
+            "0".into()
+        };
+        let names =
+            Vec::from_iter(self.params.providers.keys().map(|name| quote_text(name))).join(", ");
         Ok(format!(
             "SELECT {key} AS key, {provider} AS provider, ({raw}) COLLATE \"C\" AS raw,
                 {constant} AS constant, {old} AS old, {place} AS place, {size} AS size
@@ -164,8 +200,13 @@ impl Statements<'_> {
         }
     }
 
-    /// A `CASE` that gives each row its provider's value. The last arm gives it a type where there is no other.
-    fn by_provider(&self, sql_type: &str, value: impl Fn(&Provider) -> Result<String>) -> Result<String> {
+    /// A `CASE` that gives each row its provider's value. The last arm gives it a type where there
+    /// is no other.
+    fn by_provider(
+        &self,
+        sql_type: &str,
+        value: impl Fn(&Provider) -> Result<String>,
+    ) -> Result<String> {
         let mut sql = format!("CASE {}", self.provider_sql()?);
         for (name, provider) in &self.params.providers {
             sql += &format!(" WHEN {} THEN {}", quote_text(name), value(provider)?);
@@ -178,8 +219,13 @@ impl Statements<'_> {
     fn size_sql(&self) -> String {
         let mut sum = String::from("0");
         for column in &self.catalog.table.columns {
-            if column.is_array || ["text", "varchar", "json", "jsonb"].contains(&column.base_type.as_str()) {
-                sum += &format!(" + coalesce(pg_column_size(t.{}), 0)", quote_name(&column.name));
+            if column.is_array
+                || ["text", "varchar", "json", "jsonb"].contains(&column.base_type.as_str())
+            {
+                sum += &format!(
+                    " + coalesce(pg_column_size(t.{}), 0)",
+                    quote_name(&column.name)
+                );
             }
         }
         sum
@@ -188,8 +234,13 @@ impl Statements<'_> {
     /// The condition for `score` to be worth writing over `old`.
     fn score_differs_from(&self, old: &str) -> Result<String> {
         let settings = self.catalog.settings;
-        // Compared as the column would store it, or a `real` column would be written again on every run.
-        let stored_type = &self.catalog.table.column(&settings.score_column)?.declared_type;
+        // Compared as the column would store it, or a `real` column would be written again on every
+        // run.
+        let stored_type = &self
+            .catalog
+            .table
+            .column(&settings.score_column)?
+            .declared_type;
         let tolerance = settings.tolerance;
         Ok(format!(
             "(score::{stored_type} IS DISTINCT FROM {old} \
@@ -214,5 +265,10 @@ fn scanned_rows(row: &Row) -> ScannedRows {
             size: number(place.last_chunk()),
         });
     }
-    ScannedRows { provider, rows: row.get("rows"), unreadable: row.get("unreadable"), stale }
+    ScannedRows {
+        provider,
+        rows: row.get("rows"),
+        unreadable: row.get("unreadable"),
+        stale,
+    }
 }

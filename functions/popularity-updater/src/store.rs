@@ -13,13 +13,24 @@ pub(crate) struct Histogram {
     pub frequencies: Vec<i64>,
 }
 
-pub(crate) async fn add_histogram(session: &Session, run: i64, range: i64, histogram: &Histogram) -> Result<()> {
+pub(crate) async fn add_histogram(
+    session: &Session,
+    run: i64,
+    range: i64,
+    histogram: &Histogram,
+) -> Result<()> {
     let sql = "
         INSERT INTO freshet.popularity_histograms
             (run_id, provider, range_id, metric_values, frequencies)
         VALUES ($1, $2, $3, $4, $5)";
-    let Histogram { provider, values, frequencies } = histogram;
-    session.execute(sql, &[&run, provider, &range, values, frequencies]).await?;
+    let Histogram {
+        provider,
+        values,
+        frequencies,
+    } = histogram;
+    session
+        .execute(sql, &[&run, provider, &range, values, frequencies])
+        .await?;
     Ok(())
 }
 
@@ -43,25 +54,52 @@ pub(crate) async fn value_at_percentile(
 }
 
 pub(crate) async fn delete_histograms(session: &Session, runs: &[i64]) -> Result<()> {
-    session.execute("DELETE FROM freshet.popularity_histograms WHERE run_id = ANY ($1)", &[&runs]).await?;
+    session
+        .execute(
+            "DELETE FROM freshet.popularity_histograms WHERE run_id = ANY ($1)",
+            &[&runs],
+        )
+        .await?;
     Ok(())
 }
 
 /// Records the rows of a range that another transaction held when their turn came.
-pub(crate) async fn add_skips(session: &Session, run: i64, range: &KeyRange, keys: &[String]) -> Result<()> {
+pub(crate) async fn add_skips(
+    session: &Session,
+    run: i64,
+    range: &KeyRange,
+    keys: &[String],
+) -> Result<()> {
     let sql = "
         INSERT INTO freshet.popularity_skips (run_id, after, through, keys)
         VALUES ($1, $2, $3, $4)";
-    session.execute(sql, &[&run, &range.after, &range.through, &keys]).await?;
+    session
+        .execute(sql, &[&run, &range.after, &range.through, &keys])
+        .await?;
     Ok(())
 }
 
 pub(crate) async fn ranges_with_skips(session: &Session, run: i64) -> Result<Vec<KeyRange>> {
-    let rows = session.rows("SELECT after, through FROM freshet.popularity_skips WHERE run_id = $1", &[&run]).await?;
-    Ok(rows.iter().map(|row| KeyRange { after: row.get("after"), through: row.get("through") }).collect())
+    let rows = session
+        .rows(
+            "SELECT after, through FROM freshet.popularity_skips WHERE run_id = $1",
+            &[&run],
+        )
+        .await?;
+    Ok(rows
+        .iter()
+        .map(|row| KeyRange {
+            after: row.get("after"),
+            through: row.get("through"),
+        })
+        .collect())
 }
 
-pub(crate) async fn skipped_keys(session: &Session, run: i64, range: &KeyRange) -> Result<Vec<String>> {
+pub(crate) async fn skipped_keys(
+    session: &Session,
+    run: i64,
+    range: &KeyRange,
+) -> Result<Vec<String>> {
     let sql = "
         SELECT unnest(keys) FROM freshet.popularity_skips
         WHERE run_id = $1 AND after IS NOT DISTINCT FROM $2";
@@ -69,6 +107,11 @@ pub(crate) async fn skipped_keys(session: &Session, run: i64, range: &KeyRange) 
 }
 
 pub(crate) async fn delete_skips(session: &Session, runs: &[i64]) -> Result<()> {
-    session.execute("DELETE FROM freshet.popularity_skips WHERE run_id = ANY ($1)", &[&runs]).await?;
+    session
+        .execute(
+            "DELETE FROM freshet.popularity_skips WHERE run_id = ANY ($1)",
+            &[&runs],
+        )
+        .await?;
     Ok(())
 }

@@ -1,8 +1,9 @@
 //! Orders the writes so that most rows can stay in their pages. Pure.
 //!
-//! Postgres adds no index entry for a new version that fits in its row's own page. A full page has no such room until an
-//! update has committed and left a dead version there. So a page's rows take turns, in separate transactions, and the
-//! largest goes first: its place then has room for each of the others.
+//! Postgres adds no index entry for a new version that fits in its row's own page. A full page has
+//! no such room until an update has committed and left a dead version there. So a page's rows take
+//! turns, in separate transactions, and the largest goes first: its place then has room for each of
+//! the others.
 
 use std::cmp::Reverse;
 use std::sync::Arc;
@@ -23,7 +24,11 @@ pub(crate) fn interleave_by_page(mut rows: Vec<StaleRow>) -> Vec<StaleRow> {
     let mut page = None;
     let mut turn = 0;
     for row in rows {
-        turn = if page.replace(row.page) == Some(row.page) { turn + 1 } else { 0 };
+        turn = if page.replace(row.page) == Some(row.page) {
+            turn + 1
+        } else {
+            0
+        };
         match turns.get_mut(turn) {
             Some(others) => others.push(row),
             None => turns.push(vec![row]),
@@ -50,7 +55,10 @@ mod tests {
             let ordered = interleave_by_page(rows.clone());
             assert!(ordered.len() == count && rows.iter().all(|row| ordered.contains(row)));
             let turns = ordered.iter().enumerate().map(|(position, row)| {
-                let earlier: Vec<_> = ordered[..position].iter().filter(|other| other.page == row.page).collect();
+                let earlier: Vec<_> = ordered[..position]
+                    .iter()
+                    .filter(|other| other.page == row.page)
+                    .collect();
                 assert!(earlier.iter().all(|other| other.size >= row.size));
                 (earlier.len(), row.page)
             });

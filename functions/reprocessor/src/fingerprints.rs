@@ -1,4 +1,5 @@
-//! Manages fingerprint rules, and finds near duplicates to make new ones from. It touches only Postgres.
+//! Manages fingerprint rules, and finds near duplicates to make new ones from. It touches only
+//! Postgres.
 
 use anyhow::Result;
 use freshet_shared::fingerprint::{MAX_DISTANCE, Rule, sha256, simhash};
@@ -41,15 +42,26 @@ pub struct Neighbour {
 pub async fn add(delivery: &Delivery, collection: &Collection, rule: &Rule) -> Result<()> {
     let session = delivery.session().await?;
     let name = &collection.name;
-    rule.validate(&SourceQuery::current(&session, collection).await?.text_fields())?;
+    rule.validate(
+        &SourceQuery::current(&session, collection)
+            .await?
+            .text_fields(),
+    )?;
     if rule.provider.is_some() && collection.provider_field.is_none() {
-        return Err(usage!("a rule for one provider needs provider_field in the settings of {name}"));
+        return Err(usage!(
+            "a rule for one provider needs provider_field in the settings of {name}"
+        ));
     }
     if rules::fingerprint_rules(&session, name).await?.len() >= MAX_RULES {
-        return Err(usage!("{name} has {MAX_RULES} rules, which is the limit; remove one first"));
+        return Err(usage!(
+            "{name} has {MAX_RULES} rules, which is the limit; remove one first"
+        ));
     }
     if !rules::add_fingerprint_rule(&session, name, rule).await? {
-        return Err(usage!("{name} has another rule named {:?}; remove it first, or choose a new name", rule.name));
+        return Err(usage!(
+            "{name} has another rule named {:?}; remove it first, or choose a new name",
+            rule.name
+        ));
     }
     Ok(())
 }
@@ -59,7 +71,10 @@ pub async fn remove(delivery: &Delivery, collection: &Collection, name: &str) ->
     if rules::remove_fingerprint_rule(&delivery.session().await?, &collection.name, name).await? {
         return Ok(());
     }
-    Err(not_found!("there is no rule {name:?}; `freshet fingerprints list {}` shows them", collection.name))
+    Err(not_found!(
+        "there is no rule {name:?}; `freshet fingerprints list {}` shows them",
+        collection.name
+    ))
 }
 
 /// For each text of one row. It scans the stored features, which are as recent as the last refresh
@@ -74,11 +89,14 @@ pub async fn similar(
     let name = &collection.name;
     if collection.text_features.is_empty() {
         return Err(usage!(
-            "{name} stores no text features; list fields in text_features, then run `freshet reprocess {name}`"
+            "{name} stores no text features; \
+             list fields in text_features, then run `freshet reprocess {name}`"
         ));
     }
     if distance > MAX_DISTANCE {
-        return Err(usage!("a distance of {distance} would match unrelated texts; use at most {MAX_DISTANCE}"));
+        return Err(usage!(
+            "a distance of {distance} would match unrelated texts; use at most {MAX_DISTANCE}"
+        ));
     }
     let session = delivery.session().await?;
     let index = Index::live(&session, name).await?;
@@ -91,7 +109,14 @@ pub async fn similar(
     let mut found = Vec::new();
     for (field, text) in &own.texts {
         let simhash = simhash(text);
-        let query = NearQuery { index: index.id, own_key: &own.key, field, simhash, distance, limit };
+        let query = NearQuery {
+            index: index.id,
+            own_key: &own.key,
+            field,
+            simhash,
+            distance,
+            limit,
+        };
         let near = text_features::find_near(&session, &query).await?;
         found.push(SimilarTexts {
             field: field.clone(),
@@ -117,7 +142,10 @@ async fn with_identifiers(reader: &Reader, near: Vec<NearKey>) -> Result<Vec<Nei
     let rows = reader.find_by_keys(&keys).await?;
     let neighbours = near.iter().filter_map(|near| {
         let row = rows.iter().find(|row| row.key == near.key)?;
-        Some(Neighbour { identifier: row.identifier.clone(), distance: near.distance })
+        Some(Neighbour {
+            identifier: row.identifier.clone(),
+            distance: near.distance,
+        })
     });
     Ok(neighbours.collect())
 }

@@ -25,7 +25,12 @@ pub struct Reprocessor;
 impl Function for Reprocessor {
     fn access(&self) -> Access {
         Access {
-            sends: &[Queue::Changes, Queue::Cache, Queue::Reprocess, Queue::Notice],
+            sends: &[
+                Queue::Changes,
+                Queue::Cache,
+                Queue::Reprocess,
+                Queue::Notice,
+            ],
             reads_terms: true,
             writes_terms: false,
         }
@@ -35,8 +40,17 @@ impl Function for Reprocessor {
         match message {
             Message::StartReprocess(start) => reprocess::start(delivery, &start).await,
             Message::Verify(request) => verify::start(delivery, &request).await,
-            Message::TermsRefused { collection, request, kind, cause } => {
-                let request = RunRequest { collection: &collection, kind, request: &request };
+            Message::TermsRefused {
+                collection,
+                request,
+                kind,
+                cause,
+            } => {
+                let request = RunRequest {
+                    collection: &collection,
+                    kind,
+                    request: &request,
+                };
                 request.refuse(delivery, &refused!("{cause}")).await
             }
             Message::Range { run, .. } | Message::Advance { run } => {

@@ -1,4 +1,5 @@
-//! What a reprocess and a verify both check before their first range. It touches Postgres and the search engine.
+//! What a reprocess and a verify both check before their first range. It touches Postgres and the
+//! search engine.
 
 use anyhow::Result;
 use freshet_shared::indices::ownership::{self, Owner};
@@ -17,15 +18,23 @@ pub(crate) async fn prepare_for_comparing(
     let engine = &clients.engine;
     engine.check_supported().await?;
     let found = engine.describe(&[&index.name]).await?;
-    let info = found.get(&index.name).ok_or_else(|| ownership::deleted(collection, index))?;
+    let info = found
+        .get(&index.name)
+        .ok_or_else(|| ownership::deleted(collection, index))?;
     let session = clients.postgres.session().await?;
-    ownership::check_owner(index, &index.name, info, &Owner::of_collection(&session, name).await?)?;
+    ownership::check_owner(
+        index,
+        &index.name,
+        info,
+        &Owner::of_collection(&session, name).await?,
+    )?;
 
     let searched = engine.describe(&[alias]).await?;
     let known = Index::targets(&session, name).await?;
     if !known.iter().any(|known| searched.contains_key(&known.name)) {
         return Err(refused!(
-            "the alias {alias} does not point at {}, the live index of {name}; see `freshet doctor`",
+            "the alias {alias} does not point at {}, the live index of {name}; \
+             see `freshet doctor`",
             index.name
         ));
     }

@@ -29,14 +29,21 @@ impl ReadBack<'_> {
     /// Sorted. `IndexComparer` looks at each again before anything is written or reported.
     pub async fn keys_to_compare(&self, source: &SourceQuery, page: &Page) -> Result<Vec<String>> {
         let key_field = source.collection.key_field();
-        let mut unseen: HashMap<&str, &BuiltDocument> =
-            page.entries.iter().map(|entry| (entry.key.as_str(), entry)).collect();
+        let mut unseen: HashMap<&str, &BuiltDocument> = page
+            .entries
+            .iter()
+            .map(|entry| (entry.key.as_str(), entry))
+            .collect();
         let mut doubtful = BTreeSet::new();
-        let mut scroll = self.engine.scroll(&self.index.name, self.search(source, page));
+        let mut scroll = self
+            .engine
+            .scroll(&self.index.name, self.search(source, page));
         while let Some(hits) = scroll.next().await? {
             for hit in hits {
                 let key = key_of(&hit, key_field);
-                let is_right = unseen.remove(key.as_str()).is_some_and(|entry| self.is_same(page, entry, &hit));
+                let is_right = unseen
+                    .remove(key.as_str())
+                    .is_some_and(|entry| self.is_same(page, entry, &hit));
                 if !is_right {
                     doubtful.insert(key);
                 }
@@ -52,7 +59,8 @@ impl ReadBack<'_> {
         let mut filter = vec![if source.key.orders_like_the_engine() {
             key_range_query(key_field, &page.covers)
         } else {
-            // The engine has no such range, so `orphaned_ids` looks for the documents that have no row.
+            // The engine has no such range, so `orphaned_ids` looks for the documents that have no
+            // row.
             ids_query(page.entries.iter().map(|entry| &entry.key))
         }];
         if let (Some(field), Some(provider)) = (&collection.provider_field, self.provider) {
@@ -68,7 +76,9 @@ impl ReadBack<'_> {
 
     fn is_same(&self, page: &Page, entry: &BuiltDocument, hit: &Hit) -> bool {
         match self.comparison {
-            Comparison::Digest => first_value(hit, DIGEST_FIELD).and_then(Value::as_u64) == Some(entry.digest),
+            Comparison::Digest => {
+                first_value(hit, DIGEST_FIELD).and_then(Value::as_u64) == Some(entry.digest)
+            }
             Comparison::WholeDocument => compare::is_same(page.document(entry), hit),
         }
     }

@@ -24,21 +24,36 @@ pub async fn findings(session: &Session, run: i64, limit: i64) -> Result<Vec<Fin
     let rows = session.rows(sql, &[&run, &limit]).await?;
     Ok(rows
         .iter()
-        .map(|row| Finding { problem: row.get("problem"), key: row.get("key"), identifier: row.get("identifier") })
+        .map(|row| Finding {
+            problem: row.get("problem"),
+            key: row.get("key"),
+            identifier: row.get("identifier"),
+        })
         .collect())
 }
 
 /// A key is cut to what the table's index can hold, as a refused key is.
 pub(crate) async fn add_findings(session: &Session, run: i64, findings: &[Finding]) -> Result<()> {
-    let keys: Vec<&str> = findings.iter().map(|finding| finding.key.as_str()).collect();
-    let problems: Vec<&str> = findings.iter().map(|finding| finding.problem.as_str()).collect();
-    let identifiers: Vec<_> = findings.iter().map(|finding| finding.identifier.clone()).collect();
+    let keys: Vec<&str> = findings
+        .iter()
+        .map(|finding| finding.key.as_str())
+        .collect();
+    let problems: Vec<&str> = findings
+        .iter()
+        .map(|finding| finding.problem.as_str())
+        .collect();
+    let identifiers: Vec<_> = findings
+        .iter()
+        .map(|finding| finding.identifier.clone())
+        .collect();
     let sql = "
         INSERT INTO freshet.findings (run_id, key, problem, identifier)
         SELECT $1, left(key, 600), problem, identifier
         FROM unnest($2, $3, $4) found (key, problem, identifier)
         ORDER BY 2 ON CONFLICT DO NOTHING";
-    session.execute(sql, &[&run, &keys, &problems, &identifiers]).await?;
+    session
+        .execute(sql, &[&run, &keys, &problems, &identifiers])
+        .await?;
     Ok(())
 }
 
@@ -50,11 +65,18 @@ pub(crate) async fn count_findings(session: &Session, run: i64, problem: &str) -
 /// Those whose key the index has refused, and which a repair therefore cannot fix.
 pub(crate) async fn count_refused_findings(session: &Session, run: i64, index: i64) -> Result<i64> {
     let refused_keys = refusals::keys_sql(index);
-    let sql = format!("SELECT count(*) FROM freshet.findings WHERE run_id = $1 AND key IN ({refused_keys})");
+    let sql = format!(
+        "SELECT count(*) FROM freshet.findings WHERE run_id = $1 AND key IN ({refused_keys})"
+    );
     session.value(&sql, &[&run]).await
 }
 
 pub(crate) async fn delete_findings(session: &Session, runs: &[i64]) -> Result<()> {
-    session.execute("DELETE FROM freshet.findings WHERE run_id = ANY ($1)", &[&runs]).await?;
+    session
+        .execute(
+            "DELETE FROM freshet.findings WHERE run_id = ANY ($1)",
+            &[&runs],
+        )
+        .await?;
     Ok(())
 }

@@ -23,7 +23,11 @@ struct ResultPage {
 }
 
 /// One page of results, from the cache where that has it.
-pub async fn search(delivery: &Delivery, collection: &Collection, search: &Search) -> Result<ApiResult> {
+pub async fn search(
+    delivery: &Delivery,
+    collection: &Collection,
+    search: &Search,
+) -> Result<ApiResult> {
     let mut clauses = search.clauses(collection);
     let alias = if search.include_sensitive {
         collection.alias.clone()
@@ -31,12 +35,20 @@ pub async fn search(delivery: &Delivery, collection: &Collection, search: &Searc
         hide_sensitive(&delivery.variables, collection, &mut clauses)?
     };
     let request = page_request(collection, &clauses, search.page, search.page_size);
-    let mut entry = Entry::new(delivery, collection, "search", &format!("{alias} {request}"));
+    let mut entry = Entry::new(
+        delivery,
+        collection,
+        "search",
+        &format!("{alias} {request}"),
+    );
     if search.is_about_tasks() {
         entry.bypass();
     }
     if let Some(body) = entry.get().await {
-        return Ok(ApiResult { body, cache: CacheStatus::Hit });
+        return Ok(ApiResult {
+            body,
+            cache: CacheStatus::Hit,
+        });
     }
     let answer = search_alias(&*delivery.engine()?, collection, &alias, &request).await?;
     let page = result_page(collection, &answer, search.page, search.page_size);
@@ -50,12 +62,24 @@ pub async fn show(delivery: &Delivery, collection: &Collection, identifier: &str
 }
 
 /// Documents like one, none of them sensitive, from the cache where that has them.
-pub async fn related(delivery: &Delivery, collection: &Collection, identifier: &str) -> Result<ApiResult> {
+pub async fn related(
+    delivery: &Delivery,
+    collection: &Collection,
+    identifier: &str,
+) -> Result<ApiResult> {
     let mut clauses = Clauses::default();
     let alias = hide_sensitive(&delivery.variables, collection, &mut clauses)?;
-    let mut entry = Entry::new(delivery, collection, "related", &format!("{alias} {identifier}"));
+    let mut entry = Entry::new(
+        delivery,
+        collection,
+        "related",
+        &format!("{alias} {identifier}"),
+    );
     if let Some(body) = entry.get().await {
-        return Ok(ApiResult { body, cache: CacheStatus::Hit });
+        return Ok(ApiResult {
+            body,
+            cache: CacheStatus::Hit,
+        });
     }
     let engine = delivery.engine()?;
     let document = find(&engine, collection, identifier).await?;
@@ -64,8 +88,12 @@ pub async fn related(delivery: &Delivery, collection: &Collection, identifier: &
     if alike.is_empty() {
         alike.push(json!({"match_none": {}}));
     }
-    clauses.must_not.push(json!({"term": {collection.identifier_field(): identifier}}));
-    clauses.must.push(json!({"bool": {"should": alike, "minimum_should_match": 1}}));
+    clauses
+        .must_not
+        .push(json!({"term": {collection.identifier_field(): identifier}}));
+    clauses
+        .must
+        .push(json!({"bool": {"should": alike, "minimum_should_match": 1}}));
 
     let request = page_request(collection, &clauses, 1, RELATED_DOCUMENTS);
     let answer = search_alias(&engine, collection, &alias, &request).await?;
@@ -80,13 +108,20 @@ pub async fn stats(delivery: &Delivery, collection: &Collection) -> Result<Value
     let Some(source) = &collection.source_field else {
         let request = json!({"size": 0, "track_total_hits": true});
         let answer = search_alias(&engine, collection, &collection.alias, &request).await?;
-        return Ok(json!([{"source_name": collection.name, "media_count": answer["hits"]["total"]["value"]}]));
+        return Ok(
+            json!([{"source_name": collection.name, "media_count": answer["hits"]["total"]["value"]}]),
+        );
     };
     let terms = json!({"field": collection.exact_field(source), "size": 100});
     let request = json!({"size": 0, "aggs": {"sources": {"terms": terms}}});
     let answer = search_alias(&engine, collection, &collection.alias, &request).await?;
-    let buckets = answer["aggregations"]["sources"]["buckets"].as_array().into_iter().flatten();
-    Ok(buckets.map(|bucket| json!({"source_name": bucket["key"], "media_count": bucket["doc_count"]})).collect())
+    let buckets = answer["aggregations"]["sources"]["buckets"]
+        .as_array()
+        .into_iter()
+        .flatten();
+    Ok(buckets
+        .map(|bucket| json!({"source_name": bucket["key"], "media_count": bucket["doc_count"]}))
+        .collect())
 }
 
 pub(crate) async fn search_alias(
@@ -96,17 +131,31 @@ pub(crate) async fn search_alias(
     request: &Value,
 ) -> Result<Value> {
     let answer = engine.search_current(alias, request).await?;
-    answer.ok_or_else(|| not_found!("there is no index behind {alias} yet; run `freshet refresh {}`", collection.name))
+    answer.ok_or_else(|| {
+        not_found!(
+            "there is no index behind {alias} yet; run `freshet refresh {}`",
+            collection.name
+        )
+    })
 }
 
 /// Returns the alias to search. Neither way touches a score, so both give one order.
-fn hide_sensitive(variables: &Variables, collection: &Collection, clauses: &mut Clauses) -> Result<String> {
+fn hide_sensitive(
+    variables: &Variables,
+    collection: &Collection,
+    clauses: &mut Clauses,
+) -> Result<String> {
     if variables.flag("USE_INDEX_BASED_SENSITIVITY", true)? {
-        clauses.must_not.push(json!({"term": {"sensitivity.any": true}}));
+        clauses
+            .must_not
+            .push(json!({"term": {"sensitivity.any": true}}));
         return Ok(collection.alias.clone());
     }
     if !collection.legacy_fields {
-        return Err(usage!("USE_INDEX_BASED_SENSITIVITY=false needs legacy_fields = true for {}", collection.name));
+        return Err(usage!(
+            "USE_INDEX_BASED_SENSITIVITY=false needs legacy_fields = true for {}",
+            collection.name
+        ));
     }
     clauses.must_not.push(json!({"term": {"mature": true}}));
     Ok(collection.filtered_alias())
@@ -115,7 +164,8 @@ fn hide_sensitive(variables: &Variables, collection: &Collection, clauses: &mut 
 async fn find(engine: &Engine, collection: &Collection, identifier: &str) -> Result<Value> {
     let mut spellings = vec![identifier.to_owned()];
     spellings.extend(KeyType::Uuid.canonical(identifier));
-    let request = json!({"size": 1, "query": {"terms": {collection.identifier_field(): spellings}}});
+    let request =
+        json!({"size": 1, "query": {"terms": {collection.identifier_field(): spellings}}});
     let mut answer = search_alias(engine, collection, &collection.alias, &request).await?;
     let document = answer.pointer_mut("/hits/hits/0/_source").map(Value::take);
     document.ok_or_else(|| not_found!("{} has no document {identifier:?}", collection.name))
@@ -135,7 +185,10 @@ fn result_page(collection: &Collection, answer: &Value, page: usize, size: usize
     let hits = answer["hits"]["hits"].as_array().into_iter().flatten();
     let documents: Vec<&Value> = hits.map(|hit| &hit["_source"]).collect();
     let count = answer["hits"]["total"]["value"].as_u64().unwrap_or(0);
-    let results: Vec<_> = documents.iter().map(|document| public_form(collection, (*document).clone())).collect();
+    let results: Vec<_> = documents
+        .iter()
+        .map(|document| public_form(collection, (*document).clone()))
+        .collect();
     let body = json!({
         "result_count": count,
         "page_count": count.div_ceil(size as u64),
@@ -145,7 +198,10 @@ fn result_page(collection: &Collection, answer: &Value, page: usize, size: usize
     });
     ResultPage {
         body,
-        identifiers: documents.iter().filter_map(|document| collection.identifier_of(document)).collect(),
+        identifiers: documents
+            .iter()
+            .filter_map(|document| collection.identifier_of(document))
+            .collect(),
     }
 }
 
@@ -154,8 +210,12 @@ fn public_form(collection: &Collection, mut document: Value) -> Value {
     let flags = Sensitivity::of(&document).unwrap_or(by_mature_alone);
     let designations = [
         flags.sensitive_text.then_some("sensitive_text"),
-        flags.user_reported_sensitivity.then_some("user_reported_sensitivity"),
-        flags.provider_supplied_sensitivity.then_some("provider_supplied_sensitivity"),
+        flags
+            .user_reported_sensitivity
+            .then_some("user_reported_sensitivity"),
+        flags
+            .provider_supplied_sensitivity
+            .then_some("provider_supplied_sensitivity"),
     ];
     document["unstable__sensitivity"] = designations.into_iter().flatten().collect();
     collection.shape.make_public(&mut document);

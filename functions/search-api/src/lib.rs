@@ -21,4 +21,7 @@ pub use self::query::Search;
 pub use self::response_cache::{ApiResult, CacheStatus, Entry};
 
 /// What the function may ask of AWS: a review asks for an urgent drain.
-pub const ACCESS: Access = Access { sends: &[Queue::Moderation], ..Access::NONE };
+pub const ACCESS: Access = Access {
+    sends: &[Queue::Moderation],
+    ..Access::NONE
+};

@@ -1,4 +1,5 @@
-//! Picks and reviews tasks. The index only proposes, and Postgres decides. It touches Postgres, the search engine and the queues.
+//! Picks and reviews tasks. The index only proposes, and Postgres decides. It touches Postgres, the
+//! search engine and the queues.
 
 use std::collections::BTreeMap;
 
@@ -41,15 +42,25 @@ pub struct Review {
 }
 
 /// Leases a random task whose row is indexed, unedited and not sensitive.
-pub async fn pick(delivery: &Delivery, collection: &Collection, topic: Option<&str>) -> Result<Task> {
+pub async fn pick(
+    delivery: &Delivery,
+    collection: &Collection,
+    topic: Option<&str>,
+) -> Result<Task> {
     let session = delivery.postgres()?.source_session(collection).await?;
     let source = SourceQuery::current(&session, collection).await?;
     let is_live = &source.task_is_live(&format!("NOT {}", source.is_marked_sql()));
-    let tasks = Tasks { collection: &collection.name, is_live };
+    let tasks = Tasks {
+        collection: &collection.name,
+        is_live,
+    };
     let mut tried = Vec::new();
     for _ in 0..MAX_ROUNDS {
         let proposed = propose(&*delivery.engine()?, collection, topic, &tried).await?;
-        if let Some(task) = tasks.lease_first(&session, &proposed, collection.pool.lease_seconds).await? {
+        if let Some(task) = tasks
+            .lease_first(&session, &proposed, collection.pool.lease_seconds)
+            .await?
+        {
             return Ok(task);
         }
         if proposed.len() < HITS_PER_ROUND {
@@ -57,15 +68,28 @@ pub async fn pick(delivery: &Delivery, collection: &Collection, topic: Option<&s
         }
         tried.extend(proposed);
     }
-    Err(not_found!("no task is free; try another topic, or run `freshet pool fill {}`", collection.name))
+    Err(not_found!(
+        "no task is free; try another topic, or run `freshet pool fill {}`",
+        collection.name
+    ))
 }
 
 /// Logs a verdict for each suggestion and ends the task. Returns how many got each verdict.
-pub async fn review(delivery: &Delivery, collection: &Collection, identifier: &str, review: &Review) -> Result<Counts> {
+pub async fn review(
+    delivery: &Delivery,
+    collection: &Collection,
+    identifier: &str,
+    review: &Review,
+) -> Result<Counts> {
     let postgres = delivery.postgres()?;
-    let counts = postgres.retry_while_locked(|| record_review(&postgres, collection, identifier, review)).await?;
+    let counts = postgres
+        .retry_while_locked(|| record_review(&postgres, collection, identifier, review))
+        .await?;
     if let Err(error) = delivery.queues().request_drain(Urgency::Urgent).await {
-        tracing::warn!(error = format!("{error:#}"), "the review reaches the index with the next scheduled drain");
+        tracing::warn!(
+            error = format!("{error:#}"),
+            "the review reaches the index with the next scheduled drain"
+        );
     }
     Ok(counts)
 }
@@ -82,7 +106,8 @@ async fn propose(
     if let (Some(field), Some(topic)) = (&collection.pool.topic_field, topic) {
         filter.push(json!({"term": {collection.exact_field(field): topic}}));
     }
-    let must_not = json!([{"term": {"sensitivity.any": true}}, {"terms": {identifier_field: except}}]);
+    let must_not =
+        json!([{"term": {"sensitivity.any": true}}, {"terms": {identifier_field: except}}]);
     let query = json!({"function_score": {
         "query": {"bool": {"filter": filter, "must_not": must_not}},
         "random_score": {},
@@ -91,7 +116,9 @@ async fn propose(
     let request = json!({"size": HITS_PER_ROUND, "query": query, "_source": [identifier_field]});
     let answer = search_alias(engine, collection, &collection.alias, &request).await?;
     let hits = answer["hits"]["hits"].as_array().into_iter().flatten();
-    Ok(hits.filter_map(|hit| collection.identifier_of(&hit["_source"])).collect())
+    Ok(hits
+        .filter_map(|hit| collection.identifier_of(&hit["_source"]))
+        .collect())
 }
 
 /// One transaction.
@@ -108,13 +135,30 @@ async fn record_review(
     let Some(identifier) = key_type.canonical(identifier) else {
         return Err(usage!("{identifier:?} is not {}", key_type.noun()));
     };
-    let tasks = Tasks { collection: name, is_live: &source.task_is_live("true") };
-    let Some(task) = tasks.take(&transaction, &identifier, review.revision.as_deref()).await? else {
-        return Err(refused!("{identifier} has no open task: it has been reviewed or edited; pick another"));
+    let tasks = Tasks {
+        collection: name,
+        is_live: &source.task_is_live("true"),
+    };
+    let Some(task) = tasks
+        .take(&transaction, &identifier, review.revision.as_deref())
+        .await?
+    else {
+        return Err(refused!(
+            "{identifier} has no open task: it has been reviewed or edited; pick another"
+        ));
     };
     let verdicts = verdicts_by_tag(&task, review)?;
-    reviews::add(&transaction, name, &task, review.reviewer.as_deref(), &verdicts).await?;
-    ChangeQueue::of(name).add_identifiers(&transaction, Lane::Urgent, Caches::Keep, &[identifier]).await?;
+    reviews::add(
+        &transaction,
+        name,
+        &task,
+        review.reviewer.as_deref(),
+        &verdicts,
+    )
+    .await?;
+    ChangeQueue::of(name)
+        .add_identifiers(&transaction, Lane::Urgent, Caches::Keep, &[identifier])
+        .await?;
     transaction.commit().await?;
 
     let mut counts = Counts::default();
@@ -125,18 +169,31 @@ async fn record_review(
 }
 
 fn verdicts_by_tag<'a>(task: &'a Task, review: &Review) -> Result<BTreeMap<&'a str, &'static str>> {
-    let offered = task.suggestions.iter().filter_map(|suggestion| suggestion["tag"].as_str());
+    let offered = task
+        .suggestions
+        .iter()
+        .filter_map(|suggestion| suggestion["tag"].as_str());
     let mut given: BTreeMap<&str, Option<&str>> = offered.map(|tag| (tag, None)).collect();
-    for (verdict, tags) in [("accept", &review.accept), ("reject", &review.reject), ("skip", &review.skip)] {
+    for (verdict, tags) in [
+        ("accept", &review.accept),
+        ("reject", &review.reject),
+        ("skip", &review.skip),
+    ] {
         for tag in tags {
             let Some(slot) = given.get_mut(tag.as_str()) else {
                 let offered = Vec::from_iter(given.into_keys()).join(", ");
                 return Err(usage!("{tag:?} was not suggested; the task has: {offered}"));
             };
-            if slot.replace(verdict).is_some_and(|earlier| earlier != verdict) {
+            if slot
+                .replace(verdict)
+                .is_some_and(|earlier| earlier != verdict)
+            {
                 return Err(usage!("{tag:?} has two verdicts; give it one"));
             }
         }
     }
-    Ok(given.into_iter().map(|(tag, verdict)| (tag, verdict.unwrap_or("skip"))).collect())
+    Ok(given
+        .into_iter()
+        .map(|(tag, verdict)| (tag, verdict.unwrap_or("skip")))
+        .collect())
 }

@@ -32,8 +32,15 @@ pub struct Search {
 
 impl Search {
     /// Parameters that it does not know are ignored, as Openverse ignores them.
-    pub fn from_parameters(collection: &Collection, parameters: &[(String, String)]) -> Result<Search> {
-        let mut search = Search { page: 1, page_size: 20, ..Search::default() };
+    pub fn from_parameters(
+        collection: &Collection,
+        parameters: &[(String, String)],
+    ) -> Result<Search> {
+        let mut search = Search {
+            page: 1,
+            page_size: 20,
+            ..Search::default()
+        };
         let profile = collection.shape.search_profile(collection);
         let mut filters = vec!["fingerprints"];
         filters.extend(collection.source_field.as_deref());
@@ -43,31 +50,48 @@ impl Search {
         fields.extend(profile.single_fields);
         let given = |wanted: &str| parameters.iter().any(|(name, _)| name == wanted);
         if given("mature") && given("unstable__include_sensitive_results") {
-            return Err(usage!("mature is the old name of unstable__include_sensitive_results; send only one of them"));
+            return Err(usage!(
+                "mature is the old name of unstable__include_sensitive_results; \
+                 send only one of them"
+            ));
         }
-        for (name, value) in parameters.iter().filter(|(_, value)| !value.trim().is_empty()) {
+        for (name, value) in parameters
+            .iter()
+            .filter(|(_, value)| !value.trim().is_empty())
+        {
             let name = name.as_str();
             match (name, name.strip_prefix("excluded_")) {
                 ("q", _) => search.set_text(bounded(name, value)?)?,
                 ("page", _) => search.page = number(name, value, MAX_DEPTH)?,
                 ("page_size", _) => search.page_size = number(name, value, MAX_PAGE_SIZE)?,
-                ("mature" | "unstable__include_sensitive_results", _) => search.include_sensitive = flag(name, value)?,
+                ("mature" | "unstable__include_sensitive_results", _) => {
+                    search.include_sensitive = flag(name, value)?
+                }
                 ("unstable__authority", _) => search.by_authority = flag(name, value)?,
                 _ if filters.contains(&name) => {
-                    search.filters.insert(collection.exact_field(name), list(name, value)?);
+                    search
+                        .filters
+                        .insert(collection.exact_field(name), list(name, value)?);
                 }
                 (_, Some(field)) if filters.contains(&field) => {
-                    search.exclusions.insert(collection.exact_field(field), list(name, value)?);
+                    search
+                        .exclusions
+                        .insert(collection.exact_field(field), list(name, value)?);
                 }
                 _ if fields.contains(&name) => {
                     let field = collection.shape.searched_field(name);
-                    search.fields.insert(field.into(), bounded(name, value)?.into());
+                    search
+                        .fields
+                        .insert(field.into(), bounded(name, value)?.into());
                 }
                 _ => {}
             }
         }
         if search.page * search.page_size > MAX_DEPTH {
-            return Err(usage!("page {} lies past the first {MAX_DEPTH} results; narrow the search", search.page));
+            return Err(usage!(
+                "page {} lies past the first {MAX_DEPTH} results; narrow the search",
+                search.page
+            ));
         }
         Ok(search)
     }
@@ -81,10 +105,17 @@ impl Search {
         let mut words = Vec::new();
         let mut is_quoted = false;
         for word in text.split_whitespace() {
-            match word.strip_prefix('-').unwrap_or(word).strip_prefix(TASK_KEYWORD).filter(|_| !is_quoted) {
+            match word
+                .strip_prefix('-')
+                .unwrap_or(word)
+                .strip_prefix(TASK_KEYWORD)
+                .filter(|_| !is_quoted)
+            {
                 Some("tag") => self.has_task = Some(!word.starts_with('-')),
                 Some(other) => {
-                    return Err(usage!("there are no recommendations of kind {other:?}; use {TASK_KEYWORD}tag"));
+                    return Err(usage!(
+                        "there are no recommendations of kind {other:?}; use {TASK_KEYWORD}tag"
+                    ));
                 }
                 None => words.push(word),
             }
@@ -112,13 +143,23 @@ impl Search {
         self.add_text_clauses(collection, &profile, &mut clauses);
 
         let authority = profile.authority_field.filter(|_| self.by_authority);
-        for field in [profile.popularity_field.as_deref(), authority].into_iter().flatten() {
-            clauses.should.push(json!({"rank_feature": {"field": field, "boost": profile.boost}}));
+        for field in [profile.popularity_field.as_deref(), authority]
+            .into_iter()
+            .flatten()
+        {
+            clauses
+                .should
+                .push(json!({"rank_feature": {"field": field, "boost": profile.boost}}));
         }
         clauses
     }
 
-    fn add_text_clauses(&self, collection: &Collection, profile: &SearchProfile, clauses: &mut Clauses) {
+    fn add_text_clauses(
+        &self,
+        collection: &Collection,
+        profile: &SearchProfile,
+        clauses: &mut Clauses,
+    ) {
         if self.text.is_empty() {
             for (field, text) in &self.fields {
                 clauses.must.push(text_query(profile, text, &[field]));
@@ -126,8 +167,11 @@ impl Search {
             clauses.must.push(json!({"match_all": {}}));
             return;
         }
-        let fields: Vec<&str> =
-            collection.text_fields.iter().map(|name| collection.shape.searched_field(name)).collect();
+        let fields: Vec<&str> = collection
+            .text_fields
+            .iter()
+            .map(|name| collection.shape.searched_field(name))
+            .collect();
         clauses.must.push(text_query(profile, &self.text, &fields));
         if let Some(field) = profile.boosted_field {
             let mut boosted = text_query(profile, &self.text.replace('"', ""), &[field]);
@@ -161,13 +205,18 @@ pub(crate) struct Clauses {
 
 fn bounded<'a>(name: &str, value: &'a str) -> Result<&'a str> {
     if value.chars().count() > MAX_QUERY_CHARACTERS {
-        return Err(usage!("{name} is longer than {MAX_QUERY_CHARACTERS} characters; shorten it"));
+        return Err(usage!(
+            "{name} is longer than {MAX_QUERY_CHARACTERS} characters; shorten it"
+        ));
     }
     Ok(value)
 }
 
 fn number(name: &str, value: &str, most: usize) -> Result<usize> {
-    let parsed = value.parse().ok().filter(|number| (1..=most).contains(number));
+    let parsed = value
+        .parse()
+        .ok()
+        .filter(|number| (1..=most).contains(number));
     parsed.ok_or_else(|| usage!("{name} is {value:?}; use a whole number from 1 to {most}"))
 }
 
@@ -180,9 +229,15 @@ fn flag(name: &str, value: &str) -> Result<bool> {
 }
 
 fn list(name: &str, value: &str) -> Result<Vec<String>> {
-    let values: Vec<String> = value.split(',').map(|part| part.trim().to_owned()).collect();
+    let values: Vec<String> = value
+        .split(',')
+        .map(|part| part.trim().to_owned())
+        .collect();
     if values.len() > MAX_FILTER_VALUES {
-        return Err(usage!("{name} has {} values; give at most {MAX_FILTER_VALUES}", values.len()));
+        return Err(usage!(
+            "{name} has {} values; give at most {MAX_FILTER_VALUES}",
+            values.len()
+        ));
     }
     Ok(values)
 }
@@ -194,8 +249,13 @@ mod tests {
     #[test]
     fn the_task_keyword_counts_only_outside_quotes() {
         let mut search = Search::default();
-        search.set_text("\"a hasrecommendation:tag b\" -hasrecommendation:tag c").unwrap();
-        assert_eq!((search.text.as_str(), search.has_task), ("\"a hasrecommendation:tag b\" c", Some(false)));
+        search
+            .set_text("\"a hasrecommendation:tag b\" -hasrecommendation:tag c")
+            .unwrap();
+        assert_eq!(
+            (search.text.as_str(), search.has_task),
+            ("\"a hasrecommendation:tag b\" c", Some(false))
+        );
         assert!(search.set_text("hasrecommendation:link").is_err());
     }
 }

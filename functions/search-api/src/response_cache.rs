@@ -1,4 +1,5 @@
-//! The writer's side of the Redis contract. Redis failing only ever costs the cache. It touches only Redis.
+//! The writer's side of the Redis contract. Redis failing only ever costs the cache. It touches
+//! only Redis.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -65,7 +66,10 @@ impl Entry {
     /// `None` on a miss, and where Redis fails.
     pub async fn get(&mut self) -> Option<Value> {
         let cache = self.cache.as_ref()?;
-        match cache.all::<Option<Vec<u8>>>(&[cmd("GET").arg(self.key(cache)).clone()]).await {
+        match cache
+            .all::<Option<Vec<u8>>>(&[cmd("GET").arg(self.key(cache)).clone()])
+            .await
+        {
             Ok(mut values) => serde_json::from_slice(&values.pop()??).ok(),
             Err(error) => {
                 warn(&error);
@@ -77,11 +81,19 @@ impl Entry {
 
     /// Caches the body, unless one of `identifiers` or the collection was invalidated since `new`.
     pub async fn store(self, body: Value, identifiers: &[String]) -> ApiResult {
-        let Some(cache) = &self.cache else { return ApiResult { body, cache: CacheStatus::Bypass } };
+        let Some(cache) = &self.cache else {
+            return ApiResult {
+                body,
+                cache: CacheStatus::Bypass,
+            };
+        };
         if let Err(error) = self.try_store(cache, &body, identifiers).await {
             warn(&error);
         }
-        ApiResult { body, cache: CacheStatus::Miss }
+        ApiResult {
+            body,
+            cache: CacheStatus::Miss,
+        }
     }
 
     fn key(&self, cache: &Cache) -> String {
@@ -94,11 +106,27 @@ impl Entry {
             return Ok(());
         }
         let key = self.key(cache);
-        let expiry = chrono::Utc::now().timestamp().cast_unsigned() + self.ttl_seconds + MARKER_LIFETIME.as_secs();
-        let register =
-            |identifier: &String| cmd("ZADD").arg(cache.keys.set_of(identifier)).arg(expiry).arg(&key).clone();
-        cache.all::<i64>(&identifiers.iter().map(register).collect::<Vec<_>>()).await?;
-        cache.all::<()>(&[cmd("SET").arg(&key).arg(body.to_string()).arg("EX").arg(PROBATION_SECONDS).clone()]).await?;
+        let expiry = chrono::Utc::now().timestamp().cast_unsigned()
+            + self.ttl_seconds
+            + MARKER_LIFETIME.as_secs();
+        let register = |identifier: &String| {
+            cmd("ZADD")
+                .arg(cache.keys.set_of(identifier))
+                .arg(expiry)
+                .arg(&key)
+                .clone()
+        };
+        cache
+            .all::<i64>(&identifiers.iter().map(register).collect::<Vec<_>>())
+            .await?;
+        cache
+            .all::<()>(&[cmd("SET")
+                .arg(&key)
+                .arg(body.to_string())
+                .arg("EX")
+                .arg(PROBATION_SECONDS)
+                .clone()])
+            .await?;
         let verdict = if self.was_invalidated(cache, identifiers).await? {
             cmd("UNLINK").arg(&key).clone()
         } else {
@@ -108,11 +136,19 @@ impl Entry {
     }
 
     async fn was_invalidated(&self, cache: &Cache, identifiers: &[String]) -> Result<bool> {
-        let markers = identifiers.iter().map(|identifier| cache.keys.work_marker(identifier));
+        let markers = identifiers
+            .iter()
+            .map(|identifier| cache.keys.work_marker(identifier));
         let markers = markers.chain([cache.keys.collection_marker(&self.collection)]);
-        let left: Vec<i64> =
-            cache.all(&markers.map(|marker| cmd("PTTL").arg(marker).clone()).collect::<Vec<_>>()).await?;
-        let most_left = Duration::from_millis(left.into_iter().max().unwrap_or(0).try_into().unwrap_or(0));
+        let left: Vec<i64> = cache
+            .all(
+                &markers
+                    .map(|marker| cmd("PTTL").arg(marker).clone())
+                    .collect::<Vec<_>>(),
+            )
+            .await?;
+        let most_left =
+            Duration::from_millis(left.into_iter().max().unwrap_or(0).try_into().unwrap_or(0));
         Ok(MARKER_LIFETIME.saturating_sub(most_left) <= self.read_began.elapsed() + MARGIN)
     }
 }

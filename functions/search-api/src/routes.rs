@@ -45,15 +45,28 @@ pub async fn respond(delivery: &Delivery, request: &Request<'_>) -> Response {
 
 impl Response {
     fn of_result(result: ApiResult) -> Self {
-        Self { status: 200, body: result.body, cache: result.cache, may_be_kept_by_cdn: false }
+        Self {
+            status: 200,
+            body: result.body,
+            cache: result.cache,
+            may_be_kept_by_cdn: false,
+        }
     }
 
     fn uncached(status: u16, body: Value) -> Self {
-        Self { status, body, cache: CacheStatus::Bypass, may_be_kept_by_cdn: false }
+        Self {
+            status,
+            body,
+            cache: CacheStatus::Bypass,
+            may_be_kept_by_cdn: false,
+        }
     }
 
     fn for_the_cdn(body: Value) -> Self {
-        Self { may_be_kept_by_cdn: true, ..Self::uncached(200, body) }
+        Self {
+            may_be_kept_by_cdn: true,
+            ..Self::uncached(200, body)
+        }
     }
 
     /// Only a `Fault` is shown to the caller.
@@ -74,36 +87,49 @@ impl Response {
 async fn route(delivery: &Delivery, request: &Request<'_>) -> Result<Response> {
     let unknown = || not_found!("there is no route {} {}", request.method, request.path);
     let path = format!("{}/", request.path.trim_end_matches('/'));
-    let rest_under =
-        |collection: &Collection| path.strip_prefix(collection.routes.path.trim_end_matches('/'))?.strip_prefix('/');
+    let rest_under = |collection: &Collection| {
+        path.strip_prefix(collection.routes.path.trim_end_matches('/'))?
+            .strip_prefix('/')
+    };
     // Of two collections whose paths both fit, the longer path wins.
-    let fitting =
-        delivery.settings.collections.values().filter_map(|collection| Some((collection, rest_under(collection)?)));
-    let (collection, rest) = fitting.min_by_key(|(_, rest)| rest.len()).ok_or_else(unknown)?;
+    let fitting = delivery
+        .settings
+        .collections
+        .values()
+        .filter_map(|collection| Some((collection, rest_under(collection)?)));
+    let (collection, rest) = fitting
+        .min_by_key(|(_, rest)| rest.len())
+        .ok_or_else(unknown)?;
 
-    let segments: Vec<_> =
-        rest.split_terminator('/').map(|segment| percent_decode_str(segment).decode_utf8_lossy()).collect();
+    let segments: Vec<_> = rest
+        .split_terminator('/')
+        .map(|segment| percent_decode_str(segment).decode_utf8_lossy())
+        .collect();
     let segments: Vec<&str> = segments.iter().map(AsRef::as_ref).collect();
-    let parameters: Vec<(String, String)> =
-        url::form_urlencoded::parse(request.query.as_bytes()).into_owned().collect();
+    let parameters: Vec<(String, String)> = url::form_urlencoded::parse(request.query.as_bytes())
+        .into_owned()
+        .collect();
     Ok(match (request.method, segments.as_slice()) {
         ("GET", []) => {
             let search = Search::from_parameters(collection, &parameters)?;
             Response::of_result(documents::search(delivery, collection, &search).await?)
         }
         ("GET", ["stats"]) => Response::for_the_cdn(documents::stats(delivery, collection).await?),
-        ("GET", [identifier]) => Response::for_the_cdn(documents::show(delivery, collection, identifier).await?),
+        ("GET", [identifier]) => {
+            Response::for_the_cdn(documents::show(delivery, collection, identifier).await?)
+        }
         ("GET", [identifier, "related"]) => {
             Response::of_result(documents::related(delivery, collection, identifier).await?)
         }
         ("POST", ["tasks", "pick"]) => {
             let topic = parameters.iter().find(|(name, _)| name == "topic");
-            let task = pool::pick(delivery, collection, topic.map(|(_, topic)| topic.as_str())).await?;
+            let task =
+                pool::pick(delivery, collection, topic.map(|(_, topic)| topic.as_str())).await?;
             Response::uncached(200, json!(task))
         }
         ("POST", ["tasks", identifier, "review"]) => {
-            let review =
-                serde_json::from_slice(request.body).map_err(|error| usage!("the review cannot be read: {error}"))?;
+            let review = serde_json::from_slice(request.body)
+                .map_err(|error| usage!("the review cannot be read: {error}"))?;
             let counts = pool::review(delivery, collection, identifier, &review).await?;
             Response::uncached(200, json!(counts))
         }

@@ -1,4 +1,5 @@
-//! Posts notices to Slack. It stands behind a queue, so an outage there fails no run. It touches nothing else.
+//! Posts notices to Slack. It stands behind a queue, so an outage there fails no run. It touches
+//! nothing else.
 
 use std::time::Duration;
 
@@ -21,21 +22,35 @@ impl Function for SlackNotifier {
     }
 
     async fn handle(&self, delivery: &Delivery, message: Message) -> Result<()> {
-        let Message::Notice { text } = message else { return Err(message.misdelivered("slack-notifier")) };
-        let Some(url) = delivery.variables.get("SLACK_WEBHOOK_URL") else { return Ok(()) };
+        let Message::Notice { text } = message else {
+            return Err(message.misdelivered("slack-notifier"));
+        };
+        let Some(url) = delivery.variables.get("SLACK_WEBHOOK_URL") else {
+            return Ok(());
+        };
         let body = json!({"text": escape(&text), "mrkdwn": false});
         for _ in 0..3 {
-            let sent = delivery.http()?.post(url).json(&body).timeout(Duration::from_secs(5)).send().await;
+            let sent = delivery
+                .http()?
+                .post(url)
+                .json(&body)
+                .timeout(Duration::from_secs(5))
+                .send()
+                .await;
             let response = sent.map_err(http::failure).context("cannot reach Slack")?;
             match response.status().as_u16() {
                 200..300 => return Ok(()),
                 429 => {
                     tokio::time::sleep(
-                        http::retry_after(&response).unwrap_or(Duration::from_secs(1)).min(Duration::from_secs(5)),
+                        http::retry_after(&response)
+                            .unwrap_or(Duration::from_secs(1))
+                            .min(Duration::from_secs(5)),
                     )
                     .await
                 }
-                status @ 400..500 => return Err(refused!("Slack answered {status}; check SLACK_WEBHOOK_URL")),
+                status @ 400..500 => {
+                    return Err(refused!("Slack answered {status}; check SLACK_WEBHOOK_URL"));
+                }
                 status => bail!("Slack answered {status}"),
             }
         }
@@ -46,14 +61,24 @@ impl Function for SlackNotifier {
 /// A provider's name or a key must not become a mention or a link.
 fn escape(text: &str) -> String {
     let cut: String = text.chars().take(MAX_CHARACTERS).collect();
-    let more = if cut.len() < text.len() { "… (`freshet status` has the rest)" } else { "" };
-    cut.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;") + more
+    let more = if cut.len() < text.len() {
+        "… (`freshet status` has the rest)"
+    } else {
+        ""
+    };
+    cut.replace('&', "&amp;")
+        .replace('<', "&lt;")
+        .replace('>', "&gt;")
+        + more
 }
 
 #[cfg(test)]
 mod tests {
     #[test]
     fn text_stays_text() {
-        assert_eq!(super::escape("<!channel> & co"), "&lt;!channel&gt; &amp; co");
+        assert_eq!(
+            super::escape("<!channel> & co"),
+            "&lt;!channel&gt; &amp; co"
+        );
     }
 }

@@ -1,4 +1,5 @@
-//! Fetches the sensitive terms, stores them under their hash, and starts a refresh or a reprocess with that hash. It touches the source of the list, the object store and the queues.
+//! Fetches the sensitive terms, stores them under their hash, and starts a refresh or a reprocess
+//! with that hash. It touches the source of the list, the object store and the queues.
 
 mod source;
 
@@ -17,19 +18,30 @@ pub struct TermsFetcher;
 #[async_trait]
 impl Function for TermsFetcher {
     fn access(&self) -> Access {
-        Access { sends: &[Queue::Index, Queue::Reprocess], reads_terms: true, writes_terms: true }
+        Access {
+            sends: &[Queue::Index, Queue::Reprocess],
+            reads_terms: true,
+            writes_terms: true,
+        }
     }
 
     async fn handle(&self, delivery: &Delivery, message: Message) -> Result<()> {
         match message {
             Message::Refresh(request) => {
-                start(delivery, RunKind::Refresh, &request, request.options.allow_shorter_terms, Message::StartRefresh)
-                    .await
+                start(
+                    delivery,
+                    RunKind::Refresh,
+                    &request,
+                    request.options.allow_shorter_terms,
+                    Message::StartRefresh,
+                )
+                .await
             }
             // Nobody asked for this one, so it must not swap a real list for the mock terms.
             Message::Reprocess(request)
                 if request.options.only_if_outdated
-                    && !(delivery.settings.reprocess_on_change && source::is_set(&delivery.variables)) =>
+                    && !(delivery.settings.reprocess_on_change
+                        && source::is_set(&delivery.variables)) =>
             {
                 Ok(())
             }
@@ -66,25 +78,45 @@ async fn start<Options: Clone>(
             Err(error) => Err(freshet_shared::refused!("{error:#}")),
         };
         let message = match stored {
-            Ok(terms) => wrap(Start { collection, request: name, terms, options: request.options.clone() }),
+            Ok(terms) => wrap(Start {
+                collection,
+                request: name,
+                terms,
+                options: request.options.clone(),
+            }),
             Err(error) if Fault::of(&error).is_none() => return Err(error),
-            Err(error) => Message::TermsRefused { collection, request: name, kind, cause: error.to_string() },
+            Err(error) => Message::TermsRefused {
+                collection,
+                request: name,
+                kind,
+                cause: error.to_string(),
+            },
         };
         delivery.send(kind.queue(), message).await?;
     }
     Ok(())
 }
 
-async fn store(delivery: &Delivery, collection: &str, list: &TermList, allow_shorter: bool) -> Result<String> {
+async fn store(
+    delivery: &Delivery,
+    collection: &str,
+    list: &TermList,
+    allow_shorter: bool,
+) -> Result<String> {
     let hash = list.hash();
     let length = list.terms().count();
     let length_key = format!("last-length/{collection}");
-    let last = delivery.read_object(&length_key).await?.and_then(|bytes| String::from_utf8(bytes).ok()?.parse().ok());
+    let last = delivery
+        .read_object(&length_key)
+        .await?
+        .and_then(|bytes| String::from_utf8(bytes).ok()?.parse().ok());
     if let Some(last) = last.filter(|_| !allow_shorter) {
         check_not_halved(last, length)?;
     }
     delivery.write_object(&hash, list.snapshot().into()).await?;
-    delivery.write_object(&length_key, length.to_string().into()).await?;
+    delivery
+        .write_object(&length_key, length.to_string().into())
+        .await?;
     tracing::info!(collection, hash, terms = length, "stored the terms");
     Ok(hash)
 }

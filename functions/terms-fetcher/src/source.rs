@@ -19,21 +19,34 @@ pub(crate) fn is_set(variables: &Variables) -> bool {
 /// Reads and checks the list. With no source set, it gives the mock terms where those are allowed.
 pub async fn fetch(services: &Services) -> Result<TermList> {
     let Some(source) = services.variables.get(VARIABLE) else {
-        if !services.variables.flag("FRESHET_USE_MOCK_TERMS", !services.is_deployed())? {
+        if !services
+            .variables
+            .flag("FRESHET_USE_MOCK_TERMS", !services.is_deployed())?
+        {
             return Err(refused!(
-                "no terms list is set; give the stack SensitiveTermsUrl, or UseMockTerms=true for a trial"
+                "no terms list is set; give the stack SensitiveTermsUrl, or UseMockTerms=true for \
+                 a trial"
             ));
         }
-        tracing::warn!("{VARIABLE} is not set, so three harmless mock terms stand in for a real list");
+        tracing::warn!(
+            "{VARIABLE} is not set, so three harmless mock terms stand in for a real list"
+        );
         return Ok(TermList::mock());
     };
-    let bytes = match source.split_once("://").map(|(scheme, rest)| (scheme.to_ascii_lowercase(), rest)) {
+    let bytes = match source
+        .split_once("://")
+        .map(|(scheme, rest)| (scheme.to_ascii_lowercase(), rest))
+    {
         None => read_file(source).await?,
         Some((scheme, path)) if scheme == "file" => read_file(path).await?,
         Some((scheme, _)) if scheme == "s3" => aws::read_uri(source, MAX_BYTES).await?,
-        Some((scheme, _)) if scheme == "http" || scheme == "https" => download(services, source).await?,
+        Some((scheme, _)) if scheme == "http" || scheme == "https" => {
+            download(services, source).await?
+        }
         Some((scheme, _)) => {
-            return Err(usage!("{VARIABLE} starts with {scheme}://; use https://, http://, s3:// or a path"));
+            return Err(usage!(
+                "{VARIABLE} starts with {scheme}://; use https://, http://, s3:// or a path"
+            ));
         }
     };
     TermList::parse(&bytes)
@@ -41,8 +54,16 @@ pub async fn fetch(services: &Services) -> Result<TermList> {
 
 async fn read_file(path: &str) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    let read = async { tokio::fs::File::open(path).await?.take(MAX_BYTES as u64 + 1).read_to_end(&mut bytes).await };
-    read.await.map_err(|error| refused!("cannot read the terms list {path:?}: {error}; check {VARIABLE}"))?;
+    let read = async {
+        tokio::fs::File::open(path)
+            .await?
+            .take(MAX_BYTES as u64 + 1)
+            .read_to_end(&mut bytes)
+            .await
+    };
+    read.await.map_err(|error| {
+        refused!("cannot read the terms list {path:?}: {error}; check {VARIABLE}")
+    })?;
     Ok(bytes)
 }
 
@@ -50,7 +71,9 @@ async fn download(services: &Services, url: &str) -> Result<Vec<u8>> {
     let mut pauses = backoff(Duration::from_secs(2));
     let response = loop {
         let outcome = services.http()?.get(url).send().await;
-        let may_pass = outcome.as_ref().map_or(true, |response| response.status().is_server_error());
+        let may_pass = outcome
+            .as_ref()
+            .map_or(true, |response| response.status().is_server_error());
         match pauses.next().filter(|_| may_pass) {
             Some(pause) => tokio::time::sleep(pause).await,
             None => {
@@ -61,10 +84,19 @@ async fn download(services: &Services, url: &str) -> Result<Vec<u8>> {
         }
     };
     if response.status() != 200 {
-        return Err(refused!("the terms list's server answered {}, not 200; check {VARIABLE}", response.status()));
+        return Err(refused!(
+            "the terms list's server answered {}, not 200; check {VARIABLE}",
+            response.status()
+        ));
     }
-    if response.headers().get("content-type").is_some_and(|kind| kind.as_bytes().starts_with(b"text/html")) {
-        return Err(refused!("the terms list is served as an HTML page; point {VARIABLE} at the raw text file"));
+    if response
+        .headers()
+        .get("content-type")
+        .is_some_and(|kind| kind.as_bytes().starts_with(b"text/html"))
+    {
+        return Err(refused!(
+            "the terms list is served as an HTML page; point {VARIABLE} at the raw text file"
+        ));
     }
     http::read_at_most(response, MAX_BYTES).await
 }

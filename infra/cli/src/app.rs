@@ -1,4 +1,5 @@
-//! Settings and services for one command, embedded or against a deployed stack. It reads the settings files, the stack's description and the schema's version.
+//! Settings and services for one command, embedded or against a deployed stack. It reads the
+//! settings files, the stack's description and the schema's version.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -34,11 +35,18 @@ impl App {
         let mut variables = Variables::from_environment();
         let folder = Arc::new(FolderStore::new(&variables));
         let Some(stack) = stack else {
-            let settings = read_settings(config.or(Some(Path::new(DEFAULT_SETTINGS)).filter(|path| path.exists())))?;
+            let settings = read_settings(
+                config.or(Some(Path::new(DEFAULT_SETTINGS)).filter(|path| path.exists())),
+            )?;
             let channels = Arc::new(Channels::default());
             let services = Services::new(settings, variables, channels.clone(), folder.clone());
             channels.start(&services);
-            return Ok(App { services, mode: Mode::Embedded(channels), output, folder });
+            return Ok(App {
+                services,
+                mode: Mode::Embedded(channels),
+                output,
+                folder,
+            });
         };
         stack::add_variables(stack, &mut variables).await?;
         let settings = match config {
@@ -66,7 +74,8 @@ impl App {
     pub async fn require_schema(&self) -> Result<()> {
         let session = self.services.session().await?;
         migrate::check_usable(&session).await?;
-        self.folder.belongs_to(migrate::installation(&session).await?);
+        self.folder
+            .belongs_to(migrate::installation(&session).await?);
         Ok(())
     }
 
@@ -80,13 +89,26 @@ impl App {
 }
 
 fn read_settings(path: Option<&Path>) -> Result<Settings> {
-    let Some(path) = path else { return Settings::parse(b"") };
-    let bytes = settings::read_file(path)
-        .map_err(|error| usage!("cannot read {}: {error}; `freshet init` writes one", path.display()))?;
-    let mut settings = Settings::parse(&bytes).map_err(|error| usage!("{}: {error}", path.display()))?;
-    for index in settings.collections.values_mut().map(|collection| &mut collection.index) {
+    let Some(path) = path else {
+        return Settings::parse(b"");
+    };
+    let bytes = settings::read_file(path).map_err(|error| {
+        usage!(
+            "cannot read {}: {error}; `freshet init` writes one",
+            path.display()
+        )
+    })?;
+    let mut settings =
+        Settings::parse(&bytes).map_err(|error| usage!("{}: {error}", path.display()))?;
+    for index in settings
+        .collections
+        .values_mut()
+        .map(|collection| &mut collection.index)
+    {
         if let Some(definition) = &index.definition {
-            index.define(settings::read_file(&path.with_file_name("").join(definition)))?;
+            index.define(settings::read_file(
+                &path.with_file_name("").join(definition),
+            ))?;
         }
     }
     Ok(settings)

@@ -16,10 +16,21 @@ SENSITIVE_TERMS_URL and REDIS_URL.\nExit status: 0 done, 1 failed or found a dif
 )]
 pub struct Arguments {
     /// The settings file [default: ./freshet.toml if there is one, else the Openverse preset]
-    #[arg(long, global = true, value_name = "FILE", env = "FRESHET_CONFIG", help_heading = "Global options")]
+    #[arg(
+        long,
+        global = true,
+        value_name = "FILE",
+        env = "FRESHET_CONFIG",
+        help_heading = "Global options"
+    )]
     pub config: Option<PathBuf>,
     /// Hand the work to this deployed stack, instead of doing it in this process
-    #[arg(long, global = true, value_name = "NAME", help_heading = "Global options")]
+    #[arg(
+        long,
+        global = true,
+        value_name = "NAME",
+        help_heading = "Global options"
+    )]
     pub stack: Option<String>,
     /// Print the result as JSON
     #[arg(long, global = true, help_heading = "Global options")]
@@ -272,7 +283,8 @@ pub enum Cache {
         #[arg(help = COLLECTION)]
         collection: String,
     },
-    /// Record that this installation no longer uses a cache, so that commands stop asking for its variables
+    /// Record that this installation no longer uses a cache, so that commands stop asking for its
+    /// variables
     Forget {
         /// The cache that is no longer used
         service: CacheService,
@@ -297,7 +309,8 @@ pub struct Popularity {
     /// Report what would change, and write nothing
     #[arg(long)]
     pub dry_run: bool,
-    /// Instead of a run, add the metrics table, the score column and the scoring function where they are missing
+    /// Instead of a run, add the metrics table, the score column and the scoring function where
+    /// they are missing
     #[arg(long, conflicts_with_all = ["provider", "dry_run"])]
     pub setup: bool,
     /// With --setup, also add a trigger that scores new and updated rows
@@ -324,7 +337,8 @@ pub struct Reprocess {
     /// Only this provider's rows; stamps nothing
     #[arg(long)]
     pub provider: Option<String>,
-    /// Stamp unchanged ranges as up to date without reading them, because you know the change does not affect them
+    /// Stamp unchanged ranges as up to date without reading them, because you know the change does
+    /// not affect them
     #[arg(long, conflicts_with_all = ["force", "provider"])]
     pub stamp_ahead: bool,
     /// Take a terms list less than half as long as the last one

@@ -33,9 +33,17 @@ pub struct Output {
 impl Output {
     pub fn result(self, for_programs: impl Serialize, for_people: impl AsRef<str>) -> Result<()> {
         // Users' text must not steer the terminal.
-        let harmless =
-            || for_people.as_ref().replace(|character: char| character.is_control() && character != '\n', " ");
-        let text = if self.json { serde_json::to_string(&for_programs)? } else { harmless() };
+        let harmless = || {
+            for_people.as_ref().replace(
+                |character: char| character.is_control() && character != '\n',
+                " ",
+            )
+        };
+        let text = if self.json {
+            serde_json::to_string(&for_programs)?
+        } else {
+            harmless()
+        };
         match write(format!("{text}\n").as_bytes()) {
             // The command may still have work to finish, or a difference to report in its status.
             Err(error) if error.is::<Closed>() => Ok(()),

@@ -1,4 +1,5 @@
-//! Stand-ins for Cloudflare's purge API and a Slack webhook. They enforce the limits documented for the free plans.
+//! Stand-ins for Cloudflare's purge API and a Slack webhook. They enforce the limits documented for
+//! the free plans.
 
 use std::num::NonZeroU32;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -55,21 +56,35 @@ impl StandIns {
         let services = Services {
             record: Mutex::default(),
             urls: RateLimiter::direct(Quota::per_second(800.try_into()?)),
-            prefix_requests: RateLimiter::direct(Quota::per_minute(5.try_into()?).allow_burst(25.try_into()?)),
+            prefix_requests: RateLimiter::direct(
+                Quota::per_minute(5.try_into()?).allow_burst(25.try_into()?),
+            ),
         };
-        let stand_ins = Self { url: format!("http://{}", listener.local_addr()?), services: Arc::new(services) };
+        let stand_ins = Self {
+            url: format!("http://{}", listener.local_addr()?),
+            services: Arc::new(services),
+        };
         let routes = Router::new()
             .route("/client/v4/zones/{zone}/purge_cache", post(purge))
             .route("/slack", post(notice))
-            .route("/purged", get(async |State(own): State<Self>| Json(own.purged())))
-            .route("/notices", get(async |State(own): State<Self>| Json(own.record().notices.clone())));
+            .route(
+                "/purged",
+                get(async |State(own): State<Self>| Json(own.purged())),
+            )
+            .route(
+                "/notices",
+                get(async |State(own): State<Self>| Json(own.record().notices.clone())),
+            );
         tokio::spawn(axum::serve(listener, routes.with_state(stand_ins.clone())).into_future());
         Ok(stand_ins)
     }
 
     /// Other requests wait until the guard is dropped.
     pub fn record(&self) -> MutexGuard<'_, Record> {
-        self.services.record.lock().unwrap_or_else(PoisonError::into_inner)
+        self.services
+            .record
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Every item of every accepted purge.
@@ -88,22 +103,35 @@ async fn purge(
     if record.is_down {
         return StatusCode::SERVICE_UNAVAILABLE.into_response();
     }
-    if zone != ZONE || headers.get("authorization").is_none_or(|given| *given != format!("Bearer {TOKEN}")) {
+    if zone != ZONE
+        || headers
+            .get("authorization")
+            .is_none_or(|given| *given != format!("Bearer {TOKEN}"))
+    {
         return failure(403, 10000, "the token may not purge this zone");
     }
     if let Some(status) = record.scripted_failures.pop() {
-        return failure(status, if status == 429 { 1134 } else { 1000 }, "a scripted failure");
+        return failure(
+            status,
+            if status == 429 { 1134 } else { 1000 },
+            "a scripted failure",
+        );
     }
     let is_by_url = body.get("files").is_some();
     let items: Vec<String> =
-        serde_json::from_value(body[if is_by_url { "files" } else { "prefixes" }].clone()).unwrap_or_default();
+        serde_json::from_value(body[if is_by_url { "files" } else { "prefixes" }].clone())
+            .unwrap_or_default();
     let is_sound = |item: &String| {
-        item.contains("://") == is_by_url && record.poison.as_ref().is_none_or(|text| !item.contains(text))
+        item.contains("://") == is_by_url
+            && record
+                .poison
+                .as_ref()
+                .is_none_or(|text| !item.contains(text))
     };
     let count = NonZeroU32::new(items.len() as u32).filter(|count| count.get() <= 100);
-    let Some(count) =
-        count.filter(|_| body.as_object().is_some_and(|fields| fields.len() == 1) && items.iter().all(is_sound))
-    else {
+    let Some(count) = count.filter(|_| {
+        body.as_object().is_some_and(|fields| fields.len() == 1) && items.iter().all(is_sound)
+    }) else {
         return failure(400, 1012, "send one field, with 1 to 100 well-formed items");
     };
     let has_room = if is_by_url {
@@ -116,16 +144,29 @@ async fn purge(
         return failure(429, 1134, "the purge rate is used up");
     }
     record.purges.push(items);
-    Json(json!({"success": true, "errors": [], "messages": [], "result": {"id": ZONE}})).into_response()
+    Json(json!({"success": true, "errors": [], "messages": [], "result": {"id": ZONE}}))
+        .into_response()
 }
 
 fn failure(status: u16, code: u32, message: &str) -> Response {
-    let body =
-        json!({"success": false, "errors": [{"code": code, "message": message}], "messages": [], "result": null});
-    (StatusCode::from_u16(status).unwrap_or_default(), [("retry-after", "1")], Json(body)).into_response()
+    let body = json!({
+        "success": false,
+        "errors": [{"code": code, "message": message}],
+        "messages": [],
+        "result": null,
+    });
+    (
+        StatusCode::from_u16(status).unwrap_or_default(),
+        [("retry-after", "1")],
+        Json(body),
+    )
+        .into_response()
 }
 
-async fn notice(State(own): State<StandIns>, Json(body): Json<Value>) -> (StatusCode, &'static str) {
+async fn notice(
+    State(own): State<StandIns>,
+    Json(body): Json<Value>,
+) -> (StatusCode, &'static str) {
     let mut record = own.record();
     match body["text"].as_str() {
         _ if record.is_down => (StatusCode::SERVICE_UNAVAILABLE, "service_unavailable"),

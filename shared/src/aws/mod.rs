@@ -23,55 +23,102 @@ pub async fn config() -> &'static SdkConfig {
     CONFIG
         .get_or_init(|| {
             let provider = tls::Provider::Rustls(tls::rustls_provider::CryptoMode::Ring);
-            let http = aws_smithy_http_client::Builder::new().tls_provider(provider).build_https();
-            let timeouts = TimeoutConfig::builder().operation_timeout(Duration::from_secs(25)).build();
-            aws_config::from_env().http_client(http).timeout_config(timeouts).load()
+            let http = aws_smithy_http_client::Builder::new()
+                .tls_provider(provider)
+                .build_https();
+            let timeouts = TimeoutConfig::builder()
+                .operation_timeout(Duration::from_secs(25))
+                .build();
+            aws_config::from_env()
+                .http_client(http)
+                .timeout_config(timeouts)
+                .load()
         })
         .await
 }
 
 /// The service's own words, where the SDK would say only "service error".
-pub fn failure<E: ProvideErrorMetadata + std::error::Error + Send + Sync + 'static>(error: E) -> anyhow::Error {
+pub fn failure<E: ProvideErrorMetadata + std::error::Error + Send + Sync + 'static>(
+    error: E,
+) -> anyhow::Error {
     match error.code() {
-        Some(code) => anyhow!("AWS answered {code}: {}", error.message().unwrap_or_default()),
+        Some(code) => anyhow!(
+            "AWS answered {code}: {}",
+            error.message().unwrap_or_default()
+        ),
         None => anyhow::Error::from(error).context("cannot reach AWS"),
     }
 }
 
 /// Reads a secret that holds a JSON object of variables.
 pub async fn read_secret(id: &str) -> Result<Variables> {
-    let request = aws_sdk_secretsmanager::Client::new(config().await).get_secret_value().secret_id(id);
-    let secret = request.send().await.map_err(failure).with_context(|| format!("cannot read the secret {id}"))?;
+    let request = aws_sdk_secretsmanager::Client::new(config().await)
+        .get_secret_value()
+        .secret_id(id);
+    let secret = request
+        .send()
+        .await
+        .map_err(failure)
+        .with_context(|| format!("cannot read the secret {id}"))?;
     let values = serde_json::from_str(secret.secret_string().unwrap_or_default());
-    Ok(Variables(
-        values.map_err(|_| {
-            usage!("the secret {id} must be a JSON object of strings, like {{\"DATABASE_URL\": \"...\"}}")
-        })?,
-    ))
+    Ok(Variables(values.map_err(|_| {
+        usage!(
+            "the secret {id} must be a JSON object of strings, like {{\"DATABASE_URL\": \"...\"}}"
+        )
+    })?))
 }
 
 /// The headers that sign a request to Amazon OpenSearch Service.
 #[cfg(feature = "search")]
-pub(crate) async fn sign(region: &str, method: &str, url: &str, body: &[u8]) -> Result<Vec<(&'static str, String)>> {
+pub(crate) async fn sign(
+    region: &str,
+    method: &str,
+    url: &str,
+    body: &[u8],
+) -> Result<Vec<(&'static str, String)>> {
     use std::time::SystemTime;
 
     use aws_credential_types::Credentials;
     use aws_credential_types::provider::ProvideCredentials;
     use aws_sigv4::http_request::{SignableBody, SignableRequest, SigningSettings};
 
-    static CREDENTIALS: tokio::sync::Mutex<Option<Credentials>> = tokio::sync::Mutex::const_new(None);
+    static CREDENTIALS: tokio::sync::Mutex<Option<Credentials>> =
+        tokio::sync::Mutex::const_new(None);
     let mut kept = CREDENTIALS.lock().await;
     let soon = SystemTime::now() + Duration::from_secs(300);
-    let credentials = match kept.take().filter(|credentials| credentials.expiry().is_none_or(|expiry| expiry > soon)) {
+    let credentials = match kept
+        .take()
+        .filter(|credentials| credentials.expiry().is_none_or(|expiry| expiry > soon))
+    {
         Some(credentials) => credentials,
-        None => config().await.credentials_provider().context("no AWS credentials")?.provide_credentials().await?,
+        None => {
+            config()
+                .await
+                .credentials_provider()
+                .context("no AWS credentials")?
+                .provide_credentials()
+                .await?
+        }
     };
     let identity = kept.insert(credentials).clone().into();
     drop(kept);
 
-    let params = aws_sigv4::sign::v4::SigningParams::builder().identity(&identity).region(region).name("es");
-    let params = params.time(SystemTime::now()).settings(SigningSettings::default()).build()?.into();
+    let params = aws_sigv4::sign::v4::SigningParams::builder()
+        .identity(&identity)
+        .region(region)
+        .name("es");
+    let params = params
+        .time(SystemTime::now())
+        .settings(SigningSettings::default())
+        .build()?
+        .into();
     let request = SignableRequest::new(method, url, std::iter::empty(), SignableBody::Bytes(body))?;
-    let (headers, _) = aws_sigv4::http_request::sign(request, &params)?.into_parts().0.into_parts();
-    Ok(headers.iter().map(|header| (header.name(), header.value().to_owned())).collect())
+    let (headers, _) = aws_sigv4::http_request::sign(request, &params)?
+        .into_parts()
+        .0
+        .into_parts();
+    Ok(headers
+        .iter()
+        .map(|header| (header.name(), header.value().to_owned()))
+        .collect())
 }

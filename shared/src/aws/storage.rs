@@ -23,16 +23,34 @@ impl ObjectStore for S3Store {
     }
 
     async fn put(&self, key: &str, bytes: Vec<u8>) -> Result<()> {
-        let request = Client::new(config().await).put_object().bucket(&self.bucket).key(key).body(bytes.into());
+        let request = Client::new(config().await)
+            .put_object()
+            .bucket(&self.bucket)
+            .key(key)
+            .body(bytes.into());
         request.send().await.map(drop).map_err(failure)
     }
 }
 
 /// The object, cut off once it is longer than `limit`.
 async fn read(bucket: &str, key: &str, limit: usize) -> Result<Option<Vec<u8>>> {
-    let mut object = match Client::new(config().await).get_object().bucket(bucket).key(key).send().await {
-        Err(error) if error.as_service_error().is_some_and(|error| error.is_no_such_key()) => return Ok(None),
-        other => other.map_err(failure).with_context(|| format!("cannot read s3://{bucket}/{key}"))?,
+    let mut object = match Client::new(config().await)
+        .get_object()
+        .bucket(bucket)
+        .key(key)
+        .send()
+        .await
+    {
+        Err(error)
+            if error
+                .as_service_error()
+                .is_some_and(|error| error.is_no_such_key()) =>
+        {
+            return Ok(None);
+        }
+        other => other
+            .map_err(failure)
+            .with_context(|| format!("cannot read s3://{bucket}/{key}"))?,
     };
     let mut bytes = Vec::new();
     while bytes.len() <= limit
@@ -45,17 +63,28 @@ async fn read(bucket: &str, key: &str, limit: usize) -> Result<Option<Vec<u8>>> 
 
 /// Reads `s3://bucket/key`, cut off once it is longer than `limit`. A missing object is an error.
 pub async fn read_uri(uri: &str, limit: usize) -> Result<Vec<u8>> {
-    let parts = uri.strip_prefix("s3://").and_then(|rest| rest.split_once('/'));
-    let (bucket, key) = parts.ok_or_else(|| usage!("{uri:?} names no object; write it like s3://bucket/key"))?;
-    read(bucket, key, limit).await?.ok_or_else(|| refused!("{uri} does not exist; upload it, or name another object"))
+    let parts = uri
+        .strip_prefix("s3://")
+        .and_then(|rest| rest.split_once('/'));
+    let (bucket, key) =
+        parts.ok_or_else(|| usage!("{uri:?} names no object; write it like s3://bucket/key"))?;
+    read(bucket, key, limit)
+        .await?
+        .ok_or_else(|| refused!("{uri} does not exist; upload it, or name another object"))
 }
 
 /// A settings file and the definition files beside it. Without one, the preset.
 pub async fn read_settings(uri: Option<&str>) -> Result<Settings> {
-    let Some(uri) = uri else { return Settings::parse(b"") };
+    let Some(uri) = uri else {
+        return Settings::parse(b"");
+    };
     let mut settings = Settings::parse(&read_settings_file(uri).await?)?;
     let folder = uri.rsplit_once('/').map_or(uri, |(folder, _)| folder);
-    for index in settings.collections.values_mut().map(|collection| &mut collection.index) {
+    for index in settings
+        .collections
+        .values_mut()
+        .map(|collection| &mut collection.index)
+    {
         if let Some(path) = &index.definition {
             index.define(read_settings_file(&format!("{folder}/{path}")).await)?;
         }

@@ -1,4 +1,5 @@
-//! Runs the statements that add and drop triggers, without holding the application up. It touches only Postgres.
+//! Runs the statements that add and drop triggers, without holding the application up. It touches
+//! only Postgres.
 
 use std::time::{Duration, Instant};
 
@@ -26,21 +27,44 @@ impl Alterations {
     pub async fn removing(session: &Session, collection: &str) -> Result<Self> {
         let installed = catalog::installed(session, collection).await?;
         let removals = installed.into_iter().map(|trigger| Alteration {
-            sql: format!("DROP TRIGGER IF EXISTS {} ON {}", quote_name(&trigger.name), trigger.table),
+            sql: format!(
+                "DROP TRIGGER IF EXISTS {} ON {}",
+                quote_name(&trigger.name),
+                trigger.table
+            ),
             table: trigger.table,
         });
         Ok(Self(removals.collect()))
     }
 
     pub(super) fn creating(sets: &[TriggerSet]) -> Self {
-        Self(sets.iter().map(|set| Alteration { table: set.table.clone(), sql: set.create_sql() }).collect())
+        Self(
+            sets.iter()
+                .map(|set| Alteration {
+                    table: set.table.clone(),
+                    sql: set.create_sql(),
+                })
+                .collect(),
+        )
     }
 
     /// A foreign table that was attached later takes no write through a parent whose triggers ask
-    /// for the changed rows. Without those, the writes pass, and the triggers record them as missed.
-    pub(super) async fn freeing_foreign_tables(session: &Session, collection: &str) -> Result<Self> {
+    /// for the changed rows. Without those, the writes pass, and the triggers record them as
+    /// missed.
+    pub(super) async fn freeing_foreign_tables(
+        session: &Session,
+        collection: &str,
+    ) -> Result<Self> {
         let redefined = catalog::without_transition_tables(session, collection).await?;
-        Ok(Self(redefined.into_iter().map(|each| Alteration { table: each.table, sql: each.create_sql }).collect()))
+        Ok(Self(
+            redefined
+                .into_iter()
+                .map(|each| Alteration {
+                    table: each.table,
+                    sql: each.create_sql,
+                })
+                .collect(),
+        ))
     }
 
     /// Whether there is nothing to change.
@@ -54,7 +78,10 @@ impl Alterations {
     }
 
     pub(super) fn tables(&self) -> Vec<String> {
-        self.0.iter().map(|alteration| alteration.table.clone()).collect()
+        self.0
+            .iter()
+            .map(|alteration| alteration.table.clone())
+            .collect()
     }
 
     /// All of them or none, tried again while the application holds a table.
@@ -74,8 +101,13 @@ impl Alterations {
     pub async fn run(&self, transaction: &Transaction) -> Result<()> {
         let began = Instant::now();
         for Alteration { table, sql } in &self.0 {
-            let wait = WAIT_PER_ATTEMPT.saturating_sub(began.elapsed()).as_millis().max(10);
-            let altered = transaction.script(&format!("SET LOCAL lock_timeout = {wait}; {sql}")).await;
+            let wait = WAIT_PER_ATTEMPT
+                .saturating_sub(began.elapsed())
+                .as_millis()
+                .max(10);
+            let altered = transaction
+                .script(&format!("SET LOCAL lock_timeout = {wait}; {sql}"))
+                .await;
             altered.with_context(|| format!("cannot change the triggers of {table}"))?;
         }
         Ok(())

@@ -30,16 +30,26 @@ pub(super) struct Relative {
 }
 
 /// Sorted by table.
-pub(super) async fn installed(session: &Session, collection: &str) -> Result<Vec<InstalledTrigger>> {
+pub(super) async fn installed(
+    session: &Session,
+    collection: &str,
+) -> Result<Vec<InstalledTrigger>> {
     let sql = "
         SELECT format('%s.%I', relnamespace::regnamespace, relname) AS table, tgname::text AS name
         FROM pg_trigger JOIN pg_class ON pg_class.oid = tgrelid
         WHERE starts_with(tgname::text, $1) ORDER BY 1";
     let rows = session.rows(sql, &[&name_prefix(collection)]).await?;
-    Ok(rows.iter().map(|row| InstalledTrigger { table: row.get("table"), name: row.get("name") }).collect())
+    Ok(rows
+        .iter()
+        .map(|row| InstalledTrigger {
+            table: row.get("table"),
+            name: row.get("name"),
+        })
+        .collect())
 }
 
-/// Whether all four are there, fire, see the changed rows, and were made for today's source and key.
+/// Whether all four are there, fire, see the changed rows, and were made for today's source and
+/// key.
 pub(super) async fn has_working_triggers(session: &Session, set: &TriggerSet) -> Result<bool> {
     // `tgargs` holds the arguments one after another, each ended by a zero byte.
     let sql = "
@@ -51,11 +61,16 @@ pub(super) async fn has_working_triggers(session: &Session, set: &TriggerSet) ->
                     convert_to(argument, getdatabaseencoding()) || decode('00', 'hex'), ''
                     ORDER BY place)
                 FROM unnest($3) WITH ORDINALITY wanted (argument, place)) IN tgargs) = 1";
-    session.value(sql, &[&set.oid, &set.names(), &set.essential_arguments()]).await
+    session
+        .value(sql, &[&set.oid, &set.names(), &set.essential_arguments()])
+        .await
 }
 
 /// The collection's triggers above foreign tables, defined again without `REFERENCING`.
-pub(super) async fn without_transition_tables(session: &Session, collection: &str) -> Result<Vec<Redefinition>> {
+pub(super) async fn without_transition_tables(
+    session: &Session,
+    collection: &str,
+) -> Result<Vec<Redefinition>> {
     let sql = format!(
         "SELECT tgrelid::regclass::text AS table, regexp_replace(pg_get_triggerdef(oid),
             '^CREATE (.*) REFERENCING (OLD TABLE AS old_rows )?(NEW TABLE AS new_rows )?FOR EACH',
@@ -65,7 +80,13 @@ pub(super) async fn without_transition_tables(session: &Session, collection: &st
             AND tgrelid IN (SELECT relation FROM ({ABOVE_FOREIGN_TABLES}) above)"
     );
     let rows = session.rows(&sql, &[&name_prefix(collection)]).await?;
-    Ok(rows.iter().map(|row| Redefinition { table: row.get("table"), create_sql: row.get("create_sql") }).collect())
+    Ok(rows
+        .iter()
+        .map(|row| Redefinition {
+            table: row.get("table"),
+            create_sql: row.get("create_sql"),
+        })
+        .collect())
 }
 
 /// The table, what descends from it, and what it descends from.
@@ -88,17 +109,29 @@ pub(super) async fn family(session: &Session, table: u32) -> Result<Vec<Relative
             true => Relation::Ancestor,
             false => Relation::Descendant,
         };
-        family.push(Relative { oid, name: row.get("name"), relation });
+        family.push(Relative {
+            oid,
+            name: row.get("name"),
+            relation,
+        });
     }
     Ok(family)
 }
 
 pub(super) async fn is_partition(session: &Session, table: u32) -> Result<bool> {
-    session.value("SELECT relispartition FROM pg_class WHERE oid = $1", &[&table]).await
+    session
+        .value(
+            "SELECT relispartition FROM pg_class WHERE oid = $1",
+            &[&table],
+        )
+        .await
 }
 
 /// The name of a foreign table that is one of `tables`, or descends from one.
-pub(super) async fn foreign_table_under(session: &Session, tables: &[u32]) -> Result<Option<String>> {
+pub(super) async fn foreign_table_under(
+    session: &Session,
+    tables: &[u32],
+) -> Result<Option<String>> {
     let sql = format!(
         "SELECT foreign_table::regclass::text FROM ({ABOVE_FOREIGN_TABLES}) above
          WHERE relation = ANY ($1) LIMIT 1"
@@ -107,7 +140,11 @@ pub(super) async fn foreign_table_under(session: &Session, tables: &[u32]) -> Re
 }
 
 /// The tables that a view reads, through any depth of other views.
-pub(super) async fn tables_read_by(session: &Session, view: u32, except: &[u32]) -> Result<Vec<String>> {
+pub(super) async fn tables_read_by(
+    session: &Session,
+    view: u32,
+    except: &[u32],
+) -> Result<Vec<String>> {
     let sql = "
         WITH RECURSIVE read (oid) AS (
             SELECT $1
@@ -128,5 +165,8 @@ pub async fn owner_without_grants(session: &Session) -> Result<Option<String>> {
         WHERE oid = 'freshet.queue_rows'::regproc AND NOT (
             has_table_privilege(proowner, $1, 'INSERT')
             AND has_table_privilege(proowner, $2, 'INSERT'))";
-    Ok(session.column(sql, &[&changes::TABLE, &missed_writes::TABLE]).await?.pop())
+    Ok(session
+        .column(sql, &[&changes::TABLE, &missed_writes::TABLE])
+        .await?
+        .pop())
 }

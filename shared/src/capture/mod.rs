@@ -39,14 +39,19 @@ impl<'a> Capture<'a> {
     /// Installs every trigger or none. Returns the tables that have them now.
     pub async fn install(self, postgres: &Postgres) -> Result<Vec<String>> {
         let creations = self.creations(&postgres.session().await?).await?;
-        creations.apply(&postgres.with_lock_patience(LOCK_PATIENCE)).await?;
+        creations
+            .apply(&postgres.with_lock_patience(LOCK_PATIENCE))
+            .await?;
         Ok(creations.tables())
     }
 
     /// Returns the tables that had triggers.
     pub async fn remove(self, postgres: &Postgres) -> Result<Vec<String>> {
-        let removals = Alterations::removing(&postgres.session().await?, &self.collection.name).await?;
-        removals.apply(&postgres.with_lock_patience(LOCK_PATIENCE)).await?;
+        let removals =
+            Alterations::removing(&postgres.session().await?, &self.collection.name).await?;
+        removals
+            .apply(&postgres.with_lock_patience(LOCK_PATIENCE))
+            .await?;
         let mut tables = removals.tables();
         tables.dedup();
         Ok(tables)
@@ -58,7 +63,8 @@ impl<'a> Capture<'a> {
         if !self.is_installed(&session).await? {
             return Ok(());
         }
-        if table.kind == TableKind::View && Table::find_oid(&session, &self.collection.table).await? != Some(table.oid)
+        if table.kind == TableKind::View
+            && Table::find_oid(&session, &self.collection.table).await? != Some(table.oid)
         {
             return Err(usage!(
                 "triggers can follow only one view; set `table` to {}, and install them again",
@@ -66,7 +72,9 @@ impl<'a> Capture<'a> {
             ));
         }
         let missing = self.missing_sets(&session, table).await?;
-        Alterations::creating(&missing).apply(&postgres.with_lock_patience(LOCK_PATIENCE)).await
+        Alterations::creating(&missing)
+            .apply(&postgres.with_lock_patience(LOCK_PATIENCE))
+            .await
     }
 
     /// Follows partitions and inheriting tables that came after the triggers. What was written to
@@ -76,13 +84,21 @@ impl<'a> Capture<'a> {
         if !self.is_installed(&session).await? {
             return Ok(());
         }
-        Alterations::freeing_foreign_tables(&session, &self.collection.name).await?.apply(postgres).await?;
-        let missing = self.missing_sets(&session, &self.table(&session).await?).await?;
-        // Triggers that are gone from a table which the settings name may have been taken out on purpose.
+        Alterations::freeing_foreign_tables(&session, &self.collection.name)
+            .await?
+            .apply(postgres)
+            .await?;
+        let missing = self
+            .missing_sets(&session, &self.table(&session).await?)
+            .await?;
+        // Triggers that are gone from a table which the settings name may have been taken out on
+        // purpose.
         if missing.is_empty() || missing.iter().any(|set| set.relation == Relation::Itself) {
             return Ok(());
         }
-        postgres.retry_while_locked(|| self.add_late(postgres, &missing)).await
+        postgres
+            .retry_while_locked(|| self.add_late(postgres, &missing))
+            .await
     }
 
     /// The tables whose writes go unseen. `None` where the collection has no triggers at all.
@@ -103,14 +119,18 @@ impl<'a> Capture<'a> {
         if !self.is_installed(session).await? {
             return Ok(Vec::new());
         }
-        let missing = self.missing_sets(session, &self.table(session).await?).await?;
+        let missing = self
+            .missing_sets(session, &self.table(session).await?)
+            .await?;
         Ok(missing.into_iter().map(|set| set.table).collect())
     }
 
     /// What `install` would run, for a caller that has a transaction of its own.
     pub async fn creations(self, session: &Session) -> Result<Alterations> {
         let table = self.table(session).await?;
-        Ok(Alterations::creating(&plan::trigger_sets(session, self.collection, &table).await?))
+        Ok(Alterations::creating(
+            &plan::trigger_sets(session, self.collection, &table).await?,
+        ))
     }
 
     /// Captures nothing of this transaction, which must then queue its own changes.
@@ -123,7 +143,9 @@ impl<'a> Capture<'a> {
     }
 
     async fn is_installed(self, session: &Session) -> Result<bool> {
-        Ok(!catalog::installed(session, &self.collection.name).await?.is_empty())
+        Ok(!catalog::installed(session, &self.collection.name)
+            .await?
+            .is_empty())
     }
 
     async fn missing_sets(self, session: &Session, table: &Table) -> Result<Vec<TriggerSet>> {
@@ -139,7 +161,13 @@ impl<'a> Capture<'a> {
     async fn add_late(self, postgres: &Postgres, sets: &[TriggerSet]) -> Result<()> {
         let transaction = postgres.begin_giving_way().await?;
         for set in sets {
-            missed_writes::record(&transaction, &self.collection.name, &set.table, "it had no triggers").await?;
+            missed_writes::record(
+                &transaction,
+                &self.collection.name,
+                &set.table,
+                "it had no triggers",
+            )
+            .await?;
         }
         Alterations::creating(sets).run(&transaction).await?;
         transaction.commit().await
@@ -147,5 +175,11 @@ impl<'a> Capture<'a> {
 }
 
 pub(crate) async fn silence(transaction: &Transaction, collection: &str) -> Result<()> {
-    transaction.script(&format!("SET LOCAL {} = {}", triggers::SILENCING_SETTING, quote_text(collection))).await
+    transaction
+        .script(&format!(
+            "SET LOCAL {} = {}",
+            triggers::SILENCING_SETTING,
+            quote_text(collection)
+        ))
+        .await
 }

@@ -26,26 +26,33 @@ pub(super) async fn trigger_sets(
     Ok(sets)
 }
 
-async fn for_indexed_table(session: &Session, collection: &Collection, indexed: &Table) -> Result<Vec<TriggerSet>> {
+async fn for_indexed_table(
+    session: &Session,
+    collection: &Collection,
+    indexed: &Table,
+) -> Result<Vec<TriggerSet>> {
     let name = &indexed.name;
     match indexed.kind {
         TableKind::Plain | TableKind::Partitioned => {}
         TableKind::View if !collection.base_tables.is_empty() => return Ok(Vec::new()),
         TableKind::View => {
             return Err(usage!(
-                "{name} is a view; name the tables under it in base_tables, each with its column for the key"
+                "{name} is a view; name the tables under it in base_tables, each with its column \
+                 for the key"
             ));
         }
         TableKind::Materialized => {
             return Err(usage!(
-                "{name} is a materialized view, which takes no triggers; run `freshet reprocess` after refreshing it"
+                "{name} is a materialized view, which takes no triggers; \
+                 run `freshet reprocess` after refreshing it"
             ));
         }
     }
     indexed.key(&collection.key)?;
     if catalog::is_partition(session, indexed.oid).await? {
         return Err(usage!(
-            "{name} is a partition, and would miss writes to its parent; index the parent with a `filter`"
+            "{name} is a partition, and would miss writes to its parent; \
+             index the parent with a `filter`"
         ));
     }
 
@@ -68,7 +75,11 @@ async fn for_indexed_table(session: &Session, collection: &Collection, indexed: 
     Ok(sets)
 }
 
-async fn for_base_tables(session: &Session, collection: &Collection, view: &Table) -> Result<Vec<TriggerSet>> {
+async fn for_base_tables(
+    session: &Session,
+    collection: &Collection,
+    view: &Table,
+) -> Result<Vec<TriggerSet>> {
     let mut sets = Vec::new();
     for (position, base) in collection.base_tables.iter().enumerate() {
         let table = Table::require(session, &base.table).await?;
@@ -83,30 +94,65 @@ async fn for_base_tables(session: &Session, collection: &Collection, view: &Tabl
             quiet_columns: quiet_columns(collection),
         };
         for relative in catalog::family(session, table.oid).await? {
-            sets.push(trigger_set(collection, relative, Role::UnderTheView(position), function.clone()));
+            sets.push(trigger_set(
+                collection,
+                relative,
+                Role::UnderTheView(position),
+                function.clone(),
+            ));
         }
     }
     Ok(sets)
 }
 
-async fn for_moderation_table(session: &Session, collection: &Collection, aspect: Aspect) -> Result<Vec<TriggerSet>> {
-    let Some(name) = aspect.host_table(collection) else { return Ok(Vec::new()) };
+async fn for_moderation_table(
+    session: &Session,
+    collection: &Collection,
+    aspect: Aspect,
+) -> Result<Vec<TriggerSet>> {
+    let Some(name) = aspect.host_table(collection) else {
+        return Ok(Vec::new());
+    };
     let table = Table::require(session, name).await?;
     table.key(&collection.identifier)?;
-    let function = Function::QueueDecisions { aspect, identifier_column: collection.identifier.clone() };
+    let function = Function::QueueDecisions {
+        aspect,
+        identifier_column: collection.identifier.clone(),
+    };
     let mut sets = Vec::new();
     for relative in catalog::family(session, table.oid).await? {
         // A write to an ancestor may be meant for another of its children, and is no decision.
         if relative.relation != Relation::Ancestor {
-            sets.push(trigger_set(collection, relative, Role::Moderation(aspect), function.clone()));
+            sets.push(trigger_set(
+                collection,
+                relative,
+                Role::Moderation(aspect),
+                function.clone(),
+            ));
         }
     }
     Ok(sets)
 }
 
-fn trigger_set(collection: &Collection, relative: Relative, role: Role, function: Function) -> TriggerSet {
-    let Relative { oid, name, relation } = relative;
-    TriggerSet { collection: collection.name.clone(), oid, table: name, relation, role, function }
+fn trigger_set(
+    collection: &Collection,
+    relative: Relative,
+    role: Role,
+    function: Function,
+) -> TriggerSet {
+    let Relative {
+        oid,
+        name,
+        relation,
+    } = relative;
+    TriggerSet {
+        collection: collection.name.clone(),
+        oid,
+        table: name,
+        relation,
+        role,
+        function,
+    }
 }
 
 /// Those of the settings, and those that a popularity run writes.

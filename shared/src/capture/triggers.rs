@@ -10,8 +10,8 @@
 //!    and `new_rows`, which gives each changed key, its identifier, and whether any column other
 //!    than a quiet one changed.
 //! 2. It wraps that query in another, which packs the keys a thousand to a row and picks the lane:
-//!    0 (urgent) for an edit that may end a task, 1 (edits) for any other visible change, and
-//!    2 (bulk) where only quiet columns changed.
+//!    0 (urgent) for an edit that may end a task, 1 (edits) for any other visible change, and 2
+//!    (bulk) where only quiet columns changed.
 //! 3. `queue_rows` runs the result inside an exception block, and inserts what it gives. After any
 //!    error it records a missed write instead, and the application's statement passes.
 //!
@@ -31,14 +31,26 @@ struct Event {
 }
 
 const EVENTS: [Event; 4] = [
-    Event { name: "insert", timing: "AFTER INSERT", transition_tables: "REFERENCING NEW TABLE AS new_rows" },
+    Event {
+        name: "insert",
+        timing: "AFTER INSERT",
+        transition_tables: "REFERENCING NEW TABLE AS new_rows",
+    },
     Event {
         name: "update",
         timing: "AFTER UPDATE",
         transition_tables: "REFERENCING OLD TABLE AS old_rows NEW TABLE AS new_rows",
     },
-    Event { name: "delete", timing: "AFTER DELETE", transition_tables: "REFERENCING OLD TABLE AS old_rows" },
-    Event { name: "truncate", timing: "BEFORE TRUNCATE", transition_tables: "" },
+    Event {
+        name: "delete",
+        timing: "AFTER DELETE",
+        transition_tables: "REFERENCING OLD TABLE AS old_rows",
+    },
+    Event {
+        name: "truncate",
+        timing: "BEFORE TRUNCATE",
+        transition_tables: "",
+    },
 ];
 
 /// Why a table is watched.
@@ -72,7 +84,8 @@ pub(super) enum Relation {
     Ancestor,
 }
 
-/// The table or view whose keys a trigger queues. `freshet.trigger_source` resolves it on each call.
+/// The table or view whose keys a trigger queues. `freshet.trigger_source` resolves it on each
+/// call.
 #[derive(Clone)]
 pub(super) enum KeysOf {
     WrittenTable,
@@ -128,15 +141,29 @@ impl TriggerSet {
     }
 
     fn name(&self, event: &Event) -> String {
-        let suffix = if self.relation == Relation::Ancestor { "a" } else { "" };
-        format!("{}{}{suffix}:{}", name_prefix(&self.collection), self.role.number(), event.name)
+        let suffix = if self.relation == Relation::Ancestor {
+            "a"
+        } else {
+            ""
+        };
+        format!(
+            "{}{}{suffix}:{}",
+            name_prefix(&self.collection),
+            self.role.number(),
+            event.name
+        )
     }
 
     /// In the order in which the functions read `TG_ARGV`.
     fn arguments(&self) -> Vec<&str> {
         let mut arguments = vec![self.collection.as_str()];
         match &self.function {
-            Function::QueueRows { keys_of, key_column, identifier_column, quiet_columns } => {
+            Function::QueueRows {
+                keys_of,
+                key_column,
+                identifier_column,
+                quiet_columns,
+            } => {
                 arguments.push(match keys_of {
                     KeysOf::WrittenTable => "self",
                     KeysOf::PartitionRoot => "root",
@@ -147,7 +174,10 @@ impl TriggerSet {
                 arguments.push(identifier_column.as_deref().unwrap_or(""));
                 arguments.extend(quiet_columns.iter().map(String::as_str));
             }
-            Function::QueueDecisions { aspect, identifier_column } => {
+            Function::QueueDecisions {
+                aspect,
+                identifier_column,
+            } => {
                 arguments.push(aspect.name());
                 arguments.push(identifier_column);
             }
@@ -156,7 +186,11 @@ impl TriggerSet {
     }
 
     fn create_one(&self, event: &Event) -> String {
-        let Event { timing, transition_tables, .. } = event;
+        let Event {
+            timing,
+            transition_tables,
+            ..
+        } = event;
         let name = quote_name(&self.name(event));
         let table = &self.table;
         let collection = quote_text(&self.collection);
@@ -180,7 +214,15 @@ mod tests {
 
     fn create_sql(table: &str, role: Role, function: Function) -> String {
         let collection = "products".into();
-        TriggerSet { collection, oid: 1, table: table.into(), relation: Relation::Itself, role, function }.create_sql()
+        TriggerSet {
+            collection,
+            oid: 1,
+            table: table.into(),
+            relation: Relation::Itself,
+            role,
+            function,
+        }
+        .create_sql()
     }
 
     #[test]
@@ -194,7 +236,13 @@ mod tests {
         insta::assert_snapshot!("rows", create_sql("public.products", Role::Indexed, rows));
 
         let aspect = Aspect::Deindexed;
-        let decisions = Function::QueueDecisions { aspect, identifier_column: "slug".into() };
-        insta::assert_snapshot!("decisions", create_sql("public.recalls", Role::Moderation(aspect), decisions));
+        let decisions = Function::QueueDecisions {
+            aspect,
+            identifier_column: "slug".into(),
+        };
+        insta::assert_snapshot!(
+            "decisions",
+            create_sql("public.recalls", Role::Moderation(aspect), decisions)
+        );
     }
 }

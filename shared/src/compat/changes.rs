@@ -19,11 +19,15 @@ pub struct Change<'a> {
 
 impl Change<'_> {
     pub async fn queue_identifiers(&self, session: &Session, identifiers: &[String]) -> Result<()> {
-        ChangeQueue::of(self.collection).add_identifiers(session, self.lane, self.caches(), identifiers).await
+        ChangeQueue::of(self.collection)
+            .add_identifiers(session, self.lane, self.caches(), identifiers)
+            .await
     }
 
     pub async fn queue_keys(&self, session: &Session, table: u32, keys: &[String]) -> Result<()> {
-        ChangeQueue::of(self.collection).add_keys(session, self.lane, self.caches(), table, keys).await
+        ChangeQueue::of(self.collection)
+            .add_keys(session, self.lane, self.caches(), table, keys)
+            .await
     }
 
     pub async fn queue_works(
@@ -33,12 +37,22 @@ impl Change<'_> {
         keys: &[String],
         identifiers: &[String],
     ) -> Result<()> {
-        let rows = ChangedRows { table: Some(table), keys, identifiers };
-        ChangeQueue::of(self.collection).add(session, self.lane, self.caches(), rows).await
+        let rows = ChangedRows {
+            table: Some(table),
+            keys,
+            identifiers,
+        };
+        ChangeQueue::of(self.collection)
+            .add(session, self.lane, self.caches(), rows)
+            .await
     }
 
     fn caches(&self) -> Caches {
-        if self.purge { Caches::Purge } else { Caches::Keep }
+        if self.purge {
+            Caches::Purge
+        } else {
+            Caches::Keep
+        }
     }
 }
 
@@ -50,7 +64,9 @@ pub async fn waiting(
     keys: &[String],
     identifiers: &[Option<String>],
 ) -> Result<HashSet<String>> {
-    ChangeQueue::of(collection).waiting_keys(session, table, keys, identifiers).await
+    ChangeQueue::of(collection)
+        .waiting_keys(session, table, keys, identifiers)
+        .await
 }
 
 #[deprecated(note = "use `ChangeQueue::backlog`")]

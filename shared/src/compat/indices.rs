@@ -14,7 +14,11 @@ use crate::source::{Page, Reader};
 #[doc(hidden)]
 impl Index {
     #[deprecated(note = "use one of the named queries, such as `targets`")]
-    pub async fn select(session: &Session, rest: &str, params: &[&dyn Param]) -> Result<Vec<Index>> {
+    pub async fn select(
+        session: &Session,
+        rest: &str,
+        params: &[&dyn Param],
+    ) -> Result<Vec<Index>> {
         crate::store::indices::select(session, rest, params).await
     }
 
@@ -25,17 +29,29 @@ impl Index {
         collection: &Collection,
         pin: Option<&Pin>,
     ) -> Result<Option<Reader>> {
-        Readers::of(delivery)?.try_with_pin(collection, self, pin).await
+        Readers::of(delivery)?
+            .try_with_pin(collection, self, pin)
+            .await
     }
 
     #[deprecated(note = "use `Readers::with_pin`")]
-    pub async fn reader(&self, delivery: &Delivery, collection: &Collection, pin: Option<&Pin>) -> Result<Reader> {
+    pub async fn reader(
+        &self,
+        delivery: &Delivery,
+        collection: &Collection,
+        pin: Option<&Pin>,
+    ) -> Result<Reader> {
         Readers::of(delivery)?.with_pin(collection, self, pin).await
     }
 }
 
 #[deprecated(note = "use `PendingStamp::add_features`")]
-pub async fn store_features(transaction: &Session, _reader: &Reader, stamp: i64, page: &Page) -> Result<usize> {
+pub async fn store_features(
+    transaction: &Session,
+    _reader: &Reader,
+    stamp: i64,
+    page: &Page,
+) -> Result<usize> {
     crate::indices::stamps::store_features(transaction, stamp, None, page).await
 }
 
@@ -48,7 +64,9 @@ pub async fn write_keys(
     keys: &[String],
 ) -> Result<Written> {
     let clients = IndexClients::of(delivery)?;
-    IndexWriter::new(&clients, index).rewrite_keys(reader, version, keys, WriteMode::Change).await
+    IndexWriter::new(&clients, index)
+        .rewrite_keys(reader, version, keys, WriteMode::Change)
+        .await
 }
 
 #[deprecated(note = "use `IndexWriter::rewrite_keys`")]
@@ -61,7 +79,9 @@ pub async fn write_keys_at(
     keys: &[String],
 ) -> Result<Written> {
     let clients = IndexClients::of(delivery)?;
-    IndexWriter::new(&clients, index).rewrite_keys(reader, version, keys, mode).await
+    IndexWriter::new(&clients, index)
+        .rewrite_keys(reader, version, keys, mode)
+        .await
 }
 
 #[deprecated(note = "use `IndexWriter::record_refusals` and `delete_refused`")]
@@ -75,7 +95,9 @@ pub async fn record_refusals(
 ) -> Result<()> {
     let clients = IndexClients::of(delivery)?;
     let writer = IndexWriter::new(&clients, index);
-    writer.record_refusals(session, keys, written, Vec::new()).await?;
+    writer
+        .record_refusals(session, keys, written, Vec::new())
+        .await?;
     match version {
         Some(version) => writer.delete_refused(version, written).await,
         None => Ok(()),
@@ -99,7 +121,9 @@ pub mod compare {
         reader: &mut Reader,
         keys: &[String],
     ) -> Result<Vec<Difference>> {
-        IndexComparer::new(&*delivery.engine()?, index).differences(reader, keys).await
+        IndexComparer::new(&*delivery.engine()?, index)
+            .differences(reader, keys)
+            .await
     }
 
     #[deprecated(note = "use `IndexComparer::unexplained`")]
@@ -109,7 +133,9 @@ pub mod compare {
         reader: &mut Reader,
         keys: &[String],
     ) -> Result<Vec<Difference>> {
-        IndexComparer::new(&*delivery.engine()?, index).unexplained(reader, keys).await
+        IndexComparer::new(&*delivery.engine()?, index)
+            .unexplained(reader, keys)
+            .await
     }
 
     #[deprecated(note = "use `IndexComparer::orphaned_ids`")]
@@ -120,12 +146,20 @@ pub mod compare {
         reader: &Reader,
         range: &KeyRange,
     ) -> Result<Vec<String>> {
-        IndexComparer::new(&*delivery.engine()?, index).orphaned_ids(reader, run, range).await
+        IndexComparer::new(&*delivery.engine()?, index)
+            .orphaned_ids(reader, run, range)
+            .await
     }
 
     #[deprecated(note = "use `IndexComparer::check_mapping`")]
-    pub async fn check_mapping(delivery: &Delivery, index: &Index, source: &SourceQuery) -> Result<()> {
-        IndexComparer::new(&*delivery.engine()?, index).check_mapping(source).await
+    pub async fn check_mapping(
+        delivery: &Delivery,
+        index: &Index,
+        source: &SourceQuery,
+    ) -> Result<()> {
+        IndexComparer::new(&*delivery.engine()?, index)
+            .check_mapping(source)
+            .await
     }
 }
 
@@ -192,7 +226,16 @@ pub mod stamps {
             inputs: &BuildInputs,
             checksum: Checksum,
         ) -> Result<()> {
-            self.finish_with(session, range, inputs, Checksums { whole: checksum, head: None }).await
+            self.finish_with(
+                session,
+                range,
+                inputs,
+                Checksums {
+                    whole: checksum,
+                    head: None,
+                },
+            )
+            .await
         }
     }
 }

@@ -42,7 +42,12 @@ impl<'a> RunRequest<'a> {
     }
 
     #[deprecated(note = "use `start_or_refuse`")]
-    pub async fn settle(self, delivery: &Delivery, job: &dyn Job, attempt: Result<()>) -> Result<()> {
+    pub async fn settle(
+        self,
+        delivery: &Delivery,
+        job: &dyn Job,
+        attempt: Result<()>,
+    ) -> Result<()> {
         self.start_or_refuse(delivery, job, attempt).await
     }
 }
@@ -63,9 +68,22 @@ impl StartLock<'_> {
     }
 
     #[deprecated(note = "use `start_run`")]
-    pub async fn create(self, params: impl Serialize, index_id: Option<i64>, dry_run: bool) -> Result<()> {
+    pub async fn create(
+        self,
+        params: impl Serialize,
+        index_id: Option<i64>,
+        dry_run: bool,
+    ) -> Result<()> {
         let params = serde_json::to_value(params)?;
-        self.start_run(&ReleasedJobs, NewRun { params, index_id, dry_run }).await
+        self.start_run(
+            &ReleasedJobs,
+            NewRun {
+                params,
+                index_id,
+                dry_run,
+            },
+        )
+        .await
     }
 }
 
@@ -84,7 +102,12 @@ impl Job for ReleasedJobs {
 
     async fn delete_details(&self, session: &Session, runs: &[i64]) -> Result<()> {
         for table in ["findings", "popularity_histograms", "popularity_skips"] {
-            session.run(&format!("DELETE FROM freshet.{table} WHERE run_id = ANY ($1)"), &[&runs]).await?;
+            session
+                .run(
+                    &format!("DELETE FROM freshet.{table} WHERE run_id = ANY ($1)"),
+                    &[&runs],
+                )
+                .await?;
         }
         Ok(())
     }

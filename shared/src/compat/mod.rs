@@ -50,7 +50,11 @@ pub mod lambda {
     impl LambdaState {
         #[doc(hidden)]
         #[deprecated(note = "use `delivery`")]
-        pub async fn call(&self, access: Access, context: &lambda_runtime::Context) -> anyhow::Result<Delivery> {
+        pub async fn call(
+            &self,
+            access: Access,
+            context: &lambda_runtime::Context,
+        ) -> anyhow::Result<Delivery> {
             self.delivery(access, context).await
         }
     }
@@ -77,19 +81,36 @@ pub mod runtime {
     #[doc(hidden)]
     impl Delivery {
         #[deprecated(note = "use `Queues::invalidate`")]
-        pub async fn invalidate(&self, collection: &str, identifiers: &[String], urgent: bool) -> Result<()> {
-            self.queues().invalidate(collection, identifiers, Urgency::from_flag(urgent)).await
+        pub async fn invalidate(
+            &self,
+            collection: &str,
+            identifiers: &[String],
+            urgent: bool,
+        ) -> Result<()> {
+            self.queues()
+                .invalidate(collection, identifiers, Urgency::from_flag(urgent))
+                .await
         }
 
         #[deprecated(note = "use `requested_collections` and `request_name`")]
-        pub fn addressees<Options>(&self, request: &Request<Options>) -> Result<(Vec<&Collection>, String)> {
-            Ok((self.requested_collections(request)?, self.request_name(request)))
+        pub fn addressees<Options>(
+            &self,
+            request: &Request<Options>,
+        ) -> Result<(Vec<&Collection>, String)> {
+            Ok((
+                self.requested_collections(request)?,
+                self.request_name(request),
+            ))
         }
 
         #[cfg(feature = "postgres")]
         #[deprecated(note = "use `Postgres::begin_short` or `Postgres::begin_on_source`")]
         pub async fn begin(&self) -> Result<crate::postgres::Transaction> {
-            self.database()?.session().await?.begin(self.time_left()).await
+            self.database()?
+                .session()
+                .await?
+                .begin(self.time_left())
+                .await
         }
     }
 }

@@ -7,7 +7,9 @@ use crate::key::KeySpec;
 use crate::postgres::{Session, Transaction};
 use crate::runtime::Delivery;
 use crate::settings::Collection;
-use crate::source::{BuiltDocument, Column, ModerationTable, ReadCursor, Reader, SourceQuery, flag_sql};
+use crate::source::{
+    BuiltDocument, Column, ModerationTable, ReadCursor, Reader, SourceQuery, flag_sql,
+};
 use crate::store::decisions::Aspect;
 
 #[deprecated(note = "use `SourceQuery`")]
@@ -48,7 +50,14 @@ impl Reader {
         oid: u32,
         rules: CompiledRules,
     ) -> Result<Option<Reader>> {
-        Self::of_table(&delivery.postgres()?, &delivery.settings, collection, oid, rules).await
+        Self::of_table(
+            &delivery.postgres()?,
+            &delivery.settings,
+            collection,
+            oid,
+            rules,
+        )
+        .await
     }
 
     #[deprecated(note = "drop it instead")]
@@ -57,10 +66,17 @@ impl Reader {
     }
 
     #[deprecated(note = "use `find_by_keys` and `find_by_identifiers`")]
-    pub async fn works(&self, keys: &[String], identifiers: &[String]) -> Result<Vec<(String, String)>> {
+    pub async fn works(
+        &self,
+        keys: &[String],
+        identifiers: &[String],
+    ) -> Result<Vec<(String, String)>> {
         let mut found = self.find_by_keys(keys).await?;
         found.extend(self.find_by_identifiers(identifiers).await?);
-        Ok(found.into_iter().map(|row| (row.key, row.identifier)).collect())
+        Ok(found
+            .into_iter()
+            .map(|row| (row.key, row.identifier))
+            .collect())
     }
 }
 

@@ -25,7 +25,11 @@ pub(crate) enum Cell<'a> {
 
 impl<'a> Cell<'a> {
     pub fn text(self) -> Option<&'a str> {
-        if let Self::Text(text) = self { Some(text) } else { None }
+        if let Self::Text(text) = self {
+            Some(text)
+        } else {
+            None
+        }
     }
 }
 

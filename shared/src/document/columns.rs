@@ -1,4 +1,5 @@
-//! Documents for any table: one field for each column, read as the JSON that Postgres prints for it. Pure.
+//! Documents for any table: one field for each column, read as the JSON that Postgres prints for
+//! it. Pure.
 
 use std::borrow::Cow;
 
@@ -44,7 +45,11 @@ impl Field {
     /// The name may hold any character.
     pub fn new(name: &str, field_type: FieldType) -> Self {
         let quoted = Value::from(name).to_string();
-        Self { name: name.to_owned(), escaped_name: quoted[1..quoted.len() - 1].to_owned(), field_type }
+        Self {
+            name: name.to_owned(),
+            escaped_name: quoted[1..quoted.len() - 1].to_owned(),
+            field_type,
+        }
     }
 
     /// Whether it can be scanned for terms and fingerprints.
@@ -55,10 +60,15 @@ impl Field {
     fn mapping(&self, collection: &Collection) -> Value {
         match self.field_type {
             FieldType::Text | FieldType::Keyword if collection.text_fields.contains(&self.name) => {
-                json!({"type": "text", "fields": {"keyword": {"type": "keyword", "ignore_above": 256}}})
+                json!({
+                    "type": "text",
+                    "fields": {"keyword": {"type": "keyword", "ignore_above": 256}},
+                })
             }
             // A longer keyword could pass the engine's limit of 32,766 bytes and fail its document.
-            FieldType::Text | FieldType::Keyword => json!({"type": "keyword", "ignore_above": 8191}),
+            FieldType::Text | FieldType::Keyword => {
+                json!({"type": "keyword", "ignore_above": 8191})
+            }
             FieldType::Integer => json!({"type": "long"}),
             FieldType::Float => json!({"type": "double"}),
             FieldType::Boolean => json!({"type": "boolean"}),
@@ -104,7 +114,12 @@ pub fn write<'a>(
 }
 
 /// Keeps the values of the columns that the settings give a role.
-fn note_roles<'a>(collection: &Collection, field: &Field, value: &'a str, output: &mut ShapeOutput<'a>) {
+fn note_roles<'a>(
+    collection: &Collection,
+    field: &Field,
+    value: &'a str,
+    output: &mut ShapeOutput<'a>,
+) {
     let is_named_by = |setting: &Option<String>| setting.as_ref() == Some(&field.name);
     if is_named_by(&collection.source_field) {
         output.source = json::scalar(value);
@@ -117,7 +132,12 @@ fn note_roles<'a>(collection: &Collection, field: &Field, value: &'a str, output
     }
 }
 
-fn write_json(document: &mut JsonWriter<'_>, field: &Field, value: &str, output: &mut ShapeOutput<'_>) {
+fn write_json(
+    document: &mut JsonWriter<'_>,
+    field: &Field,
+    value: &str,
+    output: &mut ShapeOutput<'_>,
+) {
     match readable::value(value) {
         // Type `json` keeps its line breaks, which would end the line of a bulk request.
         Some(value) => document.put_raw(&field.escaped_name, &value.replace(['\n', '\r'], " ")),
@@ -126,14 +146,27 @@ fn write_json(document: &mut JsonWriter<'_>, field: &Field, value: &str, output:
 }
 
 /// One value, or an array of them. Those that the engine cannot take are left out and counted.
-fn write_plain<'a>(document: &mut JsonWriter<'_>, field: &'a Field, value: &'a str, output: &mut ShapeOutput<'a>) {
+fn write_plain<'a>(
+    document: &mut JsonWriter<'_>,
+    field: &'a Field,
+    value: &'a str,
+    output: &mut ShapeOutput<'a>,
+) {
     let leaves = json::leaves(value);
     if field.holds_text() {
         let strings = leaves.iter().filter_map(|leaf| json::string(leaf));
-        output.texts.extend(strings.map(|value| Text { field: &field.name, value }));
+        output.texts.extend(strings.map(|value| Text {
+            field: &field.name,
+            value,
+        }));
     }
-    let taken: Vec<_> = leaves.iter().filter(|leaf| field.takes(leaf)).map(|leaf| readable::number(leaf)).collect();
-    let is_unchanged = taken.len() == leaves.len() && taken.iter().all(|leaf| matches!(leaf, Cow::Borrowed(_)));
+    let taken: Vec<_> = leaves
+        .iter()
+        .filter(|leaf| field.takes(leaf))
+        .map(|leaf| readable::number(leaf))
+        .collect();
+    let is_unchanged =
+        taken.len() == leaves.len() && taken.iter().all(|leaf| matches!(leaf, Cow::Borrowed(_)));
     if is_unchanged {
         document.put_raw(&field.escaped_name, value);
     } else if value.starts_with('[') {
@@ -149,16 +182,28 @@ fn write_plain<'a>(document: &mut JsonWriter<'_>, field: &'a Field, value: &'a s
 }
 
 pub(super) fn definition(collection: &Collection, fields: &[Field]) -> Value {
-    let properties: Value = fields.iter().map(|field| (field.name.clone(), field.mapping(collection))).collect();
+    let properties: Value = fields
+        .iter()
+        .map(|field| (field.name.clone(), field.mapping(collection)))
+        .collect();
     json!({"settings": {}, "mappings": {"dynamic": false, "properties": properties}})
 }
 
 pub(super) fn search_profile(collection: &Collection) -> SearchProfile {
-    let popularity_field = collection.popularity.as_ref().map(|popularity| popularity.score_column.clone());
-    SearchProfile { popularity_field, boost: 1, ..SearchProfile::default() }
+    let popularity_field = collection
+        .popularity
+        .as_ref()
+        .map(|popularity| popularity.score_column.clone());
+    SearchProfile {
+        popularity_field,
+        boost: 1,
+        ..SearchProfile::default()
+    }
 }
 
 pub(super) fn related_clauses(collection: &Collection, document: &Value) -> Vec<Value> {
     let fields = collection.text_fields.iter();
-    fields.filter_map(|field| similar_text_clause(collection, document, field)).collect()
+    fields
+        .filter_map(|field| similar_text_clause(collection, document, field))
+        .collect()
 }

@@ -7,20 +7,31 @@ use super::columns::Field;
 use crate::key::KeyType;
 use crate::settings::Collection;
 
-/// How long the engine remembers a deleted document's version. It must outlast every read that is being sent.
+/// How long the engine remembers a deleted document's version. It must outlast every read that is
+/// being sent.
 pub const GC_DELETES_MINUTES: u64 = 30;
 
 const ROWS_PER_SHARD: i64 = 50_000_000;
 
-/// The definition of an index about to be loaded: no replicas and no refreshes until `serving_settings`.
-pub fn for_loading(collection: &Collection, fields: &[Field], key_type: KeyType, estimated_rows: i64) -> Value {
+/// The definition of an index about to be loaded: no replicas and no refreshes until
+/// `serving_settings`.
+pub fn for_loading(
+    collection: &Collection,
+    fields: &[Field],
+    key_type: KeyType,
+    estimated_rows: i64,
+) -> Value {
     let mut definition = collection.shape.definition(collection, fields);
     if let Some(custom) = &collection.index.custom {
         add_custom_mappings(&mut definition["mappings"], &custom["mappings"]);
         add_custom_settings(&mut definition["settings"], &custom["settings"]);
     }
     definition["settings"] = loading_settings(collection, &definition["settings"], estimated_rows);
-    add_common_fields(&mut definition["mappings"]["properties"], collection, key_type);
+    add_common_fields(
+        &mut definition["mappings"]["properties"],
+        collection,
+        key_type,
+    );
     definition
 }
 
@@ -40,7 +51,12 @@ fn add_custom_settings(settings: &mut Value, custom: &Value) {
     let mut flat = json!({});
     flatten(custom, "", &mut flat);
     // A file's analysis replaces the shape's whole, for an engine that lacks its filters.
-    if flat.as_object().into_iter().flatten().any(|(name, _)| name.starts_with("index.analysis.")) {
+    if flat
+        .as_object()
+        .into_iter()
+        .flatten()
+        .any(|(name, _)| name.starts_with("index.analysis."))
+    {
         *settings = json!({});
     }
     flatten(&flat, "", settings);
@@ -86,7 +102,15 @@ fn add_common_fields(properties: &mut Value, collection: &Collection, key_type: 
 /// The settings that a loaded index is given before searches reach it.
 pub fn serving_settings(collection: &Collection) -> Value {
     let mut custom = json!({});
-    flatten(collection.index.custom.as_ref().map_or(&Value::Null, |custom| &custom["settings"]), "", &mut custom);
+    flatten(
+        collection
+            .index
+            .custom
+            .as_ref()
+            .map_or(&Value::Null, |custom| &custom["settings"]),
+        "",
+        &mut custom,
+    );
     json!({
         "index.number_of_replicas": collection.index.replicas,
         "index.refresh_interval": collection.index.refresh_interval,
@@ -113,7 +137,11 @@ mod tests {
 
     #[test]
     fn shards_follow_the_setting_then_the_file_then_the_size() {
-        let mut image = Settings::parse(b"").unwrap().collections.remove("image").unwrap();
+        let mut image = Settings::parse(b"")
+            .unwrap()
+            .collections
+            .remove("image")
+            .unwrap();
         let shards = |image: &Collection| {
             for_loading(image, &[], KeyType::Integer, 900_000_000)["settings"]["index.number_of_shards"].clone()
         };

@@ -33,7 +33,8 @@ impl<'a> JsonWriter<'a> {
 
     /// Writes a member whose name needs no escaping.
     pub fn put<T: Serialize + ?Sized>(&mut self, name: &str, value: &T) {
-        serde_json::to_writer(self.field(name), value).expect("plain data can be written to memory");
+        serde_json::to_writer(self.field(name), value)
+            .expect("plain data can be written to memory");
     }
 
     /// The same, unless there is no value.
@@ -69,7 +70,9 @@ impl<'a> JsonWriter<'a> {
 }
 
 fn append_string(buffer: &mut Vec<u8>, text: &str) {
-    if has_byte(text, |byte| (byte < b' ') | (byte == b'"') | (byte == b'\\')) {
+    if has_byte(text, |byte| {
+        (byte < b' ') | (byte == b'"') | (byte == b'\\')
+    }) {
         return serde_json::to_writer(buffer, text).expect("plain data can be written to memory");
     }
     buffer.push(b'"');
@@ -79,7 +82,8 @@ fn append_string(buffer: &mut Vec<u8>, text: &str) {
 
 /// It never stops early, which lets the compiler test many bytes at once.
 fn has_byte(text: &str, is_wanted: impl Fn(u8) -> bool) -> bool {
-    text.bytes().fold(false, |found, byte| found | is_wanted(byte))
+    text.bytes()
+        .fold(false, |found, byte| found | is_wanted(byte))
 }
 
 /// The content of a JSON string.
@@ -94,7 +98,11 @@ pub fn string(json: &str) -> Option<Cow<'_, str>> {
 
 /// A string's content, or a number or boolean as it is written.
 pub fn scalar(json: &str) -> Option<Cow<'_, str>> {
-    if json == "null" || json.starts_with(['{', '[']) { None } else { string(json).or(Some(Cow::Borrowed(json))) }
+    if json == "null" || json.starts_with(['{', '[']) {
+        None
+    } else {
+        string(json).or(Some(Cow::Borrowed(json)))
+    }
 }
 
 /// The elements of a JSON array, unparsed.

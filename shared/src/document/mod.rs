@@ -114,7 +114,10 @@ impl Sensitivity {
     fn write(self, mut object: JsonWriter<'_>) {
         object.put("sensitive_text", &self.sensitive_text);
         object.put("user_reported_sensitivity", &self.user_reported_sensitivity);
-        object.put("provider_supplied_sensitivity", &self.provider_supplied_sensitivity);
+        object.put(
+            "provider_supplied_sensitivity",
+            &self.provider_supplied_sensitivity,
+        );
         object.put("any", &self.any);
         object.close();
     }
@@ -125,7 +128,8 @@ impl Sensitivity {
     }
 }
 
-/// Adds the fields that every shape has and closes the document. Returns its sensitivity and digest.
+/// Adds the fields that every shape has and closes the document. Returns its sensitivity and
+/// digest.
 pub fn finish(
     mut document: JsonWriter<'_>,
     collection: &Collection,
@@ -147,19 +151,43 @@ pub fn finish(
 
     // 52 bits, so that every JSON reader holds it exactly.
     let digest = (xxh3_64(document.written()) ^ xxh3_64(facts.identifier.as_bytes())) >> 12;
-    write_bookkeeping(JsonWriter::open(document.field("freshet")), collection.shape, facts, digest);
+    write_bookkeeping(
+        JsonWriter::open(document.field("freshet")),
+        collection.shape,
+        facts,
+        digest,
+    );
     document.close();
     (sensitivity, digest)
 }
 
-fn has_sensitive_text(collection: &Collection, rules: &CompiledRules, output: &ShapeOutput<'_>) -> bool {
-    let Some(matcher) = &rules.matcher else { return false };
+fn has_sensitive_text(
+    collection: &Collection,
+    rules: &CompiledRules,
+    output: &ShapeOutput<'_>,
+) -> bool {
+    let Some(matcher) = &rules.matcher else {
+        return false;
+    };
     let source = output.source.as_deref();
-    if collection.exempt_sources.iter().any(|exempt| Some(exempt.as_str()) == source) {
+    if collection
+        .exempt_sources
+        .iter()
+        .any(|exempt| Some(exempt.as_str()) == source)
+    {
         return false;
     }
-    let is_scanned = |text: &&Text<'_>| collection.text_fields.iter().any(|field| field == text.field);
-    output.texts.iter().filter(is_scanned).any(|text| matcher.occurs_in(&text.value))
+    let is_scanned = |text: &&Text<'_>| {
+        collection
+            .text_fields
+            .iter()
+            .any(|field| field == text.field)
+    };
+    output
+        .texts
+        .iter()
+        .filter(is_scanned)
+        .any(|text| matcher.occurs_in(&text.value))
 }
 
 /// The names of the rules that any text matches.
@@ -171,13 +199,20 @@ fn matching_rules<'a>(rules: &'a [Rule], output: &ShapeOutput<'_>) -> BTreeSet<&
     let provider = output.provider.as_deref();
     for text in &output.texts {
         let hashes = TextHashes::of_text(&text.value);
-        let matching = rules.iter().filter(|rule| rule.matches(text.field, provider, &hashes));
+        let matching = rules
+            .iter()
+            .filter(|rule| rule.matches(text.field, provider, &hashes));
         names.extend(matching.map(|rule| rule.name.as_str()));
     }
     names
 }
 
-fn write_bookkeeping(mut object: JsonWriter<'_>, shape: DocumentShape, facts: &RowFacts<'_>, digest: u64) {
+fn write_bookkeeping(
+    mut object: JsonWriter<'_>,
+    shape: DocumentShape,
+    facts: &RowFacts<'_>,
+    digest: u64,
+) {
     object.put("digest", &digest);
     if shape.keeps_key_in_bookkeeping() {
         if facts.key_type.is_number() {
@@ -201,7 +236,10 @@ mod tests {
     #[test]
     fn sensitivity_is_written_as_serde_writes_it() {
         for flags in 0..8 {
-            let (sensitivity, mut buffer) = (Sensitivity::new(flags & 1 > 0, flags & 2 > 0, flags & 4 > 0), Vec::new());
+            let (sensitivity, mut buffer) = (
+                Sensitivity::new(flags & 1 > 0, flags & 2 > 0, flags & 4 > 0),
+                Vec::new(),
+            );
             sensitivity.write(JsonWriter::open(&mut buffer));
             assert_eq!(buffer, serde_json::to_vec(&sensitivity).unwrap());
         }

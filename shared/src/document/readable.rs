@@ -1,4 +1,5 @@
-//! Keeps out of a document the JSON that Postgres accepts but the engine, or a reader of its answers, does not. Pure.
+//! Keeps out of a document the JSON that Postgres accepts but the engine, or a reader of its
+//! answers, does not. Pure.
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
@@ -18,8 +19,9 @@ const MAX_NAME_BYTES: usize = 50_000;
 /// JSON readers stop at 128 levels, and an answer puts a few of its own around the document.
 const MAX_DEPTH: usize = 120;
 
-/// The value as it is where that can be read. Of a name that occurs twice the last stands, as in `jsonb`, and a very
-/// long number is rounded. `None` for half of a surrogate pair, a number past a double's range, or too deep a nesting.
+/// The value as it is where that can be read. Of a name that occurs twice the last stands, as in
+/// `jsonb`, and a very long number is rounded. `None` for half of a surrogate pair, a number past a
+/// double's range, or too deep a nesting.
 pub(super) fn value(text: &str) -> Option<Cow<'_, str>> {
     at_depth(text.trim(), 0).map(|readable| match readable {
         Cow::Borrowed(_) => Cow::Borrowed(text),
@@ -29,8 +31,12 @@ pub(super) fn value(text: &str) -> Option<Cow<'_, str>> {
 
 /// A number's text, rounded to a double where it is too long. Anything else stays as it is.
 pub(super) fn number(text: &str) -> Cow<'_, str> {
-    let rounded = (text.len() > MAX_NUMBER_BYTES).then(|| text.parse::<f64>().ok()).flatten();
-    rounded.map_or(text.into(), |rounded| Value::from(rounded).to_string().into())
+    let rounded = (text.len() > MAX_NUMBER_BYTES)
+        .then(|| text.parse::<f64>().ok())
+        .flatten();
+    rounded.map_or(text.into(), |rounded| {
+        Value::from(rounded).to_string().into()
+    })
 }
 
 fn at_depth(text: &str, depth: usize) -> Option<Cow<'_, str>> {
@@ -45,10 +51,18 @@ fn at_depth(text: &str, depth: usize) -> Option<Cow<'_, str>> {
 }
 
 fn array(text: &str, depth: usize) -> Option<Cow<'_, str>> {
-    let elements: Vec<_> =
-        json::elements(text)?.into_iter().map(|each| at_depth(each, depth + 1)).collect::<Option<_>>()?;
-    let is_unchanged = elements.iter().all(|element| matches!(element, Cow::Borrowed(_)));
-    Some(if is_unchanged { text.into() } else { format!("[{}]", elements.join(",")).into() })
+    let elements: Vec<_> = json::elements(text)?
+        .into_iter()
+        .map(|each| at_depth(each, depth + 1))
+        .collect::<Option<_>>()?;
+    let is_unchanged = elements
+        .iter()
+        .all(|element| matches!(element, Cow::Borrowed(_)));
+    Some(if is_unchanged {
+        text.into()
+    } else {
+        format!("[{}]", elements.join(",")).into()
+    })
 }
 
 fn object(text: &str, depth: usize) -> Option<Cow<'_, str>> {
@@ -61,10 +75,17 @@ fn object(text: &str, depth: usize) -> Option<Cow<'_, str>> {
         }
         members.insert(name, at_depth(value.get(), depth + 1)?);
     }
-    if members.len() == written_count && members.values().all(|value| matches!(value, Cow::Borrowed(_))) {
+    if members.len() == written_count
+        && members
+            .values()
+            .all(|value| matches!(value, Cow::Borrowed(_)))
+    {
         return Some(text.into());
     }
-    let members: Vec<_> = members.into_iter().map(|(name, value)| format!("{}:{value}", Value::from(name))).collect();
+    let members: Vec<_> = members
+        .into_iter()
+        .map(|(name, value)| format!("{}:{value}", Value::from(name)))
+        .collect();
     Some(format!("{{{}}}", members.join(",")).into())
 }
 
@@ -103,7 +124,10 @@ mod tests {
         let long = format!("0.{}", "3".repeat(1001));
         let deep = format!("{}{}", "[".repeat(121), "]".repeat(121));
         for (text, readable) in [
-            (r#" {"a": [1.50, "\ud83d\ude00"]} "#, Some(r#" {"a": [1.50, "\ud83d\ude00"]} "#)),
+            (
+                r#" {"a": [1.50, "\ud83d\ude00"]} "#,
+                Some(r#" {"a": [1.50, "\ud83d\ude00"]} "#),
+            ),
             (r#"[{"a":1,"\u0061":2}]"#, Some(r#"[{"a":2}]"#)),
             (&format!("[{long}]"), Some("[0.3333333333333333]")),
             (r#"{"a":"\ud83d"}"#, None),

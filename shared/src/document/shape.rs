@@ -56,7 +56,11 @@ impl DocumentShape {
     }
 
     /// Refuses a key that the documents cannot hold.
-    pub(crate) fn check_key(self, column: &str, key_type: crate::key::KeyType) -> anyhow::Result<()> {
+    pub(crate) fn check_key(
+        self,
+        column: &str,
+        key_type: crate::key::KeyType,
+    ) -> anyhow::Result<()> {
         match self {
             Self::Columns => Ok(()),
             Self::Openverse(_) => openverse::check_key(column, key_type),
@@ -103,7 +107,8 @@ impl DocumentShape {
         }
     }
 
-    /// Whether the key and the identifier go into the `freshet` object, for lack of fields of their own.
+    /// Whether the key and the identifier go into the `freshet` object, for lack of fields of their
+    /// own.
     pub(super) fn keeps_key_in_bookkeeping(self) -> bool {
         self == Self::Columns
     }
@@ -175,7 +180,11 @@ impl DocumentShape {
 }
 
 /// A query for texts like the start of the document's own in `field`.
-pub(super) fn similar_text_clause(collection: &Collection, document: &Value, field: &str) -> Option<Value> {
+pub(super) fn similar_text_clause(
+    collection: &Collection,
+    document: &Value,
+    field: &str,
+) -> Option<Value> {
     // The cut keeps long texts under the engine's limit on clauses, however many fields there are.
     let length = (1500 / collection.text_fields.len().max(1)).clamp(10, 300);
     let start: String = document[field].as_str()?.chars().take(length).collect();

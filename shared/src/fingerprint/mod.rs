@@ -59,20 +59,31 @@ pub struct TextHashes<'a> {
 impl<'a> TextHashes<'a> {
     /// Each hash is computed when a rule first needs it.
     pub fn of_text(text: &'a str) -> Self {
-        Self { text: Some(text), sha256: OnceCell::new(), simhash: OnceCell::new() }
+        Self {
+            text: Some(text),
+            sha256: OnceCell::new(),
+            simhash: OnceCell::new(),
+        }
     }
 
     /// A rule that needs the text never matches these.
     pub fn of_features(sha256: &[u8], simhash: u64) -> Self {
-        Self { text: None, sha256: hex::encode(sha256).into(), simhash: simhash.into() }
+        Self {
+            text: None,
+            sha256: hex::encode(sha256).into(),
+            simhash: simhash.into(),
+        }
     }
 
     fn sha256(&self) -> &str {
-        self.sha256.get_or_init(|| hex::encode(sha256(self.text.unwrap_or_default())))
+        self.sha256
+            .get_or_init(|| hex::encode(sha256(self.text.unwrap_or_default())))
     }
 
     fn simhash(&self) -> u64 {
-        *self.simhash.get_or_init(|| simhash(self.text.unwrap_or_default()))
+        *self
+            .simhash
+            .get_or_init(|| simhash(self.text.unwrap_or_default()))
     }
 }
 
@@ -89,7 +100,12 @@ impl Rule {
 
     /// For one text of `field`, in a row of `provider`.
     pub fn matches(&self, field: &str, provider: Option<&str>, hashes: &TextHashes<'_>) -> bool {
-        if field != self.field || self.provider.as_deref().is_some_and(|only| Some(only) != provider) {
+        if field != self.field
+            || self
+                .provider
+                .as_deref()
+                .is_some_and(|only| Some(only) != provider)
+        {
             return false;
         }
         match (self.kind, hashes.text) {
@@ -105,24 +121,43 @@ impl Rule {
 
     /// `fields` are the text fields that the collection's documents have.
     pub fn validate(&self, fields: &[String]) -> Result<()> {
-        let Rule { name, field, value, distance, .. } = self;
-        let plain = |character: char| character.is_ascii_alphanumeric() || "-_.".contains(character);
+        let Rule {
+            name,
+            field,
+            value,
+            distance,
+            ..
+        } = self;
+        let plain =
+            |character: char| character.is_ascii_alphanumeric() || "-_.".contains(character);
         if !(1..=64).contains(&name.len()) || !name.chars().all(plain) {
-            return Err(usage!("the rule's name is {name:?}; use 1 to 64 letters, digits, dots, - and _"));
+            return Err(usage!(
+                "the rule's name is {name:?}; use 1 to 64 letters, digits, dots, - and _"
+            ));
         }
         if !fields.contains(field) {
-            return Err(usage!("there is no text field {field:?}; use one of: {}", fields.join(", ")));
+            return Err(usage!(
+                "there is no text field {field:?}; use one of: {}",
+                fields.join(", ")
+            ));
         }
-        let is_hex = |digits| value.len() == digits && value.bytes().all(|digit| digit.is_ascii_hexdigit());
+        let is_hex =
+            |digits| value.len() == digits && value.bytes().all(|digit| digit.is_ascii_hexdigit());
         match self.kind {
-            Kind::Sha256 if !is_hex(64) => Err(usage!("{value:?} is no SHA-256; give 64 hexadecimal digits")),
-            Kind::Simhash if !is_hex(16) => Err(usage!("{value:?} is no simhash; give 16 hexadecimal digits")),
-            Kind::Simhash if *distance > MAX_DISTANCE => {
-                Err(usage!("a distance of {distance} would match unrelated texts; use at most {MAX_DISTANCE}"))
-            }
+            Kind::Sha256 if !is_hex(64) => Err(usage!(
+                "{value:?} is no SHA-256; give 64 hexadecimal digits"
+            )),
+            Kind::Simhash if !is_hex(16) => Err(usage!(
+                "{value:?} is no simhash; give 16 hexadecimal digits"
+            )),
+            Kind::Simhash if *distance > MAX_DISTANCE => Err(usage!(
+                "a distance of {distance} would match unrelated texts; use at most {MAX_DISTANCE}"
+            )),
             Kind::Simhash => Ok(()),
             _ if *distance > 0 => Err(usage!("only a simhash rule takes a distance; leave it out")),
-            _ if value.is_empty() || value.len() > 8192 => Err(usage!("give the rule a value of 1 to 8,192 bytes")),
+            _ if value.is_empty() || value.len() > 8192 => {
+                Err(usage!("give the rule a value of 1 to 8,192 bytes"))
+            }
             _ => Ok(()),
         }
     }
@@ -135,7 +170,14 @@ mod tests {
     use super::*;
 
     fn rule(kind: Kind, value: String, distance: u32) -> Rule {
-        Rule { name: "rule".into(), field: "title".into(), kind, value, distance, provider: None }
+        Rule {
+            name: "rule".into(),
+            field: "title".into(),
+            kind,
+            value,
+            distance,
+            provider: None,
+        }
     }
 
     proptest! {
@@ -158,9 +200,15 @@ mod tests {
 
     #[test]
     fn a_rule_keeps_to_its_field_and_provider() {
-        let rule = Rule { provider: Some("north".into()), ..rule(Kind::Prefix, "IMG_".into(), 0) };
+        let rule = Rule {
+            provider: Some("north".into()),
+            ..rule(Kind::Prefix, "IMG_".into(), 0)
+        };
         let hashes = TextHashes::of_text("IMG_01");
         assert!(rule.matches("title", Some("north"), &hashes));
-        assert!(!rule.matches("title", Some("south"), &hashes) && !rule.matches("creator", Some("north"), &hashes));
+        assert!(
+            !rule.matches("title", Some("south"), &hashes)
+                && !rule.matches("creator", Some("north"), &hashes)
+        );
     }
 }

@@ -10,10 +10,20 @@ const WINDOW: usize = 4;
 /// Texts that differ little have hashes that differ in few bits. Case and punctuation do not count.
 pub fn simhash(text: &str) -> u64 {
     let lower = text.to_lowercase();
-    let words: Vec<_> =
-        lower.split(|character: char| !character.is_alphanumeric()).filter(|word| !word.is_empty()).collect();
-    let plain = if words.is_empty() { lower.clone() } else { words.join(" ") };
-    let edges: Vec<_> = plain.char_indices().map(|(start, _)| start).chain([plain.len()]).collect();
+    let words: Vec<_> = lower
+        .split(|character: char| !character.is_alphanumeric())
+        .filter(|word| !word.is_empty())
+        .collect();
+    let plain = if words.is_empty() {
+        lower.clone()
+    } else {
+        words.join(" ")
+    };
+    let edges: Vec<_> = plain
+        .char_indices()
+        .map(|(start, _)| start)
+        .chain([plain.len()])
+        .collect();
     if edges.len() <= WINDOW {
         return xxh3_64(plain.as_bytes());
     }
@@ -25,7 +35,11 @@ pub fn simhash(text: &str) -> u64 {
         }
     }
     let windows = edges.len() - WINDOW;
-    votes.iter().enumerate().map(|(bit, vote)| u64::from(vote * 2 > windows) << bit).sum()
+    votes
+        .iter()
+        .enumerate()
+        .map(|(bit, vote)| u64::from(vote * 2 > windows) << bit)
+        .sum()
 }
 
 #[cfg(test)]
@@ -34,10 +48,21 @@ mod tests {
 
     #[test]
     fn near_texts_are_near_and_others_far() {
-        let original = simhash("This picture is not available at the moment, please come back later to see it");
+        let original = simhash(
+            "This picture is not available at the moment, please come back later to see it",
+        );
         let distance = |text| (original ^ simhash(text)).count_ones();
-        assert_eq!(distance("THIS picture is not available at the moment: please come back later to see it!"), 0);
-        assert!(distance("This picture is not available at the moment, please come back later to see us") <= 8);
+        assert_eq!(
+            distance(
+                "THIS picture is not available at the moment: please come back later to see it!"
+            ),
+            0
+        );
+        assert!(
+            distance(
+                "This picture is not available at the moment, please come back later to see us"
+            ) <= 8
+        );
         assert!(distance("Two herons stand in the shallows of a slow river as the fog lifts") > 16);
     }
 }

@@ -1,4 +1,5 @@
-//! The clients that reading an index's rows, and writing its documents, take. It sends no request of its own.
+//! The clients that reading an index's rows, and writing its documents, take. It sends no request
+//! of its own.
 
 use std::sync::Arc;
 
@@ -29,7 +30,11 @@ pub struct IndexClients<'a> {
 impl<'a> IndexClients<'a> {
     /// Fails if either service's variable is unset. It connects to nothing yet.
     pub fn of(delivery: &'a Delivery) -> Result<Self> {
-        Ok(Self { postgres: delivery.postgres()?, engine: delivery.engine()?, settings: &delivery.settings })
+        Ok(Self {
+            postgres: delivery.postgres()?,
+            engine: delivery.engine()?,
+            settings: &delivery.settings,
+        })
     }
 }
 
@@ -43,7 +48,11 @@ pub struct Readers<'a> {
 impl<'a> Readers<'a> {
     /// It connects to nothing yet.
     pub fn of(delivery: &'a Delivery) -> Result<Self> {
-        Ok(Self { postgres: delivery.postgres()?, settings: &delivery.settings, matchers: delivery.matchers() })
+        Ok(Self {
+            postgres: delivery.postgres()?,
+            settings: &delivery.settings,
+            matchers: delivery.matchers(),
+        })
     }
 
     /// A reader of the index's own table, with its own rules.
@@ -52,14 +61,21 @@ impl<'a> Readers<'a> {
     }
 
     /// The same with other rules.
-    pub async fn with_pin(&self, collection: &Collection, index: &Index, pin: Option<&Pin>) -> Result<Reader> {
-        self.try_with_pin(collection, index, pin).await?.ok_or_else(|| {
-            refused!(
-                "the table that {} was built from has been dropped; run `freshet refresh {}`",
-                index.name,
-                collection.name
-            )
-        })
+    pub async fn with_pin(
+        &self,
+        collection: &Collection,
+        index: &Index,
+        pin: Option<&Pin>,
+    ) -> Result<Reader> {
+        self.try_with_pin(collection, index, pin)
+            .await?
+            .ok_or_else(|| {
+                refused!(
+                    "the table that {} was built from has been dropped; run `freshet refresh {}`",
+                    index.name,
+                    collection.name
+                )
+            })
     }
 
     /// `None` if the index's table is gone, or freshet did not make the index.
@@ -70,19 +86,31 @@ impl<'a> Readers<'a> {
         pin: Option<&Pin>,
     ) -> Result<Option<Reader>> {
         index.require_alias_of(collection)?;
-        let (Some(table), Some(pin)) = (index.table, pin) else { return Ok(None) };
-        self.of_table(collection, table, self.compile(pin).await?).await
+        let (Some(table), Some(pin)) = (index.table, pin) else {
+            return Ok(None);
+        };
+        self.of_table(collection, table, self.compile(pin).await?)
+            .await
     }
 
     /// A reader of the table with this OID. `None` if that is gone.
-    pub async fn of_table(&self, collection: &Collection, table: u32, rules: CompiledRules) -> Result<Option<Reader>> {
+    pub async fn of_table(
+        &self,
+        collection: &Collection,
+        table: u32,
+        rules: CompiledRules,
+    ) -> Result<Option<Reader>> {
         Reader::of_table(&self.postgres, self.settings, collection, table, rules).await
     }
 
     /// A process loads and compiles each terms list only once.
     pub async fn compile(&self, pin: &Pin) -> Result<CompiledRules> {
-        let load_list = async { store::rules::term_list(&self.postgres.session().await?, &pin.terms).await };
+        let load_list =
+            async { store::rules::term_list(&self.postgres.session().await?, &pin.terms).await };
         let matcher = self.matchers.get(&pin.terms, load_list).await?;
-        Ok(CompiledRules { matcher: Some(matcher), fingerprints: pin.fingerprints.clone() })
+        Ok(CompiledRules {
+            matcher: Some(matcher),
+            fingerprints: pin.fingerprints.clone(),
+        })
     }
 }

@@ -1,4 +1,5 @@
-//! Compares an index with a fresh read of its rows. It reads the engine and Postgres, and writes neither.
+//! Compares an index with a fresh read of its rows. It reads the engine and Postgres, and writes
+//! neither.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
@@ -36,7 +37,10 @@ pub struct Difference {
 
 /// Compares as JSON values, so that a document which the application rewrote unchanged is the same.
 pub fn is_same(wanted: &[u8], stored: &Hit) -> bool {
-    stored.source.as_ref().is_some_and(|source| source.get().as_bytes() == wanted)
+    stored
+        .source
+        .as_ref()
+        .is_some_and(|source| source.get().as_bytes() == wanted)
         || serde_json::from_slice::<Value>(wanted).is_ok_and(|wanted| wanted == stored.document())
 }
 
@@ -54,9 +58,14 @@ impl<'a> IndexComparer<'a> {
     }
 
     /// Those of `keys` that differ. It reads the index in real time, so it needs no refresh.
-    pub async fn differences(self, reader: &mut Reader, keys: &[String]) -> Result<Vec<Difference>> {
+    pub async fn differences(
+        self,
+        reader: &mut Reader,
+        keys: &[String],
+    ) -> Result<Vec<Difference>> {
         let hits = self.engine.get(&self.index.name, keys).await?;
-        let mut unmatched: HashMap<&str, &Hit> = hits.iter().map(|hit| (hit.id.as_str(), hit)).collect();
+        let mut unmatched: HashMap<&str, &Hit> =
+            hits.iter().map(|hit| (hit.id.as_str(), hit)).collect();
         let mut cursor = ReadCursor::keys(keys);
         let mut found = Vec::new();
         while let Some(page) = reader.next(&mut cursor).await? {
@@ -89,21 +98,45 @@ impl<'a> IndexComparer<'a> {
     ///
     /// Each is seen twice, with the queue read in between, so that a change which is being drained
     /// at that moment is not taken for one.
-    pub async fn unexplained(self, reader: &mut Reader, keys: &[String]) -> Result<Vec<Difference>> {
+    pub async fn unexplained(
+        self,
+        reader: &mut Reader,
+        keys: &[String],
+    ) -> Result<Vec<Difference>> {
         let first_look = self.unqueued_differences(reader, keys).await?;
-        let keys: Vec<String> = first_look.into_iter().map(|difference| difference.key).collect();
+        let keys: Vec<String> = first_look
+            .into_iter()
+            .map(|difference| difference.key)
+            .collect();
         self.unqueued_differences(reader, &keys).await
     }
 
-    async fn unqueued_differences(self, reader: &mut Reader, keys: &[String]) -> Result<Vec<Difference>> {
+    async fn unqueued_differences(
+        self,
+        reader: &mut Reader,
+        keys: &[String],
+    ) -> Result<Vec<Difference>> {
         let mut found = self.differences(reader, keys).await?;
         if found.is_empty() {
             return Ok(found);
         }
-        let keys: Vec<_> = found.iter().map(|difference| difference.key.clone()).collect();
-        let identifiers: Vec<_> = found.iter().map(|difference| difference.identifier.clone()).collect();
+        let keys: Vec<_> = found
+            .iter()
+            .map(|difference| difference.key.clone())
+            .collect();
+        let identifiers: Vec<_> = found
+            .iter()
+            .map(|difference| difference.identifier.clone())
+            .collect();
         let queue = ChangeQueue::of(&reader.source.collection.name);
-        let waiting = queue.waiting_keys(reader.session(), reader.source.table.oid, &keys, &identifiers).await?;
+        let waiting = queue
+            .waiting_keys(
+                reader.session(),
+                reader.source.table.oid,
+                &keys,
+                &identifiers,
+            )
+            .await?;
         found.retain(|difference| !waiting.contains(&difference.key));
         Ok(found)
     }
@@ -111,9 +144,17 @@ impl<'a> IndexComparer<'a> {
     /// Those of `keys` that a search of the index does not find.
     pub async fn missing_ids(self, keys: &[String]) -> Result<Vec<String>> {
         let search = json!({"query": ids_query(keys), "_source": false});
-        let hits = self.engine.scroll(&self.index.name, search).collect().await?;
+        let hits = self
+            .engine
+            .scroll(&self.index.name, search)
+            .collect()
+            .await?;
         let stored: HashSet<String> = hits.into_iter().map(|hit| hit.id).collect();
-        Ok(keys.iter().filter(|key| !stored.contains(*key)).cloned().collect())
+        Ok(keys
+            .iter()
+            .filter(|key| !stored.contains(*key))
+            .cloned()
+            .collect())
     }
 
     /// The ids in a range's part of the index that have no document in Postgres.
@@ -121,13 +162,20 @@ impl<'a> IndexComparer<'a> {
     /// Where Postgres orders keys differently from the engine, the range's part runs from its start
     /// to the next range's start in the engine's order. The parts of a phase's ranges then cover
     /// the index once between them.
-    pub async fn orphaned_ids(self, reader: &Reader, run: &Run, range: &KeyRange) -> Result<Vec<String>> {
+    pub async fn orphaned_ids(
+        self,
+        reader: &Reader,
+        run: &Run,
+        range: &KeyRange,
+    ) -> Result<Vec<String>> {
         let mut part = range.clone();
         if !reader.source.key.orders_like_the_engine() {
             part.through = ranges::next_start_by_bytes(reader.session(), run, range).await?;
         }
         let query = key_range_query(reader.source.collection.key_field(), &part);
-        let mut scroll = self.engine.scroll(&self.index.name, json!({"query": query, "_source": false}));
+        let mut scroll = self
+            .engine
+            .scroll(&self.index.name, json!({"query": query, "_source": false}));
         let mut orphaned = Vec::new();
         while let Some(hits) = scroll.next().await? {
             let ids: Vec<String> = hits.into_iter().map(|hit| hit.id).collect();
@@ -139,17 +187,36 @@ impl<'a> IndexComparer<'a> {
     /// Refuses where the source now calls for a field that the index lacks, or has as another type.
     pub async fn check_mapping(self, source: &SourceQuery) -> Result<()> {
         let index = &self.index.name;
-        let reply = self.engine.request(Method::GET, &format!("{}/_mapping", segment(index)), None).await?;
+        let reply = self
+            .engine
+            .request(Method::GET, &format!("{}/_mapping", segment(index)), None)
+            .await?;
         let mapped: Value = reply.parse_if_found()?.unwrap_or_default();
-        let wanted = definition::for_loading(&source.collection, &source.fields, source.key.key_type(), 0);
+        let wanted =
+            definition::for_loading(&source.collection, &source.fields, source.key.key_type(), 0);
         let diff = SchemaDiff::between(&field_types(&mapped[index]), &field_types(&wanted));
-        let Some(name) = diff.added.iter().chain(&diff.retyped).min() else { return Ok(()) };
+        let Some(name) = diff.added.iter().chain(&diff.retyped).min() else {
+            return Ok(());
+        };
         let collection = &source.collection.name;
-        Err(refused!("{index} does not map {name:?} as the settings now ask; run `freshet refresh {collection}`"))
+        Err(refused!(
+            "{index} does not map {name:?} as the settings now ask; \
+             run `freshet refresh {collection}`"
+        ))
     }
 }
 
 fn field_types(definition: &Value) -> BTreeMap<String, String> {
-    let properties = definition["mappings"]["properties"].as_object().into_iter().flatten();
-    properties.map(|(name, mapping)| (name.clone(), mapping["type"].as_str().unwrap_or("object").to_owned())).collect()
+    let properties = definition["mappings"]["properties"]
+        .as_object()
+        .into_iter()
+        .flatten();
+    properties
+        .map(|(name, mapping)| {
+            (
+                name.clone(),
+                mapping["type"].as_str().unwrap_or("object").to_owned(),
+            )
+        })
+        .collect()
 }

@@ -22,10 +22,16 @@ pub fn write_alias(index: &str) -> String {
 }
 
 impl Index {
-    /// The engine's indices that it consists of, sorted. Only one that freshet did not make has several.
+    /// The engine's indices that it consists of, sorted. Only one that freshet did not make has
+    /// several.
     pub fn parts(&self) -> Vec<&str> {
         let mut names = vec![self.name.as_str()];
-        names.extend(self.foreign_aliases.iter().flatten().map(|link| link.index.as_str()));
+        names.extend(
+            self.foreign_aliases
+                .iter()
+                .flatten()
+                .map(|link| link.index.as_str()),
+        );
         names.sort_unstable();
         names.dedup();
         names

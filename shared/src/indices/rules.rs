@@ -9,28 +9,41 @@ use crate::document::Pin;
 use crate::fingerprint::Rule;
 use crate::postgres::Session;
 use crate::store::rules;
-pub use crate::store::rules::{add_fingerprint_rule, fingerprint_rules, remove_fingerprint_rule, rule_set};
+pub use crate::store::rules::{
+    add_fingerprint_rule, fingerprint_rules, remove_fingerprint_rule, rule_set,
+};
 use crate::terms::{TermList, check_not_halved};
 
 /// Stamps store it, so the rules' JSON must stay as it is.
 pub fn hash_of(rules: &[Rule]) -> String {
-    format!("{:032x}", xxh3_128(&serde_json::to_vec(rules).expect("rules are plain data")))
+    format!(
+        "{:032x}",
+        xxh3_128(&serde_json::to_vec(rules).expect("rules are plain data"))
+    )
 }
 
 /// Refuses a list that is less than half as long as those of the collection's indices.
 ///
 /// The terms-fetcher checks this too, but an embedded one may start on a machine with no history.
-pub async fn refuse_halved_list(session: &Session, collection: &str, list: &TermList) -> Result<()> {
+pub async fn refuse_halved_list(
+    session: &Session,
+    collection: &str,
+    list: &TermList,
+) -> Result<()> {
     match rules::shortest_pinned_list(session, collection).await? {
         Some(shortest) => check_not_halved(shortest.try_into()?, list.terms().count()),
         None => Ok(()),
     }
 }
 
-/// Copies the list, and the collection's fingerprint rules as they are now, to where workers find them.
+/// Copies the list, and the collection's fingerprint rules as they are now, to where workers find
+/// them.
 pub async fn pin_current(session: &Session, collection: &str, list: &TermList) -> Result<Pin> {
     rules::add_term_list(session, list).await?;
     let fingerprints = fingerprint_rules(session, collection).await?;
     rules::add_rule_set(session, &hash_of(&fingerprints), &fingerprints).await?;
-    Ok(Pin { terms: list.hash(), fingerprints })
+    Ok(Pin {
+        terms: list.hash(),
+        fingerprints,
+    })
 }

@@ -15,7 +15,8 @@ use crate::postgres::{Postgres, Session};
 use crate::source::{Checksums, Page, SourceQuery};
 use crate::store::stamps;
 pub use crate::store::stamps::{
-    BuildInputs, Stamp, delete_of_index, edges_inside, find, mark_current, newest_code_version, void,
+    BuildInputs, Stamp, delete_of_index, edges_inside, find, mark_current, newest_code_version,
+    void,
 };
 use crate::store::text_features::{self, TextFeature};
 
@@ -54,10 +55,19 @@ pub struct PendingStamp {
 
 impl PendingStamp {
     /// `session` must commit at once, and before the range is read: other writers have to see it.
-    pub async fn begin(session: &Session, index: i64, range: &KeyRange, inputs: &BuildInputs) -> Result<PendingStamp> {
+    pub async fn begin(
+        session: &Session,
+        index: i64,
+        range: &KeyRange,
+        inputs: &BuildInputs,
+    ) -> Result<PendingStamp> {
         let token = Uuid::new_v4();
         let begun = stamps::begin(session, index, range, inputs, &token.to_string()).await?;
-        Ok(PendingStamp { id: begun.id, token, replaced: begun.replaced })
+        Ok(PendingStamp {
+            id: begun.id,
+            token,
+            replaced: begun.replaced,
+        })
     }
 
     /// Adds a page's features beside the stamp's older ones, and returns how many simhashes had to
@@ -80,7 +90,8 @@ impl PendingStamp {
         text_features::delete_of_other_attempts(session, self.id, &self.token.to_string()).await
     }
 
-    /// Records the rows that `range` was made from, unless a later attempt has taken the stamp over.
+    /// Records the rows that `range` was made from, unless a later attempt has taken the stamp
+    /// over.
     pub async fn finish_with(
         &self,
         session: &Session,
@@ -88,18 +99,37 @@ impl PendingStamp {
         inputs: &BuildInputs,
         checksums: Checksums,
     ) -> Result<()> {
-        stamps::finish(session, self.id, &self.token.to_string(), range, inputs, &checksums.to_string()).await
+        stamps::finish(
+            session,
+            self.id,
+            &self.token.to_string(),
+            range,
+            inputs,
+            &checksums.to_string(),
+        )
+        .await
     }
 }
 
 /// Returns how many simhashes had to be computed, because no stored text had the same SHA-256.
-pub(crate) async fn store_features(session: &Session, stamp: i64, attempt: Option<Uuid>, page: &Page) -> Result<usize> {
+pub(crate) async fn store_features(
+    session: &Session,
+    stamp: i64,
+    attempt: Option<Uuid>,
+    page: &Page,
+) -> Result<usize> {
     let mut features = Vec::new();
     let mut texts = Vec::new();
     for entry in &page.entries {
         for (field, text) in &entry.texts {
             let provider = entry.provider.as_deref();
-            features.push(TextFeature { key: &entry.key, field, provider, sha256: sha256(text), simhash: 0 });
+            features.push(TextFeature {
+                key: &entry.key,
+                field,
+                provider,
+                sha256: sha256(text),
+                simhash: 0,
+            });
             texts.push(text);
         }
     }
@@ -107,13 +137,18 @@ pub(crate) async fn store_features(session: &Session, stamp: i64, attempt: Optio
         return Ok(0);
     }
 
-    let mut hashes: Vec<&[u8]> = features.iter().map(|feature| feature.sha256.as_slice()).collect();
+    let mut hashes: Vec<&[u8]> = features
+        .iter()
+        .map(|feature| feature.sha256.as_slice())
+        .collect();
     hashes.sort_unstable();
     hashes.dedup();
     let mut simhashes = text_features::known_simhashes(session, &hashes).await?;
     let computed = hashes.len() - simhashes.len();
     for (feature, text) in features.iter_mut().zip(texts) {
-        feature.simhash = *simhashes.entry(feature.sha256).or_insert_with(|| simhash(text).cast_signed());
+        feature.simhash = *simhashes
+            .entry(feature.sha256)
+            .or_insert_with(|| simhash(text).cast_signed());
     }
     text_features::insert(session, stamp, attempt, &features).await?;
     Ok(computed)

@@ -1,4 +1,5 @@
-//! Writes documents to one index, and records those that are refused. It touches Postgres and the search engine.
+//! Writes documents to one index, and records those that are refused. It touches Postgres and the
+//! search engine.
 
 use std::collections::HashSet;
 
@@ -28,8 +29,8 @@ impl<'a> IndexWriter<'a> {
         Self { clients, index }
     }
 
-    /// Indexes each of `keys` that has a document, and deletes every other. `version` must have been
-    /// taken before `reader` was opened.
+    /// Indexes each of `keys` that has a document, and deletes every other. `version` must have
+    /// been taken before `reader` was opened.
     pub async fn rewrite_keys(
         self,
         reader: &mut Reader,
@@ -37,9 +38,14 @@ impl<'a> IndexWriter<'a> {
         keys: &[String],
         mode: WriteMode,
     ) -> Result<Written> {
-        let presence = ownership::prepare_for_writes(self.clients, &reader.source.collection, self.index).await?;
+        let presence =
+            ownership::prepare_for_writes(self.clients, &reader.source.collection, self.index)
+                .await?;
         if presence == Presence::Missing {
-            return Ok(Written { index_is_gone: true, ..Written::default() });
+            return Ok(Written {
+                index_is_gone: true,
+                ..Written::default()
+            });
         }
 
         let mut without_document: HashSet<&str> = keys.iter().map(String::as_str).collect();
@@ -62,7 +68,8 @@ impl<'a> IndexWriter<'a> {
 
         self.check(&reader.source, &written).await?;
         let session = self.clients.postgres.session().await?;
-        self.record_refusals(&session, keys, &written, refused_rows).await?;
+        self.record_refusals(&session, keys, &written, refused_rows)
+            .await?;
         self.delete_refused(version, &written).await?;
         if mode == WriteMode::Urgent && !written.refused.is_empty() {
             self.clients.engine.refresh(&self.index.name).await?;
@@ -73,18 +80,27 @@ impl<'a> IndexWriter<'a> {
     /// One bulk write, through the index's write alias. The caller has checked the index's owner.
     pub async fn send(self, batch: Batch, mode: WriteMode) -> Result<Written> {
         let time_left = self.clients.postgres.deadline().time_left();
-        self.clients.engine.write(&self.index.write_alias(), batch, mode, time_left).await
+        self.clients
+            .engine
+            .write(&self.index.write_alias(), batch, mode, time_left)
+            .await
     }
 
     /// Fails if what went wrong with a write is the index's fault, and no document's.
     pub async fn check(self, source: &SourceQuery, written: &Written) -> Result<()> {
         // The index was there a moment ago, so it may be only its write alias that went.
-        ensure!(!written.index_is_gone, "{} or its write alias was removed just now", self.index.name);
+        ensure!(
+            !written.index_is_gone,
+            "{} or its write alias was removed just now",
+            self.index.name
+        );
         if written.refused.is_empty() {
             return Ok(());
         }
         // After a column has changed its type, the mapping is at fault.
-        IndexComparer::new(&self.clients.engine, self.index).check_mapping(source).await
+        IndexComparer::new(&self.clients.engine, self.index)
+            .check_mapping(source)
+            .await
     }
 
     /// Forgets older refusals of `written_keys`, and records those of the engine and of the reader.
@@ -96,10 +112,20 @@ impl<'a> IndexWriter<'a> {
         refused_rows: Vec<Refusal>,
     ) -> Result<()> {
         let mut refused = refused_rows;
-        refused.extend(written.refused.iter().map(|(key, reason)| Refusal::by_engine(key, reason)));
+        refused.extend(
+            written
+                .refused
+                .iter()
+                .map(|(key, reason)| Refusal::by_engine(key, reason)),
+        );
         refusals::replace(session, self.index.id, written_keys, &refused).await?;
         if let Some(first) = refused.first() {
-            tracing::warn!(index = self.index.name, rows = refused.len(), "{}; see `freshet status`", first.headline());
+            tracing::warn!(
+                index = self.index.name,
+                rows = refused.len(),
+                "{}; see `freshet status`",
+                first.headline()
+            );
         }
         Ok(())
     }

@@ -54,15 +54,25 @@ impl KeyType {
     /// The spelling that Postgres prints, or `None` if no row could have this value.
     pub fn canonical(self, text: &str) -> Option<String> {
         match self {
-            Self::Integer => text.trim().parse::<i64>().ok().map(|number| number.to_string()),
-            Self::Uuid => Uuid::parse_str(text.trim()).ok().map(|uuid| uuid.to_string()),
+            Self::Integer => text
+                .trim()
+                .parse::<i64>()
+                .ok()
+                .map(|number| number.to_string()),
+            Self::Uuid => Uuid::parse_str(text.trim())
+                .ok()
+                .map(|uuid| uuid.to_string()),
             Self::Text => (!text.is_empty() && !text.contains('\0')).then(|| text.to_owned()),
         }
     }
 
     /// Those of `texts` that are spelled as Postgres would print them, and so are safe to cast.
     pub fn well_formed(self, texts: &[String]) -> Vec<String> {
-        texts.iter().filter(|text| self.canonical(text).as_ref() == Some(text)).cloned().collect()
+        texts
+            .iter()
+            .filter(|text| self.canonical(text).as_ref() == Some(text))
+            .cloned()
+            .collect()
     }
 
     /// The same with the empty text, which a row can have as its key although no document can.
@@ -90,16 +100,25 @@ impl KeyRange {
         let mut pieces = Vec::new();
         let mut after = self.after.clone();
         for boundary in boundaries {
-            pieces.push(KeyRange { after, through: Some(boundary.clone()) });
+            pieces.push(KeyRange {
+                after,
+                through: Some(boundary.clone()),
+            });
             after = Some(boundary);
         }
-        pieces.push(KeyRange { after, through: self.through.clone() });
+        pieces.push(KeyRange {
+            after,
+            through: self.through.clone(),
+        });
         pieces
     }
 
     /// The part that ends at `key`. With no key, all of it.
     pub fn up_to(&self, key: Option<&str>) -> KeyRange {
-        KeyRange { after: self.after.clone(), through: key.map(str::to_owned).or_else(|| self.through.clone()) }
+        KeyRange {
+            after: self.after.clone(),
+            through: key.map(str::to_owned).or_else(|| self.through.clone()),
+        }
     }
 }
 
@@ -126,7 +145,13 @@ mod tests {
     #[test]
     fn identifiers_take_the_spelling_of_postgres() {
         let canonical = KeyType::Uuid.canonical(" 4F70F6BC605A40439385D84B249DD3AD ");
-        assert_eq!(canonical.as_deref(), Some("4f70f6bc-605a-4043-9385-d84b249dd3ad"));
-        assert_eq!(KeyType::Integer.well_formed(&["7".into(), "07".into(), "x".into()]), ["7"]);
+        assert_eq!(
+            canonical.as_deref(),
+            Some("4f70f6bc-605a-4043-9385-d84b249dd3ad")
+        );
+        assert_eq!(
+            KeyType::Integer.well_formed(&["7".into(), "07".into(), "x".into()]),
+            ["7"]
+        );
     }
 }

@@ -18,7 +18,11 @@ pub struct KeySpec {
 
 impl KeySpec {
     pub(crate) fn of_column(sql: String, key_type: KeyType, collation: Option<String>) -> Self {
-        Self { sql, key_type, collation }
+        Self {
+            sql,
+            key_type,
+            collation,
+        }
     }
 
     /// How its values are spelled and checked.
@@ -28,7 +32,10 @@ impl KeySpec {
 
     /// Whether Postgres orders these keys as the search engine does.
     pub fn orders_like_the_engine(&self) -> bool {
-        matches!(self.collation.as_deref(), None | Some("\"C\"" | "\"POSIX\""))
+        matches!(
+            self.collation.as_deref(),
+            None | Some("\"C\"" | "\"POSIX\"")
+        )
     }
 
     /// SQL for the key in its own type, to select it or to order by it.
@@ -69,6 +76,10 @@ impl KeySpec {
 
     /// The condition for the key to be in `parameter`, a text array of well-formed values.
     pub fn among(&self, parameter: &str) -> String {
-        format!("{} = ANY ({parameter}::{}[])", self.sql, self.key_type.sql())
+        format!(
+            "{} = ANY ({parameter}::{}[])",
+            self.sql,
+            self.key_type.sql()
+        )
     }
 }

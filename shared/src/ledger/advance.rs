@@ -16,12 +16,15 @@ enum Next {
     Stop,
 }
 
-/// Every worker calls this after its own commit, so the one that commits last sees the phase finished.
+/// Every worker calls this after its own commit, so the one that commits last sees the phase
+/// finished.
 pub(super) async fn advance(delivery: &Delivery, job: &dyn Job, run_id: i64) -> Result<()> {
     let postgres = delivery.postgres()?;
     loop {
         let session = postgres.session().await?;
-        let Some(run) = Run::get_running(&session, run_id).await? else { return Ok(()) };
+        let Some(run) = Run::get_running(&session, run_id).await? else {
+            return Ok(());
+        };
         let has_ranges_left = ranges::has_unfinished(&session, run_id).await?;
         drop(session);
         if has_ranges_left {

@@ -22,8 +22,12 @@ pub(super) async fn dispatch(delivery: &Delivery, run: &Run) -> Result<()> {
     let lease_name = format!("dispatch {}", run.id);
     // It looks again after each release, for ranges that another worker added and left to this one.
     while !unsent(&postgres, run).await?.is_empty() {
-        let Some(lease) = Lease::take_unless_in_use(&postgres, &lease_name).await? else { break };
-        lease.hold_during(send_all_unsent(delivery, &postgres, run)).await?;
+        let Some(lease) = Lease::take_unless_in_use(&postgres, &lease_name).await? else {
+            break;
+        };
+        lease
+            .hold_during(send_all_unsent(delivery, &postgres, run))
+            .await?;
     }
     Ok(())
 }
@@ -38,7 +42,10 @@ async fn send_all_unsent(delivery: &Delivery, postgres: &Postgres, run: &Run) ->
         if ids.is_empty() {
             return Ok(());
         }
-        let messages = ids.iter().map(|&range| Message::Range { run: run.id, range }).collect();
+        let messages = ids
+            .iter()
+            .map(|&range| Message::Range { run: run.id, range })
+            .collect();
         delivery.send_all(run.kind.queue(), messages).await?;
         ranges::mark_sent(&postgres.session().await?, &ids).await?;
     }

@@ -19,7 +19,12 @@ pub async fn cancel(delivery: &Delivery, run: &Run) -> Result<bool> {
 }
 
 /// Returns whether the run was still running.
-pub(super) async fn end_now(delivery: &Delivery, run_id: i64, state: State, report: Report) -> Result<bool> {
+pub(super) async fn end_now(
+    delivery: &Delivery,
+    run_id: i64,
+    state: State,
+    report: Report,
+) -> Result<bool> {
     let postgres = delivery.postgres()?;
     let ending = async {
         let running = Run::get_running(&postgres.session().await?, run_id).await?;
@@ -30,13 +35,24 @@ pub(super) async fn end_now(delivery: &Delivery, run_id: i64, state: State, repo
         transaction.commit().await?;
         Ok(true)
     };
-    run_lease(&postgres, run_id).await?.hold_during(ending).await
+    run_lease(&postgres, run_id)
+        .await?
+        .hold_during(ending)
+        .await
 }
 
 /// Call it before `close`: a crash in between then repeats the notice, and cannot lose it.
-pub(super) async fn announce_end(delivery: &Delivery, run: &Run, state: State, report: &Report) -> Result<()> {
+pub(super) async fn announce_end(
+    delivery: &Delivery,
+    run: &Run,
+    state: State,
+    report: &Report,
+) -> Result<()> {
     tracing::info!(state = state.name(), counts = %report.counts, cause = report.cause, "run ended");
-    delivery.publish(&run.collection, &[("RunsFailed", i64::from(state == State::Failed))]);
+    delivery.publish(
+        &run.collection,
+        &[("RunsFailed", i64::from(state == State::Failed))],
+    );
     if run.dry_run {
         return Ok(());
     }
@@ -44,7 +60,12 @@ pub(super) async fn announce_end(delivery: &Delivery, run: &Run, state: State, r
 }
 
 /// Records the end, and retires an index that the run leaves half built.
-pub(super) async fn close(transaction: &Session, run: &Run, state: State, report: &Report) -> Result<()> {
+pub(super) async fn close(
+    transaction: &Session,
+    run: &Run,
+    state: State,
+    report: &Report,
+) -> Result<()> {
     runs::end(transaction, run.id, state, report).await?;
     match run.index_id {
         Some(index) => Index::retire_if_building(transaction, index).await,

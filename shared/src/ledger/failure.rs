@@ -29,7 +29,14 @@ pub(super) async fn record_failures(
 ) -> Result<()> {
     if delivery.is_last_attempt {
         // Written ahead, to count from the deadline, since a worker that is killed writes nothing.
-        set_failure(&delivery.session().await?, run, attempted, CRASHED, delivery.time_left()).await?;
+        set_failure(
+            &delivery.session().await?,
+            run,
+            attempted,
+            CRASHED,
+            delivery.time_left(),
+        )
+        .await?;
     }
     let Err(error) = attempt.await else {
         if delivery.is_last_attempt {
@@ -40,22 +47,38 @@ pub(super) async fn record_failures(
 
     let cause = format!("{error:#}");
     if postgres::is_out_of_date(&error) {
-        // No longer a `Fault`: a stack that was deployed before its `migrate` must not end a run of days.
+        // No longer a `Fault`: a stack that was deployed before its `migrate` must not end a run of
+        // days.
         return Err(anyhow!(cause));
     }
     if Fault::of(&error).is_some() {
-        let report = Report { cause: Some(cause), ..Report::default() };
+        let report = Report {
+            cause: Some(cause),
+            ..Report::default()
+        };
         end_now(delivery, run, State::Failed, report).await?;
         return Ok(());
     }
     if delivery.is_last_attempt {
-        record_last_failure(&delivery.session().await?, &delivery.queues(), run, attempted, &cause).await?;
+        record_last_failure(
+            &delivery.session().await?,
+            &delivery.queues(),
+            run,
+            attempted,
+            &cause,
+        )
+        .await?;
     }
     Err(error)
 }
 
 pub(super) async fn notify_failure(queues: &Queues, run: &Run, cause: &str) -> Result<()> {
-    queues.notify(format!("{} failed, and can be resumed: {cause}", run.title())).await
+    queues
+        .notify(format!(
+            "{} failed, and can be resumed: {cause}",
+            run.title()
+        ))
+        .await
 }
 
 /// Only the first range to fail sends a notice.
@@ -74,7 +97,13 @@ async fn record_last_failure(
     }
 }
 
-async fn set_failure(session: &Session, run: i64, attempted: Attempted, cause: &str, delay: Duration) -> Result<()> {
+async fn set_failure(
+    session: &Session,
+    run: i64,
+    attempted: Attempted,
+    cause: &str,
+    delay: Duration,
+) -> Result<()> {
     match attempted {
         Attempted::Range(range) => ranges::set_failure(session, range, cause, delay).await,
         Attempted::Step => runs::set_failure(session, run, cause, delay).await,

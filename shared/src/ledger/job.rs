@@ -64,7 +64,8 @@ pub trait Job: Sync {
     ) -> Result<RangeOutcome>;
 
     /// Called when the current phase has no range left.
-    async fn step(&self, delivery: &Delivery, transaction: &Transaction, run: &Run) -> Result<Step>;
+    async fn step(&self, delivery: &Delivery, transaction: &Transaction, run: &Run)
+    -> Result<Step>;
 
     /// A job that waits for other services returns true, as all of freshet's do. Its `transaction`
     /// then comes unopened, and each statement commits by itself until the job calls
@@ -83,5 +84,10 @@ pub(super) async fn transaction_for(postgres: &Postgres, job: &dyn Job) -> Resul
     if job.starts_its_own_transaction() {
         return Ok(postgres.session().await?.into_transaction());
     }
-    postgres.database().session().await?.begin(postgres.deadline().time_left()).await
+    postgres
+        .database()
+        .session()
+        .await?
+        .begin(postgres.deadline().time_left())
+        .await
 }

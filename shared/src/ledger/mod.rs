@@ -30,7 +30,12 @@ pub use crate::store::requests::{RequestOutcome, RunRequest};
 pub use crate::store::runs::{NewRun, Report, Run, State};
 
 /// Handles `Range` and `Advance` for a job, and refuses every other message in `function`'s name.
-pub async fn handle(delivery: &Delivery, job: &dyn Job, function: &str, message: Message) -> Result<()> {
+pub async fn handle(
+    delivery: &Delivery,
+    job: &dyn Job,
+    function: &str,
+    message: Message,
+) -> Result<()> {
     match message {
         Message::Range { run, range } => work_and_advance(delivery, job, run, Some(range)).await,
         Message::Advance { run } => work_and_advance(delivery, job, run, None).await,
@@ -41,9 +46,16 @@ pub async fn handle(delivery: &Delivery, job: &dyn Job, function: &str, message:
 impl RunRequest<'_> {
     /// Takes the result of an attempt to start a run: sets that run going, or records the refusal.
     /// An error that a retry could fix is passed on.
-    pub async fn start_or_refuse(self, delivery: &Delivery, job: &dyn Job, attempt: Result<()>) -> Result<()> {
+    pub async fn start_or_refuse(
+        self,
+        delivery: &Delivery,
+        job: &dyn Job,
+        attempt: Result<()>,
+    ) -> Result<()> {
         match attempt {
-            Err(error) if Fault::of(&error).is_some() => return self.refuse(delivery, &error).await,
+            Err(error) if Fault::of(&error).is_some() => {
+                return self.refuse(delivery, &error).await;
+            }
             other => other?,
         }
         let outcome = self.outcome(&delivery.session().await?).await?;
@@ -54,13 +66,26 @@ impl RunRequest<'_> {
     }
 }
 
-async fn work_and_advance(delivery: &Delivery, job: &dyn Job, run: i64, range: Option<i64>) -> Result<()> {
+async fn work_and_advance(
+    delivery: &Delivery,
+    job: &dyn Job,
+    run: i64,
+    range: Option<i64>,
+) -> Result<()> {
     let handling = async {
         if let Some(range) = range {
             let working = work::work(delivery, job, run, range);
             record_failures(delivery, run, Attempted::Range(range), working).await?;
         }
-        record_failures(delivery, run, Attempted::Step, advance::advance(delivery, job, run)).await
+        record_failures(
+            delivery,
+            run,
+            Attempted::Step,
+            advance::advance(delivery, job, run),
+        )
+        .await
     };
-    handling.instrument(tracing::info_span!("run", run, range)).await
+    handling
+        .instrument(tracing::info_span!("run", run, range))
+        .await
 }

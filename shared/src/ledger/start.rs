@@ -41,7 +41,13 @@ impl<'a> RunRequest<'a> {
             return Ok(None);
         }
         let active = Run::active(&transaction, self.collection, self.kind).await?;
-        Ok(Some(StartLock { request: self, transaction, active, replaced: None, lease }))
+        Ok(Some(StartLock {
+            request: self,
+            transaction,
+            active,
+            replaced: None,
+            lease,
+        }))
     }
 
     /// Answers the request with `error`, unless it has been answered already.
@@ -53,7 +59,11 @@ impl<'a> RunRequest<'a> {
                 return Ok(());
             }
             let cause = format!("{error:#}");
-            let text = format!("{} of {} did not start: {cause}", self.kind.name(), self.collection);
+            let text = format!(
+                "{} of {} did not start: {cause}",
+                self.kind.name(),
+                self.collection
+            );
             tracing::info!(%text, "refused to start");
             delivery.publish(self.collection, &[("RunsFailed", 1)]);
             // The notice goes first: a crash then repeats it, and cannot lose it.
@@ -69,7 +79,11 @@ impl<'a> RunRequest<'a> {
     }
 
     async fn lease(self, postgres: &Postgres) -> Result<Lease> {
-        Lease::take(postgres, &format!("start {} {}", self.collection, self.kind.name())).await
+        Lease::take(
+            postgres,
+            &format!("start {} {}", self.collection, self.kind.name()),
+        )
+        .await
     }
 }
 
@@ -104,7 +118,8 @@ impl StartLock<'_> {
             let collection = self.request.collection;
             let kind = self.request.kind.name();
             return Err(refused!(
-                "{title} is under way with other options; let it end, or run `freshet cancel {collection} --kind {kind}`"
+                "{title} is under way with other options; \
+                 let it end, or run `freshet cancel {collection} --kind {kind}`"
             ));
         }
         self.replace_active();
@@ -113,11 +128,16 @@ impl StartLock<'_> {
 
     /// Answers the request with a new run. `RunRequest::start_or_refuse` then sets it going.
     pub async fn start_run(self, job: &dyn Job, new: NewRun) -> Result<()> {
-        let RunRequest { collection, kind, .. } = self.request;
+        let RunRequest {
+            collection, kind, ..
+        } = self.request;
         let transaction = &self.transaction;
         transaction.start().await?;
         if let Some(replaced) = &self.replaced {
-            let report = Report { cause: Some("a newer run took its place".into()), ..Report::default() };
+            let report = Report {
+                cause: Some("a newer run took its place".into()),
+                ..Report::default()
+            };
             close(transaction, replaced, State::Cancelled, &report).await?;
         }
         // The last run keeps its details for inspection. Older ones keep only their reports.
@@ -131,7 +151,10 @@ impl StartLock<'_> {
 
     async fn commit_with(self, outcome: RequestOutcome) -> Result<()> {
         let is_first_answer = self.request.record(&self.transaction, &outcome).await?;
-        ensure!(is_first_answer, "another worker answered the request meanwhile");
+        ensure!(
+            is_first_answer,
+            "another worker answered the request meanwhile"
+        );
         self.lease.hold_during(self.transaction.commit()).await
     }
 }

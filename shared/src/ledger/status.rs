@@ -46,7 +46,8 @@ impl Status {
             ranges_done: progress.ranges_done,
             rows: progress.rows,
             rows_per_second: progress.rows as f64 / elapsed,
-            seconds_left: can_estimate.then(|| elapsed * ranges_left as f64 / progress.ranges_done as f64),
+            seconds_left: can_estimate
+                .then(|| elapsed * ranges_left as f64 / progress.ranges_done as f64),
             quiet_seconds: progress.quiet_seconds,
             failure,
         })

@@ -39,7 +39,10 @@ pub(super) async fn reset(session: &Session, run: i64) -> Result<()> {
 
 async fn take_up(delivery: &Delivery, session: &Session, status: &Status) -> Result<()> {
     let run = &status.run;
-    delivery.publish(&run.collection, &[("RunQuietSeconds", status.quiet_seconds)]);
+    delivery.publish(
+        &run.collection,
+        &[("RunQuietSeconds", status.quiet_seconds)],
+    );
     if status.has_unreported_crash() {
         // The notice goes first: dying in between then repeats it, and cannot lose it.
         notify_failure(&delivery.queues(), run, CRASHED).await?;
@@ -58,5 +61,7 @@ async fn take_up(delivery: &Delivery, session: &Session, status: &Status) -> Res
 }
 
 async fn request_advance(delivery: &Delivery, run: &Run) -> Result<()> {
-    delivery.send(run.kind.queue(), Message::Advance { run: run.id }).await
+    delivery
+        .send(run.kind.queue(), Message::Advance { run: run.id })
+        .await
 }

@@ -19,24 +19,43 @@ pub struct Postgres {
 }
 
 impl Postgres {
-    pub(crate) fn new(database: Arc<Database>, deadline: Deadline, lock_patience: Duration) -> Self {
-        Self { database, deadline, lock_patience }
+    pub(crate) fn new(
+        database: Arc<Database>,
+        deadline: Deadline,
+        lock_patience: Duration,
+    ) -> Self {
+        Self {
+            database,
+            deadline,
+            lock_patience,
+        }
     }
 
     /// The same, but it gives up on a lock of the application's after `patience`.
     pub fn with_lock_patience(&self, patience: Duration) -> Self {
-        Self { lock_patience: patience, ..self.clone() }
+        Self {
+            lock_patience: patience,
+            ..self.clone()
+        }
     }
 
     /// A session for freshet's own tables and the catalog. Each statement commits by itself.
     pub async fn session(&self) -> Result<Session> {
-        Ok(self.database.session().await?.guarded(self.deadline.time_left()))
+        Ok(self
+            .database
+            .session()
+            .await?
+            .guarded(self.deadline.time_left()))
     }
 
     /// The same for a collection's tables, under its `row_security` and the patience with locks.
     pub async fn source_session(&self, collection: &Collection) -> Result<Session> {
         let mut session = self.session().await?;
-        let row_security = if collection.row_security { RowSecurity::Apply } else { RowSecurity::Refuse };
+        let row_security = if collection.row_security {
+            RowSecurity::Apply
+        } else {
+            RowSecurity::Refuse
+        };
         session.set_source_options(row_security, self.lock_patience());
         Ok(session)
     }
@@ -55,7 +74,10 @@ impl Postgres {
 
     /// The same for a collection's tables, under its `row_security`.
     pub async fn begin_on_source(&self, collection: &Collection) -> Result<Transaction> {
-        self.source_session(collection).await?.begin_giving_way().await
+        self.source_session(collection)
+            .await?
+            .begin_giving_way()
+            .await
     }
 
     /// Repeats `attempt` while it meets a lock. An attempt must hold no lock once it has failed.
@@ -63,7 +85,9 @@ impl Postgres {
     where
         F: Future<Output = Result<T>>,
     {
-        LockRetry::new(&self.database, self.lock_patience()).run(attempt).await
+        LockRetry::new(&self.database, self.lock_patience())
+            .run(attempt)
+            .await
     }
 
     pub(crate) fn database(&self) -> &Database {
@@ -77,6 +101,7 @@ impl Postgres {
 
     /// It leaves time to say which lock it was.
     fn lock_patience(&self) -> Duration {
-        self.lock_patience.min(self.deadline.time_left().mul_f32(0.9))
+        self.lock_patience
+            .min(self.deadline.time_left().mul_f32(0.9))
     }
 }

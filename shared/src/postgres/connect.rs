@@ -1,9 +1,12 @@
-//! Turns a connection string, as libpq users write it, into a pool of checked connections. It touches only Postgres.
+//! Turns a connection string, as libpq users write it, into a pool of checked connections. It
+//! touches only Postgres.
 
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use deadpool_postgres::{Manager, ManagerConfig, Pool, PoolError, QueueMode, RecyclingMethod, Runtime};
+use deadpool_postgres::{
+    Manager, ManagerConfig, Pool, PoolError, QueueMode, RecyclingMethod, Runtime,
+};
 use rustls::ClientConfig;
 use tokio_postgres::config::SslMode;
 use tokio_postgres_rustls::MakeRustlsConnect;
@@ -26,13 +29,17 @@ impl Database {
     /// Reads the connection string in `variable`. It connects to nothing yet.
     pub fn new(variables: &Variables, variable: &'static str) -> Result<Self> {
         let example = "postgres://user:password@host/database";
-        let unreadable = |cause: &str| usage!("{variable} cannot be read ({cause}); write it like {example}");
+        let unreadable =
+            |cause: &str| usage!("{variable} cannot be read ({cause}); write it like {example}");
         let address = Address::parse(variables.require(variable, example)?).map_err(unreadable)?;
         let parsed = address.rest.parse::<tokio_postgres::Config>();
-        let mut config = parsed.map_err(|error| unreadable(&format!("{:#}", anyhow::Error::new(error))))?;
+        let mut config =
+            parsed.map_err(|error| unreadable(&format!("{:#}", anyhow::Error::new(error))))?;
         let (mode, tls_config) = tls_settings(&address, variables, variable)?;
         let tls = MakeRustlsConnect::new(tls_config);
-        config.ssl_mode(mode).keepalives_idle(Duration::from_secs(60));
+        config
+            .ssl_mode(mode)
+            .keepalives_idle(Duration::from_secs(60));
         if config.get_application_name().is_none() {
             config.application_name("freshet");
         }
@@ -42,10 +49,14 @@ impl Database {
             config.password(password);
         }
 
-        // A connection may have died while the function was frozen, so each is tried before it is reused.
-        let manager_config = ManagerConfig { recycling_method: RecyclingMethod::Verified };
+        // A connection may have died while the function was frozen, so each is tried before it is
+        // reused.
+        let manager_config = ManagerConfig {
+            recycling_method: RecyclingMethod::Verified,
+        };
         let manager = Manager::from_config(config, tls.clone(), manager_config);
-        // The number of workers bounds the connections. A tight pool would deadlock those that hold two.
+        // The number of workers bounds the connections. A tight pool would deadlock those that hold
+        // two.
         let pool = Pool::builder(manager)
             .max_size(1000)
             // The connection used last has the server's caches warm.
@@ -54,16 +65,23 @@ impl Database {
             .create_timeout(Some(Duration::from_secs(10)))
             .recycle_timeout(Some(Duration::from_secs(3)))
             .build()?;
-        Ok(Self { pool, variable, tls })
+        Ok(Self {
+            pool,
+            variable,
+            tls,
+        })
     }
 
     /// A session with no time limit, which waits for locks. Jobs get theirs from `Postgres`.
     pub async fn session(&self) -> Result<Session> {
-        let connection = Box::pin(self.pool.get()).await.map_err(|error| match error {
-            PoolError::Backend(error) => anyhow::Error::from(error),
-            other => other.into(),
-        });
-        let connection = connection.with_context(|| format!("cannot connect to Postgres; check {}", self.variable))?;
+        let connection = Box::pin(self.pool.get())
+            .await
+            .map_err(|error| match error {
+                PoolError::Backend(error) => anyhow::Error::from(error),
+                other => other.into(),
+            });
+        let connection = connection
+            .with_context(|| format!("cannot connect to Postgres; check {}", self.variable))?;
         Ok(Session::new(connection, self.clone()))
     }
 
@@ -74,9 +92,17 @@ impl Database {
 }
 
 /// The mode for the driver, and the checks that go with it.
-fn tls_settings(address: &Address, variables: &Variables, variable: &str) -> Result<(SslMode, ClientConfig)> {
+fn tls_settings(
+    address: &Address,
+    variables: &Variables,
+    variable: &str,
+) -> Result<(SslMode, ClientConfig)> {
     let option = |name: &str| {
-        let in_address = address.tls.get(name).map(String::as_str).filter(|value| !value.is_empty());
+        let in_address = address
+            .tls
+            .get(name)
+            .map(String::as_str)
+            .filter(|value| !value.is_empty());
         let default = TLS_OPTIONS.iter().find(|(option, _)| *option == name);
         in_address.or_else(|| variables.get(default?.1))
     };
@@ -84,8 +110,17 @@ fn tls_settings(address: &Address, variables: &Variables, variable: &str) -> Res
         Some(_) => option("sslrootcert"),
         None => variables.get("DATABASE_CA_CERT").or(option("sslrootcert")),
     };
-    let roots = || tls::roots("sslrootcert or DATABASE_CA_CERT", authority.filter(|named| *named != "system"));
-    let default_mode = if authority == Some("system") { "verify-full" } else { "prefer" };
+    let roots = || {
+        tls::roots(
+            "sslrootcert or DATABASE_CA_CERT",
+            authority.filter(|named| *named != "system"),
+        )
+    };
+    let default_mode = if authority == Some("system") {
+        "verify-full"
+    } else {
+        "prefer"
+    };
     let (mode, verification) = match option("sslmode").unwrap_or(default_mode) {
         "disable" => (SslMode::Disable, Verification::Partial(None)),
         "allow" | "prefer" => (SslMode::Prefer, Verification::Partial(None)),
@@ -94,7 +129,8 @@ fn tls_settings(address: &Address, variables: &Variables, variable: &str) -> Res
         "verify-full" => (SslMode::Require, Verification::Full(roots()?)),
         other => {
             return Err(usage!(
-                "{variable} or PGSSLMODE has sslmode={other}; use disable, prefer, require, verify-ca or verify-full"
+                "{variable} or PGSSLMODE has sslmode={other}; \
+                 use disable, prefer, require, verify-ca or verify-full"
             ));
         }
     };
@@ -102,7 +138,11 @@ fn tls_settings(address: &Address, variables: &Variables, variable: &str) -> Res
     match (option("sslcert"), option("sslkey")) {
         (None, None) => {}
         (Some(certificate), Some(key)) => tls::log_in_with(&mut config, certificate, key)?,
-        _ => return Err(usage!("{variable} has only one of sslcert and sslkey; give both, or neither")),
+        _ => {
+            return Err(usage!(
+                "{variable} has only one of sslcert and sslkey; give both, or neither"
+            ));
+        }
     }
     Ok((mode, config))
 }

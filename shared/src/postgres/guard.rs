@@ -1,18 +1,22 @@
-//! The settings under which every statement of a job runs, whatever the database or the role has set. Pure.
+//! The settings under which every statement of a job runs, whatever the database or the role has
+//! set. Pure.
 
 use std::time::Duration;
 
 use super::quote_text;
 
-/// The first group keeps plans simple. The second fixes how values are printed, so that a document depends on no setting.
+/// The first group keeps plans simple. The second fixes how values are printed, so that a document
+/// depends on no setting.
 const FIXED_SETTINGS: &str = "SET LOCAL jit = off; SET LOCAL max_parallel_workers_per_gather = 0; \
     SET LOCAL timezone = 'UTC'; SET LOCAL extra_float_digits = 1; SET LOCAL DateStyle = 'ISO'; \
     SET LOCAL IntervalStyle = 'postgres'; SET LOCAL bytea_output = 'hex'; SET LOCAL quote_all_identifiers = off";
 
-/// No transaction of a job waits for another service, so only a frozen process stays idle for this long.
+/// No transaction of a job waits for another service, so only a frozen process stays idle for this
+/// long.
 const IDLE_MILLISECONDS: u32 = 5000;
 
-/// A process looks for a deadlock once it has waited for `deadlock_timeout`. By then freshet must have let go.
+/// A process looks for a deadlock once it has waited for `deadlock_timeout`. By then freshet must
+/// have let go.
 const GIVE_WAY: &str = "SELECT pg_backend_pid(), set_config('lock_timeout', \
     greatest(1, least(50, extract(epoch FROM current_setting('deadlock_timeout')::interval) * 100))::int4::text, true)";
 
@@ -65,7 +69,11 @@ impl Guard {
     pub fn begin_sql(&self, on_lock: OnLock) -> String {
         let limit = self.time_limit.as_millis().max(1000);
         let row_security = self.row_security == RowSecurity::Apply;
-        let give_way = if on_lock == OnLock::GiveWay { GIVE_WAY } else { "SET LOCAL lock_timeout = 0" };
+        let give_way = if on_lock == OnLock::GiveWay {
+            GIVE_WAY
+        } else {
+            "SET LOCAL lock_timeout = 0"
+        };
         format!(
             "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL statement_timeout = {limit}; \
              SET LOCAL idle_in_transaction_session_timeout = {IDLE_MILLISECONDS}; \
@@ -78,6 +86,10 @@ impl Guard {
 impl ExpectedTable {
     /// Gives `t` if the name still stands for the table.
     pub fn check_sql(&self) -> String {
-        format!("SELECT to_regclass({})::oid = {}", quote_text(&self.name), self.oid)
+        format!(
+            "SELECT to_regclass({})::oid = {}",
+            quote_text(&self.name),
+            self.oid
+        )
     }
 }

@@ -8,15 +8,39 @@ use super::{Database, LockRetry, Session, error};
 use crate::{deadline, refused, usage};
 
 const MIGRATIONS: [(&str, &str); 9] = [
-    ("V1__ledger", include_str!("../../migrations/V1__ledger.sql")),
-    ("V2__changes", include_str!("../../migrations/V2__changes.sql")),
-    ("V3__popularity", include_str!("../../migrations/V3__popularity.sql")),
-    ("V4__reprocessing", include_str!("../../migrations/V4__reprocessing.sql")),
+    (
+        "V1__ledger",
+        include_str!("../../migrations/V1__ledger.sql"),
+    ),
+    (
+        "V2__changes",
+        include_str!("../../migrations/V2__changes.sql"),
+    ),
+    (
+        "V3__popularity",
+        include_str!("../../migrations/V3__popularity.sql"),
+    ),
+    (
+        "V4__reprocessing",
+        include_str!("../../migrations/V4__reprocessing.sql"),
+    ),
     ("V5__pool", include_str!("../../migrations/V5__pool.sql")),
-    ("V6__cheaper_triggers", include_str!("../../migrations/V6__cheaper_triggers.sql")),
-    ("V7__compare_by_column", include_str!("../../migrations/V7__compare_by_column.sql")),
-    ("V8__progress", include_str!("../../migrations/V8__progress.sql")),
-    ("V9__safety", include_str!("../../migrations/V9__safety.sql")),
+    (
+        "V6__cheaper_triggers",
+        include_str!("../../migrations/V6__cheaper_triggers.sql"),
+    ),
+    (
+        "V7__compare_by_column",
+        include_str!("../../migrations/V7__compare_by_column.sql"),
+    ),
+    (
+        "V8__progress",
+        include_str!("../../migrations/V8__progress.sql"),
+    ),
+    (
+        "V9__safety",
+        include_str!("../../migrations/V9__safety.sql"),
+    ),
 ];
 
 /// The migrations that this code cannot work without. Later ones only make it faster.
@@ -35,7 +59,9 @@ pub async fn run(database: &Database) -> Result<usize> {
         tracing::warn!("{limit}");
     }
     drop(session);
-    LockRetry::new(database, deadline::LONGEST).run(|| apply(database)).await
+    LockRetry::new(database, deadline::LONGEST)
+        .run(|| apply(database))
+        .await
 }
 
 async fn apply(database: &Database) -> Result<usize> {
@@ -43,45 +69,72 @@ async fn apply(database: &Database) -> Result<usize> {
     turn.lock("migrate").await?;
     let mut session = database.session().await?;
     // An administrator may have made the schema for a role that cannot create one.
-    if session.value("SELECT to_regnamespace('freshet') IS NULL", &[]).await? {
+    if session
+        .value("SELECT to_regnamespace('freshet') IS NULL", &[])
+        .await?
+    {
         session
             .script("CREATE SCHEMA freshet")
             .await
             .context("cannot create schema freshet; grant CREATE on the database")?;
     }
-    let migrations: Vec<_> =
-        MIGRATIONS.iter().map(|(name, sql)| Migration::unapplied(name, sql)).collect::<Result<_, _>>()?;
-    let mut runner = Runner::new(&migrations).set_grouped(true).set_abort_missing(false);
+    let migrations: Vec<_> = MIGRATIONS
+        .iter()
+        .map(|(name, sql)| Migration::unapplied(name, sql))
+        .collect::<Result<_, _>>()?;
+    let mut runner = Runner::new(&migrations)
+        .set_grouped(true)
+        .set_abort_missing(false);
     runner.set_migration_table_name("freshet.migrations");
     let before = applied(&session).await.unwrap_or(0);
-    runner.run_async(session.client_mut()).await.map_err(|error| {
-        let error = anyhow::Error::from(error);
-        let server = error.chain().find_map(|cause| cause.downcast_ref::<tokio_postgres::Error>());
-        let is_locked = server.and_then(tokio_postgres::Error::code) == Some(&SqlState::LOCK_NOT_AVAILABLE);
-        if is_locked { error::gave_way() } else { error }
-    })?;
+    runner
+        .run_async(session.client_mut())
+        .await
+        .map_err(|error| {
+            let error = anyhow::Error::from(error);
+            let server = error
+                .chain()
+                .find_map(|cause| cause.downcast_ref::<tokio_postgres::Error>());
+            let is_locked =
+                server.and_then(tokio_postgres::Error::code) == Some(&SqlState::LOCK_NOT_AVAILABLE);
+            if is_locked { error::gave_way() } else { error }
+        })?;
     turn.commit().await?;
     Ok(applied(&session).await? - before)
 }
 
 /// Returns Postgres's major version, unless that is too low.
 pub async fn check_server(session: &Session) -> Result<i32> {
-    let version: i32 = session.value("SELECT current_setting('server_version_num')::int4 / 10000", &[]).await?;
+    let version: i32 = session
+        .value(
+            "SELECT current_setting('server_version_num')::int4 / 10000",
+            &[],
+        )
+        .await?;
     if version < LOWEST_POSTGRES {
-        return Err(refused!("this is Postgres {version}; upgrade to {LOWEST_POSTGRES} or later"));
+        return Err(refused!(
+            "this is Postgres {version}; upgrade to {LOWEST_POSTGRES} or later"
+        ));
     }
     Ok(version)
 }
 
 /// What the database's encoding rules out, unless that is UTF-8.
 pub async fn encoding_limit(session: &Session) -> Result<Option<String>> {
-    let encoding: String = session.value("SELECT current_setting('server_encoding')", &[]).await?;
+    let encoding: String = session
+        .value("SELECT current_setting('server_encoding')", &[])
+        .await?;
     let limit = match encoding.as_str() {
         "UTF8" => return Ok(None),
-        "SQL_ASCII" => "a row that is not valid UTF-8 is recorded as refused, and such a key stops its collection",
+        "SQL_ASCII" => {
+            "a row that is not valid UTF-8 is recorded as refused, and such a key stops its \
+             collection"
+        }
         _ => "an identifier or a fingerprint rule that it cannot hold is refused",
     };
-    Ok(Some(format!("the database's server_encoding is {encoding}, not UTF8, so {limit}")))
+    Ok(Some(format!(
+        "the database's server_encoding is {encoding}, not UTF8, so {limit}"
+    )))
 }
 
 /// Lets `status` run between an upgrade and its `migrate`.
@@ -101,12 +154,15 @@ pub async fn check_usable(session: &Session) -> Result<()> {
 
 async fn require(session: &Session, migrations: usize) -> Result<()> {
     if applied(session).await? < migrations {
-        return Err(usage!("schema freshet is out of date; run `freshet migrate`"));
+        return Err(usage!(
+            "schema freshet is out of date; run `freshet migrate`"
+        ));
     }
     Ok(())
 }
 
-/// Whether the role may write every table that a job writes. Only the owner's triggers write `progress`.
+/// Whether the role may write every table that a job writes. Only the owner's triggers write
+/// `progress`.
 pub async fn may_write_schema(session: &Session) -> Result<bool> {
     let sql = "
         SELECT bool_and(CASE relkind
@@ -121,9 +177,14 @@ pub async fn may_write_schema(session: &Session) -> Result<bool> {
 
 /// The id that tells this database from any but its own copies.
 pub async fn installation(session: &Session) -> Result<String> {
-    session.value("SELECT id::text FROM freshet.installation", &[]).await
+    session
+        .value("SELECT id::text FROM freshet.installation", &[])
+        .await
 }
 
 async fn applied(session: &Session) -> Result<usize> {
-    Ok(session.value::<i64>("SELECT count(*) FROM freshet.migrations", &[]).await?.try_into()?)
+    Ok(session
+        .value::<i64>("SELECT count(*) FROM freshet.migrations", &[])
+        .await?
+        .try_into()?)
 }

@@ -1,7 +1,8 @@
 //! One connection, and the statements sent on it. It touches only Postgres.
 //!
-//! On a *guarded* session, which every job uses, each statement is a transaction of its own, sent together with its
-//! `COMMIT`. Its locks and its snapshot therefore end without waiting for this process.
+//! On a *guarded* session, which every job uses, each statement is a transaction of its own, sent
+//! together with its `COMMIT`. Its locks and its snapshot therefore end without waiting for this
+//! process.
 
 use std::pin::pin;
 use std::sync::atomic::Ordering::Relaxed;
@@ -46,34 +47,47 @@ impl Session {
         }
     }
 
-    /// From now on, each statement ends after `time_limit`, gives way to locks, and refuses row-level security.
+    /// From now on, each statement ends after `time_limit`, gives way to locks, and refuses
+    /// row-level security.
     pub(crate) fn guarded(mut self, time_limit: Duration) -> Self {
         self.guard = Some(Guard::new(time_limit));
         self
     }
 
-    pub(super) fn set_source_options(&mut self, row_security: RowSecurity, lock_patience: Duration) {
+    pub(super) fn set_source_options(
+        &mut self,
+        row_security: RowSecurity,
+        lock_patience: Duration,
+    ) {
         if let Some(guard) = &mut self.guard {
             guard.row_security = row_security;
             guard.lock_patience = lock_patience;
         }
     }
 
-    /// Makes each later statement fail if `name` has come to stand for another table, and run under `more_settings`.
+    /// Makes each later statement fail if `name` has come to stand for another table, and run under
+    /// `more_settings`.
     pub(crate) fn expect_table(&mut self, name: &str, oid: u32, more_settings: &'static str) {
         if let Some(guard) = &mut self.guard {
-            guard.table = Some(ExpectedTable { name: name.to_owned(), oid });
+            guard.table = Some(ExpectedTable {
+                name: name.to_owned(),
+                oid,
+            });
             guard.more_settings = more_settings;
         }
     }
 
     /// The driver's own client, for `COPY`. Nothing sent through it is guarded.
     pub fn client(&self) -> &tokio_postgres::Client {
-        self.connection.as_ref().expect("the connection is taken only on drop")
+        self.connection
+            .as_ref()
+            .expect("the connection is taken only on drop")
     }
 
     pub(super) fn client_mut(&mut self) -> &mut tokio_postgres::Client {
-        self.connection.as_mut().expect("the connection is taken only on drop")
+        self.connection
+            .as_mut()
+            .expect("the connection is taken only on drop")
     }
 
     pub(super) fn database(&self) -> &Database {
@@ -84,7 +98,8 @@ impl Session {
         self.server_process.load(Relaxed)
     }
 
-    /// Every row of one statement. Outside a transaction, a guarded session tries it again after a lock.
+    /// Every row of one statement. Outside a transaction, a guarded session tries it again after a
+    /// lock.
     pub async fn rows(&self, sql: &str, params: &[&dyn Param]) -> Result<Vec<Row>> {
         let mut retry = self.lock_retry();
         loop {
@@ -102,8 +117,17 @@ impl Session {
     }
 
     /// Not guarded, so it is only for freshet's own tables.
-    pub async fn stream(&self, sql: &str, params: &[&dyn Param]) -> Result<impl Stream<Item = Result<Row>> + use<>> {
-        Ok(self.client().query_typed_raw(sql, typed(params)).await.map_err(explain)?.map_err(explain))
+    pub async fn stream(
+        &self,
+        sql: &str,
+        params: &[&dyn Param],
+    ) -> Result<impl Stream<Item = Result<Row>> + use<>> {
+        Ok(self
+            .client()
+            .query_typed_raw(sql, typed(params))
+            .await
+            .map_err(explain)?
+            .map_err(explain))
     }
 
     /// The first of those rows.
@@ -113,7 +137,9 @@ impl Session {
 
     /// The same, where having none is an error.
     pub async fn row(&self, sql: &str, params: &[&dyn Param]) -> Result<Row> {
-        self.first(sql, params).await?.context("a query that must give a row gave none")
+        self.first(sql, params)
+            .await?
+            .context("a query that must give a row gave none")
     }
 
     /// The only column of the first row.
@@ -122,8 +148,16 @@ impl Session {
     }
 
     /// The only column of every row.
-    pub async fn column<T: FromSqlOwned>(&self, sql: &str, params: &[&dyn Param]) -> Result<Vec<T>> {
-        self.rows(sql, params).await?.iter().map(|row| Ok(row.try_get(0)?)).collect()
+    pub async fn column<T: FromSqlOwned>(
+        &self,
+        sql: &str,
+        params: &[&dyn Param],
+    ) -> Result<Vec<T>> {
+        self.rows(sql, params)
+            .await?
+            .iter()
+            .map(|row| Ok(row.try_get(0)?))
+            .collect()
     }
 
     /// Returns the number of rows affected.
@@ -156,7 +190,8 @@ impl Session {
         Ok(transaction)
     }
 
-    /// A transaction that may touch the application's tables. It fails at once on a lock: run it under a `LockRetry`.
+    /// A transaction that may touch the application's tables. It fails at once on a lock: run it
+    /// under a `LockRetry`.
     pub(super) async fn begin_giving_way(self) -> Result<Transaction> {
         self.begin_guarded(OnLock::GiveWay).await?;
         Ok(self.into_transaction())
@@ -168,18 +203,32 @@ impl Session {
     }
 
     pub(crate) fn lock_retry(&self) -> LockRetry<'_> {
-        LockRetry::new(&self.database, self.guard.as_ref().map_or(Duration::ZERO, |guard| guard.lock_patience))
+        LockRetry::new(
+            &self.database,
+            self.guard
+                .as_ref()
+                .map_or(Duration::ZERO, |guard| guard.lock_patience),
+        )
     }
 
-    /// One attempt at a statement, without holding its rows in memory. Returns the number of rows affected.
-    pub(crate) async fn each_row(&self, sql: &str, params: &[&dyn Param], on_row: RowHandler<'_>) -> Result<u64> {
-        let Some(guard) = &self.guard else { return self.send(sql, params, on_row).await };
+    /// One attempt at a statement, without holding its rows in memory. Returns the number of rows
+    /// affected.
+    pub(crate) async fn each_row(
+        &self,
+        sql: &str,
+        params: &[&dyn Param],
+        on_row: RowHandler<'_>,
+    ) -> Result<u64> {
+        let Some(guard) = &self.guard else {
+            return self.send(sql, params, on_row).await;
+        };
         self.is_mid_statement.store(true, Relaxed);
         let statement = Box::pin(async {
             if self.is_in_transaction() {
                 return self.send(sql, params, on_row).await;
             }
-            self.send_in_own_transaction(guard, sql, params, on_row).await
+            self.send_in_own_transaction(guard, sql, params, on_row)
+                .await
         });
         let result = match select(statement, Box::pin(locks::watch(self))).await {
             Either::Left((result, _)) => result,
@@ -205,7 +254,10 @@ impl Session {
     }
 
     pub(super) async fn begin_guarded(&self, on_lock: OnLock) -> Result<()> {
-        let guard = self.guard.as_ref().context("only a guarded session starts a guarded transaction")?;
+        let guard = self
+            .guard
+            .as_ref()
+            .context("only a guarded session starts a guarded transaction")?;
         self.is_in_transaction.store(true, Relaxed);
         self.send_begin(guard, on_lock).await
     }
@@ -223,7 +275,10 @@ impl Session {
     async fn send_begin(&self, guard: &Guard, on_lock: OnLock) -> Result<()> {
         self.server_process.store(0, Relaxed);
         let process = self.first_text(&guard.begin_sql(on_lock)).await?;
-        self.server_process.store(process.and_then(|text| text.parse().ok()).unwrap_or(0), Relaxed);
+        self.server_process.store(
+            process.and_then(|text| text.parse().ok()).unwrap_or(0),
+            Relaxed,
+        );
         Ok(())
     }
 
@@ -242,21 +297,33 @@ impl Session {
             self.script("COMMIT")
         );
         if committed.is_err() {
-            // The connection may still be inside the transaction, so it must not go back to the pool.
+            // The connection may still be inside the transaction, so it must not go back to the
+            // pool.
             self.is_in_transaction.store(true, Relaxed);
         }
-        begun.and(affected).and_then(|affected| checked.and(committed).map(|()| affected))
+        begun
+            .and(affected)
+            .and_then(|affected| checked.and(committed).map(|()| affected))
     }
 
     async fn check_table(&self, table: Option<&ExpectedTable>) -> Result<()> {
         let Some(table) = table else { return Ok(()) };
         let is_same = self.first_text(&table.check_sql()).await?.as_deref() == Some("t");
-        ensure!(is_same, "{} was swapped for another table just now", table.name);
+        ensure!(
+            is_same,
+            "{} was swapped for another table just now",
+            table.name
+        );
         Ok(())
     }
 
     async fn send(&self, sql: &str, params: &[&dyn Param], on_row: RowHandler<'_>) -> Result<u64> {
-        let mut rows = pin!(self.client().query_typed_raw(sql, typed(params)).await.map_err(explain)?);
+        let mut rows = pin!(
+            self.client()
+                .query_typed_raw(sql, typed(params))
+                .await
+                .map_err(explain)?
+        );
         while let Some(row) = rows.try_next().await.map_err(explain)? {
             on_row(row)?;
         }

@@ -1,4 +1,5 @@
-//! One delivery of one message. It hands out the clients, bound to its deadline and its access. It touches only the object store itself.
+//! One delivery of one message. It hands out the clients, bound to its deadline and its access. It
+//! touches only the object store itself.
 
 use std::ops::Deref;
 use std::sync::Arc;
@@ -28,9 +29,17 @@ pub struct Access {
 
 impl Access {
     /// For a function that only receives.
-    pub const NONE: Access = Access { sends: &[], reads_terms: false, writes_terms: false };
+    pub const NONE: Access = Access {
+        sends: &[],
+        reads_terms: false,
+        writes_terms: false,
+    };
     /// For the command.
-    pub const ALL: Access = Access { sends: &Queue::ALL, reads_terms: true, writes_terms: true };
+    pub const ALL: Access = Access {
+        sends: &Queue::ALL,
+        reads_terms: true,
+        writes_terms: true,
+    };
 }
 
 /// All that a handler is given. A job holds it, and gives what it calls only the clients needed.
@@ -75,7 +84,10 @@ impl Delivery {
 
     /// The same delivery, later in its invocation.
     pub fn with_time_left(self, time_left: Duration) -> Self {
-        Self { deadline: self.deadline.with_time_left(time_left), ..self }
+        Self {
+            deadline: self.deadline.with_time_left(time_left),
+            ..self
+        }
     }
 
     /// For a step that needs the time and nothing else.
@@ -95,7 +107,11 @@ impl Delivery {
 
     /// The queues that this function may send to.
     pub fn queues(&self) -> Queues {
-        Queues { sender: self.services.sender.clone(), allowed: self.access.sends, hop: self.hop }
+        Queues {
+            sender: self.services.sender.clone(),
+            allowed: self.access.sends,
+            hop: self.hop,
+        }
     }
 
     /// See [`Queues::send`].
@@ -109,7 +125,10 @@ impl Delivery {
     }
 
     /// The collection that a request names or, where it names none, every scheduled one.
-    pub fn requested_collections<Options>(&self, request: &Request<Options>) -> Result<Vec<&Collection>> {
+    pub fn requested_collections<Options>(
+        &self,
+        request: &Request<Options>,
+    ) -> Result<Vec<&Collection>> {
         if let Some(name) = &request.collection {
             return Ok(vec![self.settings.collection(name)?]);
         }
@@ -130,16 +149,28 @@ impl Delivery {
 
     /// Writes to the object store, under `terms/`.
     pub async fn write_object(&self, key: &str, bytes: Vec<u8>) -> Result<()> {
-        ensure!(self.access.writes_terms, "this function may not write terms");
-        self.services.objects.put(&format!("terms/{key}"), bytes).await
+        ensure!(
+            self.access.writes_terms,
+            "this function may not write terms"
+        );
+        self.services
+            .objects
+            .put(&format!("terms/{key}"), bytes)
+            .await
     }
 
     /// The list that the terms-fetcher stored under this hash. It refuses one that was altered.
     pub async fn stored_terms(&self, hash: &str) -> Result<TermList> {
         let is_hash = hash.len() == 64 && hash.bytes().all(|digit| digit.is_ascii_hexdigit());
-        let stored = if is_hash { self.read_object(hash).await? } else { None };
+        let stored = if is_hash {
+            self.read_object(hash).await?
+        } else {
+            None
+        };
         let Some(bytes) = stored else {
-            return Err(refused!("no terms list is stored as {hash:?}; fetch it again"));
+            return Err(refused!(
+                "no terms list is stored as {hash:?}; fetch it again"
+            ));
         };
         TermList::from_snapshot(bytes, hash)
     }
@@ -149,12 +180,19 @@ impl Delivery {
 impl Delivery {
     /// The same delivery, which gives up on a lock of the application's after `patience`.
     pub fn with_lock_patience(&self, patience: Duration) -> Self {
-        Self { lock_patience: patience, ..self.clone() }
+        Self {
+            lock_patience: patience,
+            ..self.clone()
+        }
     }
 
     /// The database of `DATABASE_URL`.
     pub fn postgres(&self) -> Result<Postgres> {
-        Ok(Postgres::new(self.database()?, self.deadline, self.lock_patience))
+        Ok(Postgres::new(
+            self.database()?,
+            self.deadline,
+            self.lock_patience,
+        ))
     }
 
     /// The database of `CATALOG_DATABASE_URL`, or `None` where that is unset.

@@ -27,18 +27,29 @@ impl Queues {
 
     pub(super) async fn send_all(&self, queue: Queue, messages: Vec<Message>) -> Result<()> {
         let name = queue.name();
-        ensure!(self.allowed.contains(&queue), "this function may not send to the {name} queue");
+        ensure!(
+            self.allowed.contains(&queue),
+            "this function may not send to the {name} queue"
+        );
         if messages.is_empty() {
             return Ok(());
         }
         let hop = self.hop + 1;
-        let bodies = messages.into_iter().map(|message| Envelope { hop, message }.encode());
+        let bodies = messages
+            .into_iter()
+            .map(|message| Envelope { hop, message }.encode());
         let sending = self.sender.send(queue, bodies.collect());
         waiting::reported(&format!("the {name} queue to take a message"), sending).await
     }
 
-    /// Asks for these documents to leave Redis, then the CDN. The index must already show the change.
-    pub async fn invalidate(&self, collection: &str, identifiers: &[String], urgency: Urgency) -> Result<()> {
+    /// Asks for these documents to leave Redis, then the CDN. The index must already show the
+    /// change.
+    pub async fn invalidate(
+        &self,
+        collection: &str,
+        identifiers: &[String],
+        urgency: Urgency,
+    ) -> Result<()> {
         let queue = match urgency {
             Urgency::Urgent => Queue::UrgentCache,
             Urgency::Ordinary => Queue::Cache,
@@ -55,8 +66,14 @@ impl Queues {
     /// Asks the batch-indexer to drain the queued changes.
     pub async fn request_drain(&self, urgency: Urgency) -> Result<()> {
         match urgency {
-            Urgency::Urgent => self.send(Queue::Moderation, Message::Drain { urgent: true }).await,
-            Urgency::Ordinary => self.send(Queue::Changes, Message::Drain { urgent: false }).await,
+            Urgency::Urgent => {
+                self.send(Queue::Moderation, Message::Drain { urgent: true })
+                    .await
+            }
+            Urgency::Ordinary => {
+                self.send(Queue::Changes, Message::Drain { urgent: false })
+                    .await
+            }
         }
     }
 

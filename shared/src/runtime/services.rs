@@ -1,4 +1,5 @@
-//! A process's settings and clients. Each client is made when it is first used. It sends no request of its own.
+//! A process's settings and clients. Each client is made when it is first used. It sends no request
+//! of its own.
 
 use std::any::{Any, TypeId};
 use std::collections::HashMap;
@@ -56,7 +57,13 @@ impl Services {
         sender: Arc<dyn MessageSender>,
         objects: Arc<dyn ObjectStore>,
     ) -> Arc<Self> {
-        Arc::new(Self { settings, variables, sender, objects, clients: Clients::default() })
+        Arc::new(Self {
+            settings,
+            variables,
+            sender,
+            objects,
+            clients: Clients::default(),
+        })
     }
 
     /// Whether this process is a function of a deployed stack.
@@ -64,7 +71,8 @@ impl Services {
         self.variables.get("FRESHET_STACK_NAME").is_some()
     }
 
-    /// Publishes each metric for the whole stack, and for the collection. Embedded, it does nothing.
+    /// Publishes each metric for the whole stack, and for the collection. Embedded, it does
+    /// nothing.
     pub fn publish(&self, collection: &str, values: &[(&str, i64)]) {
         if let Some(stack) = self.variables.get("FRESHET_STACK_NAME") {
             metrics::publish(stack, collection, values);
@@ -74,7 +82,9 @@ impl Services {
     /// The pool for `DATABASE_URL`.
     #[cfg(feature = "postgres")]
     pub fn database(&self) -> Result<Arc<Database>> {
-        self.clients.database.get_or_make(|| Database::new(&self.variables, "DATABASE_URL"))
+        self.clients
+            .database
+            .get_or_make(|| Database::new(&self.variables, "DATABASE_URL"))
     }
 
     #[cfg(feature = "postgres")]
@@ -96,13 +106,17 @@ impl Services {
     /// The client for `ELASTICSEARCH_URL`.
     #[cfg(feature = "search")]
     pub fn engine(&self) -> Result<Arc<Engine>> {
-        self.clients.engine.get_or_make(|| Engine::new(&self.variables, &self.settings.bulk))
+        self.clients
+            .engine
+            .get_or_make(|| Engine::new(&self.variables, &self.settings.bulk))
     }
 
     /// The client for `REDIS_URL`, or `None` where that is unset.
     #[cfg(feature = "redis")]
     pub fn cache(&self) -> Result<Option<Arc<Cache>>> {
-        let Some(url) = self.variables.get("REDIS_URL") else { return Ok(None) };
+        let Some(url) = self.variables.get("REDIS_URL") else {
+            return Ok(None);
+        };
         let make = || Cache::new(url, &self.variables, &self.settings.prefix);
         self.clients.cache.get_or_make(make).map(Some)
     }
@@ -122,7 +136,12 @@ impl Services {
 
     /// The process's one value of this type: for a client that a single function defines.
     pub fn keep<T: Any + Send + Sync>(&self, make: impl FnOnce() -> Result<T>) -> Result<Arc<T>> {
-        let kept = || self.clients.of_functions.lock().unwrap_or_else(PoisonError::into_inner);
+        let kept = || {
+            self.clients
+                .of_functions
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner)
+        };
         let known = kept().get(&TypeId::of::<T>()).cloned();
         let value = match known {
             Some(value) => value,
@@ -131,7 +150,9 @@ impl Services {
                 kept().entry(TypeId::of::<T>()).or_insert(made).clone()
             }
         };
-        Ok(value.downcast().expect("values are kept under their own type"))
+        Ok(value
+            .downcast()
+            .expect("values are kept under their own type"))
     }
 }
 

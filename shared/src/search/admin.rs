@@ -29,27 +29,45 @@ impl Engine {
             "{}?ignore_unavailable=true&filter_path=*.aliases,*.mappings._meta,*.mappings.properties.freshet,*.settings.index.uuid",
             names.join(",")
         );
-        let found: BTreeMap<String, Value> = self.request(Method::GET, &path, None).await?.parse()?;
+        let found: BTreeMap<String, Value> =
+            self.request(Method::GET, &path, None).await?.parse()?;
         let info = |mut index: Value| IndexInfo {
             aliases: serde_json::from_value(index["aliases"].take()).unwrap_or_default(),
-            has_freshet_mapping: index.pointer("/mappings/properties/freshet/properties/digest").is_some(),
+            has_freshet_mapping: index
+                .pointer("/mappings/properties/freshet/properties/digest")
+                .is_some(),
             meta: index["mappings"]["_meta"].take(),
         };
-        Ok(found.into_iter().map(|(name, index)| (name, info(index))).collect())
+        Ok(found
+            .into_iter()
+            .map(|(name, index)| (name, info(index)))
+            .collect())
     }
 
     /// Does nothing if the index exists.
     pub async fn create_index(&self, name: &str, definition: &Value) -> Result<()> {
-        let reply = self.request(Method::PUT, &segment(name), Some(definition)).await?;
+        let reply = self
+            .request(Method::PUT, &segment(name), Some(definition))
+            .await?;
         if reply.status == 400 && !self.exists(name).await? {
-            return Err(refused!("{}; check the collection's index settings and definition", reply.error()));
+            return Err(refused!(
+                "{}; check the collection's index settings and definition",
+                reply.error()
+            ));
         }
-        if reply.status == 400 { Ok(()) } else { reply.parse::<Value>().map(drop) }
+        if reply.status == 400 {
+            Ok(())
+        } else {
+            reply.parse::<Value>().map(drop)
+        }
     }
 
     /// Does nothing if it is gone. It checks no owner.
     pub async fn delete_index(&self, name: &str) -> Result<()> {
-        self.request(Method::DELETE, &segment(name), None).await?.parse_if_found::<Value>().map(drop)
+        self.request(Method::DELETE, &segment(name), None)
+            .await?
+            .parse_if_found::<Value>()
+            .map(drop)
     }
 
     /// Whether there is an index or an alias of this name.
@@ -59,10 +77,17 @@ impl Engine {
 
     /// Makes every write so far searchable. A missing index is no error.
     pub async fn refresh(&self, name: &str) -> Result<()> {
-        let reply = self.request(Method::POST, &format!("{}/_refresh", segment(name)), None).await?;
-        let failed =
-            reply.parse_if_found::<Value>()?.and_then(|reply| reply["_shards"]["failed"].as_i64()).unwrap_or(0);
-        ensure!(failed == 0, "{failed} shards of {name} could not be refreshed");
+        let reply = self
+            .request(Method::POST, &format!("{}/_refresh", segment(name)), None)
+            .await?;
+        let failed = reply
+            .parse_if_found::<Value>()?
+            .and_then(|reply| reply["_shards"]["failed"].as_i64())
+            .unwrap_or(0);
+        ensure!(
+            failed == 0,
+            "{failed} shards of {name} could not be refreshed"
+        );
         Ok(())
     }
 
@@ -73,10 +98,15 @@ impl Engine {
             for (index, found) in self.resolve(alias).await?.unwrap_or_default() {
                 if index == *alias {
                     return Err(refused!(
-                        "{alias} is an index, so it cannot be an alias; remove it, or set another `alias`"
+                        "{alias} is an index, so it cannot be an alias; \
+                         remove it, or set another `alias`"
                     ));
                 }
-                links.push(AliasLink { alias: alias.clone(), index, options: found["aliases"][alias].clone() });
+                links.push(AliasLink {
+                    alias: alias.clone(),
+                    index,
+                    options: found["aliases"][alias].clone(),
+                });
             }
         }
         Ok(links)
@@ -84,21 +114,38 @@ impl Engine {
 
     /// One atomic call, which fails whole if an alias has moved since `from` was read.
     pub async fn relink(&self, from: &[AliasLink], to: &[AliasLink]) -> Result<()> {
-        let is_kept = |link: &&AliasLink| to.iter().any(|new| (&new.alias, &new.index) == (&link.alias, &link.index));
-        let remove =
-            |link: &AliasLink| json!({"remove": {"index": link.index, "alias": link.alias, "must_exist": true}});
+        let is_kept = |link: &&AliasLink| {
+            to.iter()
+                .any(|new| (&new.alias, &new.index) == (&link.alias, &link.index))
+        };
+        let remove = |link: &AliasLink| {
+            json!({
+                "remove": {"index": link.index, "alias": link.alias, "must_exist": true},
+            })
+        };
         let add = |link: &AliasLink| {
             let mut action = link.options.clone();
             action["index"] = link.index.as_str().into();
             action["alias"] = link.alias.as_str().into();
             json!({"add": action})
         };
-        let actions: Vec<_> = from.iter().filter(|link| !is_kept(link)).map(remove).chain(to.iter().map(add)).collect();
-        let reply = self.json(Method::POST, "_aliases", Some(&json!({"actions": actions}))).await;
-        if reply.as_ref().is_ok_and(|reply| reply["acknowledged"] == true && reply["errors"] != true) {
+        let actions: Vec<_> = from
+            .iter()
+            .filter(|link| !is_kept(link))
+            .map(remove)
+            .chain(to.iter().map(add))
+            .collect();
+        let reply = self
+            .json(Method::POST, "_aliases", Some(&json!({"actions": actions})))
+            .await;
+        if reply
+            .as_ref()
+            .is_ok_and(|reply| reply["acknowledged"] == true && reply["errors"] != true)
+        {
             return Ok(());
         }
-        // The call may have worked and lost its reply, in which case its repeat failed on `must_exist`.
+        // The call may have worked and lost its reply, in which case its repeat failed on
+        // `must_exist`.
         if self.are_linked(from, to).await.unwrap_or(false) {
             return Ok(());
         }
@@ -108,17 +155,27 @@ impl Engine {
 
     /// Whether every link of `to` stands, and no other of `from`.
     async fn are_linked(&self, from: &[AliasLink], to: &[AliasLink]) -> Result<bool> {
-        let aliases: BTreeSet<String> = from.iter().chain(to).map(|link| link.alias.clone()).collect();
+        let aliases: BTreeSet<String> = from
+            .iter()
+            .chain(to)
+            .map(|link| link.alias.clone())
+            .collect();
         let now = self.links(&Vec::from_iter(aliases)).await?;
         let is_among = |link: &AliasLink, links: &[AliasLink]| {
-            links.iter().any(|other| (&other.alias, &other.index) == (&link.alias, &link.index))
+            links
+                .iter()
+                .any(|other| (&other.alias, &other.index) == (&link.alias, &link.index))
         };
         Ok(to.iter().all(|link| is_among(link, &now))
-            && from.iter().all(|link| is_among(link, to) || !is_among(link, &now)))
+            && from
+                .iter()
+                .all(|link| is_among(link, to) || !is_among(link, &now)))
     }
 
     /// The indices that a name stands for, each with its aliases.
     async fn resolve(&self, name: &str) -> Result<Option<BTreeMap<String, Value>>> {
-        self.request(Method::GET, &format!("{}/_alias", segment(name)), None).await?.parse_if_found()
+        self.request(Method::GET, &format!("{}/_alias", segment(name)), None)
+            .await?
+            .parse_if_found()
     }
 }

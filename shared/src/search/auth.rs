@@ -1,4 +1,5 @@
-//! Basic authentication, an API key, or SigV4 for Amazon OpenSearch Service. It touches only AWS, for credentials.
+//! Basic authentication, an API key, or SigV4 for Amazon OpenSearch Service. It touches only AWS,
+//! for credentials.
 
 use anyhow::Result;
 use base64::Engine;
@@ -24,22 +25,32 @@ impl Auth {
     /// Takes any credentials out of the URL, so that it is safe to print.
     pub fn take_from(url: &mut Url, variables: &Variables) -> Result<Auth> {
         let pair = format!("{}:{}", url.username(), url.password().unwrap_or_default());
-        let basic = (pair != ":").then(|| BASE64_STANDARD.encode(percent_decode_str(&pair).collect::<Vec<_>>()));
+        let basic = (pair != ":")
+            .then(|| BASE64_STANDARD.encode(percent_decode_str(&pair).collect::<Vec<_>>()));
         let _ = (url.set_username(""), url.set_password(None));
-        let header = match (basic, variables.get("ELASTICSEARCH_API_KEY"), variables.get("ELASTICSEARCH_AWS_REGION")) {
+        let header = match (
+            basic,
+            variables.get("ELASTICSEARCH_API_KEY"),
+            variables.get("ELASTICSEARCH_AWS_REGION"),
+        ) {
             (None, None, None) => return Ok(Auth::None),
             (Some(basic), None, None) => format!("Basic {basic}"),
             (None, Some(key), None) => format!("ApiKey {key}"),
             #[cfg(feature = "aws")]
-            (None, None, Some(region)) => return Ok(Auth::SigV4 { region: region.to_owned() }),
+            (None, None, Some(region)) => {
+                return Ok(Auth::SigV4 {
+                    region: region.to_owned(),
+                });
+            }
             _ => {
                 return Err(usage!(
-                    "keep only one of a password in ELASTICSEARCH_URL, ELASTICSEARCH_API_KEY and ELASTICSEARCH_AWS_REGION"
+                    "keep only one of a password in ELASTICSEARCH_URL, ELASTICSEARCH_API_KEY and \
+                     ELASTICSEARCH_AWS_REGION"
                 ));
             }
         };
-        let mut header =
-            HeaderValue::try_from(header).map_err(|_| usage!("ELASTICSEARCH_API_KEY must be the encoded key"))?;
+        let mut header = HeaderValue::try_from(header)
+            .map_err(|_| usage!("ELASTICSEARCH_API_KEY must be the encoded key"))?;
         header.set_sensitive(true);
         Ok(Auth::Header(header))
     }
@@ -47,11 +58,22 @@ impl Auth {
     pub async fn apply(&self, mut request: Request) -> Result<Request> {
         match self {
             Auth::None => {}
-            Auth::Header(header) => drop(request.headers_mut().insert(AUTHORIZATION, header.clone())),
+            Auth::Header(header) => {
+                drop(request.headers_mut().insert(AUTHORIZATION, header.clone()))
+            }
             #[cfg(feature = "aws")]
             Auth::SigV4 { region } => {
-                let body = request.body().and_then(reqwest::Body::as_bytes).unwrap_or_default();
-                let signed = crate::aws::sign(region, request.method().as_str(), request.url().as_str(), body).await?;
+                let body = request
+                    .body()
+                    .and_then(reqwest::Body::as_bytes)
+                    .unwrap_or_default();
+                let signed = crate::aws::sign(
+                    region,
+                    request.method().as_str(),
+                    request.url().as_str(),
+                    body,
+                )
+                .await?;
                 for (name, value) in signed {
                     request.headers_mut().insert(name, value.try_into()?);
                 }

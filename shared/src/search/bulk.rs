@@ -42,7 +42,8 @@ pub struct Placement<'a> {
 pub enum Versioning {
     /// The batch's own version.
     OfTheRead,
-    /// For an index whose owner uses higher versions than freshet: this one, just above the stored document's.
+    /// For an index whose owner uses higher versions than freshet: this one, just above the stored
+    /// document's.
     Above(i64),
     /// For the same, where the document was deleted and its version is unknown.
     Unversioned,
@@ -55,8 +56,9 @@ pub enum WriteMode {
     Load,
     /// Goes at once and gives up early, since its changes stay queued.
     Change,
-    /// The same, and searches show it on return. The shards refresh as part of the write, where a separate
-    /// request would queue behind the engine's flushes of an index that is being built.
+    /// The same, and searches show it on return. The shards refresh as part of the write, where a
+    /// separate request would queue behind the engine's flushes of an index that is being
+    /// built.
     Urgent,
 }
 
@@ -81,7 +83,13 @@ impl Batch {
     /// An empty batch.
     pub fn new(version: Version) -> Self {
         let ending = ending_with(version.number);
-        Self { version, ending, body: Vec::new(), items: Vec::new(), refused: Vec::new() }
+        Self {
+            version,
+            ending,
+            body: Vec::new(),
+            items: Vec::new(),
+            refused: Vec::new(),
+        }
     }
 
     /// Makes room for this many documents, of this many bytes in all.
@@ -102,19 +110,27 @@ impl Batch {
 
     /// Writes the document or, with none, deletes it.
     pub fn place(&mut self, id: &str, document: Option<&[u8]>, placement: &Placement<'_>) {
-        let routing = placement.routing.map(|routing| format!(",\"routing\":{}", serde_json::Value::from(routing)));
+        let routing = placement
+            .routing
+            .map(|routing| format!(",\"routing\":{}", serde_json::Value::from(routing)));
         let version = match placement.versioning {
             Versioning::OfTheRead => self.ending.clone(),
             Versioning::Above(stored) => ending_with(stored.saturating_add(1)),
             Versioning::Unversioned => "}}\n".into(),
         };
-        self.push(id, document, Some(&(routing.unwrap_or_default() + &version)));
+        self.push(
+            id,
+            document,
+            Some(&(routing.unwrap_or_default() + &version)),
+        );
     }
 
     fn push(&mut self, key: &str, document: Option<&[u8]>, ending: Option<&str>) {
         // The engine would fail the whole request for this one id.
         if !(1..=MAX_ID_BYTES).contains(&key.len()) {
-            self.refused.extend(document.map(|_| (key.to_owned(), "a key must have 1 to 512 bytes".to_owned())));
+            self.refused.extend(
+                document.map(|_| (key.to_owned(), "a key must have 1 to 512 bytes".to_owned())),
+            );
             return;
         }
         let start = self.body.len();
@@ -124,12 +140,17 @@ impl Batch {
             b"{\"delete\":{\"_id\":"
         });
         serde_json::to_writer(&mut self.body, key).expect("memory takes every write");
-        self.body.extend_from_slice(ending.unwrap_or(&self.ending).as_bytes());
+        self.body
+            .extend_from_slice(ending.unwrap_or(&self.ending).as_bytes());
         if let Some(document) = document {
             self.body.extend_from_slice(document);
             self.body.push(b'\n');
         }
-        self.items.push(Item { key: key.to_owned(), is_delete: document.is_none(), span: start..self.body.len() });
+        self.items.push(Item {
+            key: key.to_owned(),
+            is_delete: document.is_none(),
+            span: start..self.body.len(),
+        });
     }
 }
 
@@ -160,12 +181,26 @@ struct Cause {
 
 impl Engine {
     /// Returns once every item is written, superseded or refused. `alias` must be an alias.
-    /// Only a fault of the document itself is a refusal. One of the index, the cluster or the connection is an error.
-    pub async fn write(&self, alias: &str, batch: Batch, mode: WriteMode, time_left: Duration) -> Result<Written> {
+    /// Only a fault of the document itself is a refusal. One of the index, the cluster or the
+    /// connection is an error.
+    pub async fn write(
+        &self,
+        alias: &str,
+        batch: Batch,
+        mode: WriteMode,
+        time_left: Duration,
+    ) -> Result<Written> {
         let filter = "items.*.status,items.*.error.type,items.*.error.reason";
         let refresh = mode == WriteMode::Urgent;
-        let path = format!("{}/_bulk?require_alias=true&refresh={refresh}&filter_path={filter}", segment(alias));
-        let patience = if mode == WriteMode::Load { time_left } else { time_left.min(2 * SHORT_PATIENCE) };
+        let path = format!(
+            "{}/_bulk?require_alias=true&refresh={refresh}&filter_path={filter}",
+            segment(alias)
+        );
+        let patience = if mode == WriteMode::Load {
+            time_left
+        } else {
+            time_left.min(2 * SHORT_PATIENCE)
+        };
         let mut when_busy = backoff(patience);
         let mut when_down = backoff(patience.min(2 * SHORT_PATIENCE));
         let body = Bytes::from(batch.body);
@@ -176,8 +211,15 @@ impl Engine {
 
         while let Some(mut items) = pending.pop().filter(|items| !items.is_empty()) {
             let request = assemble(&body, &items);
-            let slot = if mode == WriteMode::Load { Some(self.throttle.slot().await) } else { None };
-            ensure!(batch.version.may_be_sent(), "the search engine took too long; the rows will be read again");
+            let slot = if mode == WriteMode::Load {
+                Some(self.throttle.slot().await)
+            } else {
+                None
+            };
+            ensure!(
+                batch.version.may_be_sent(),
+                "the search engine took too long; the rows will be read again"
+            );
             let sent_at = Instant::now();
             let bytes = request.len();
             let reply = self.send(Method::POST, &path, request).await;
@@ -186,12 +228,16 @@ impl Engine {
                 Ok(reply) if reply.status == 413 => {
                     match items.as_slice() {
                         [only] if only.is_delete => return Err(reply.error()),
-                        [only] => written.refused.push((only.key.clone(), probe::TOO_LARGE.into())),
+                        [only] => written
+                            .refused
+                            .push((only.key.clone(), probe::TOO_LARGE.into())),
                         _ => pending.extend([items.split_off(items.len() / 2), items]),
                     }
                     continue;
                 }
-                Ok(reply) if reply.status == 429 || reply.status >= 500 => (when_busy.next(), reply.error()),
+                Ok(reply) if reply.status == 429 || reply.status >= 500 => {
+                    (when_busy.next(), reply.error())
+                }
                 Ok(reply) => {
                     let reply: BulkReply = reply.parse()?;
                     has_conflict |= reply.has_conflict(items.len());
@@ -205,20 +251,27 @@ impl Engine {
                         continue;
                     }
                     let count = items.len();
-                    (when_busy.next(), anyhow!("the search engine keeps answering {answer} for {count} documents"))
+                    (
+                        when_busy.next(),
+                        anyhow!("the search engine keeps answering {answer} for {count} documents"),
+                    )
                 }
             };
             self.throttle.answered(bytes, sent_at.elapsed(), true);
             drop(slot);
-            wait.report(format_args!("the search engine to take a write ({cause:#})"));
+            wait.report(format_args!(
+                "the search engine to take a write ({cause:#})"
+            ));
             tokio::time::sleep(pause.ok_or(cause)?).await;
             pending.push(items);
         }
         if refresh && has_conflict {
-            // OpenSearch 3 does not refresh a shard that took no write, so the newer one might not show yet.
+            // OpenSearch 3 does not refresh a shard that took no write, so the newer one might not
+            // show yet.
             self.refresh(alias).await?;
         }
-        self.check_refusals_are_the_documents_fault(alias, &written.refused).await?;
+        self.check_refusals_are_the_documents_fault(alias, &written.refused)
+            .await?;
         written.refused.extend(batch.refused);
         Ok(written)
     }
@@ -229,9 +282,13 @@ fn assemble(body: &Bytes, items: &[Item]) -> Bytes {
     if !needs_guard && items.iter().map(|item| item.span.len()).sum::<usize>() == body.len() {
         return body.clone();
     }
-    // A request of deletes alone ignores `require_alias` and creates the index. One `index` item stops that.
+    // A request of deletes alone ignores `require_alias` and creates the index. One `index` item
+    // stops that.
     let guard = needs_guard.then(|| probe::harmless_write("{}"));
-    let parts = items.iter().map(|item| &body[item.span.clone()]).chain(guard.as_ref().map(String::as_bytes));
+    let parts = items
+        .iter()
+        .map(|item| &body[item.span.clone()])
+        .chain(guard.as_ref().map(String::as_bytes));
     parts.collect::<Vec<_>>().concat().into()
 }
 
@@ -243,9 +300,14 @@ impl BulkReply {
     }
     /// The status and kind of the first item that is worth sending again.
     fn first_passing_failure(&self) -> String {
-        let mut outcomes = self.items.iter().map(|(ItemReply::Index(outcome) | ItemReply::Delete(outcome))| outcome);
+        let mut outcomes = self
+            .items
+            .iter()
+            .map(|(ItemReply::Index(outcome) | ItemReply::Delete(outcome))| outcome);
         let failed = outcomes.find(|outcome| matches!(outcome.status, 429 | 500..));
-        let kind = failed.and_then(|outcome| outcome.error.as_ref()).map_or("no details", |cause| &cause.kind);
+        let kind = failed
+            .and_then(|outcome| outcome.error.as_ref())
+            .map_or("no details", |cause| &cause.kind);
         format!("{} ({kind})", failed.map_or(404, |outcome| outcome.status))
     }
 }
@@ -259,7 +321,9 @@ fn items_to_retry(items: Vec<Item>, reply: BulkReply, written: &mut Written) -> 
         items.len()
     );
     let mut again = Vec::new();
-    for (item, ItemReply::Index(outcome) | ItemReply::Delete(outcome)) in items.into_iter().zip(reply.items) {
+    for (item, ItemReply::Index(outcome) | ItemReply::Delete(outcome)) in
+        items.into_iter().zip(reply.items)
+    {
         let cause = outcome.error.as_deref();
         let kind = cause.map_or("", |cause| cause.kind.as_str());
         let reason = cause.and_then(|cause| cause.reason.as_deref());
@@ -271,10 +335,15 @@ fn items_to_retry(items: Vec<Item>, reply: BulkReply, written: &mut Written) -> 
             (404, "index_not_found_exception") => written.index_is_gone = true,
             (404 | 429 | 500.., _) => again.push(item),
             (400, _) if !item.is_delete && kind != "index_closed_exception" => {
-                written.refused.push((item.key, format!("{kind}: {}", reason.unwrap_or_default())));
+                written
+                    .refused
+                    .push((item.key, format!("{kind}: {}", reason.unwrap_or_default())));
             }
             (status, "cluster_block_exception") => {
-                bail!("the search engine answered a write with {status}: {}", reason.unwrap_or_default());
+                bail!(
+                    "the search engine answered a write with {status}: {}",
+                    reason.unwrap_or_default()
+                );
             }
             (status, _) => bail!("the search engine answered a write with {status} ({kind})"),
         }

@@ -59,27 +59,57 @@ impl Engine {
         let mut url = parsed
             .ok()
             .filter(|url| ["http", "https"].contains(&url.scheme()))
-            .ok_or_else(|| usage!("ELASTICSEARCH_URL is not a URL; write it like https://user:password@host:9200"))?;
+            .ok_or_else(|| {
+                usage!(
+                    "ELASTICSEARCH_URL is not a URL; write it like https://user:password@host:9200"
+                )
+            })?;
         let auth = Auth::take_from(&mut url, variables)?;
         let roots = match url.scheme() {
-            "https" => tls::roots("ELASTICSEARCH_CA_CERT", variables.get("ELASTICSEARCH_CA_CERT"))?,
+            "https" => tls::roots(
+                "ELASTICSEARCH_CA_CERT",
+                variables.get("ELASTICSEARCH_CA_CERT"),
+            )?,
             _ => rustls::RootCertStore::empty(),
         };
         let client = http::builder(roots)?.timeout(REQUEST_TIMEOUT).build()?;
         let throttle = Throttle::new(bulk);
         let base = url.as_str().trim_end_matches('/').to_owned();
-        Ok(Self { client, base, auth, throttle, replication: Default::default() })
+        Ok(Self {
+            client,
+            base,
+            auth,
+            throttle,
+            replication: Default::default(),
+        })
     }
 
     async fn send(&self, method: Method, path: &str, body: Bytes) -> Result<Reply> {
-        let content_type = if path.contains("/_bulk") { "application/x-ndjson" } else { "application/json" };
-        let request = self.client.request(method, format!("{}/{path}", self.base)).header("content-type", content_type);
-        let request = Box::pin(self.auth.apply(request.body(body).build().map_err(http::failure)?)).await?;
+        let content_type = if path.contains("/_bulk") {
+            "application/x-ndjson"
+        } else {
+            "application/json"
+        };
+        let request = self
+            .client
+            .request(method, format!("{}/{path}", self.base))
+            .header("content-type", content_type);
+        let request = Box::pin(
+            self.auth
+                .apply(request.body(body).build().map_err(http::failure)?),
+        )
+        .await?;
         let exchange = async {
             let response = self.client.execute(request).await?;
-            Ok(Reply { status: response.status().as_u16(), body: response.bytes().await? })
+            Ok(Reply {
+                status: response.status().as_u16(),
+                body: response.bytes().await?,
+            })
         };
-        let what = format!("the search engine to answer {}", path.split('?').next().unwrap_or(path));
+        let what = format!(
+            "the search engine to answer {}",
+            path.split('?').next().unwrap_or(path)
+        );
         waiting::reported(&what, Box::pin(exchange))
             .await
             .map_err(http::failure)
@@ -88,7 +118,9 @@ impl Engine {
 
     /// Sends a request that is safe to repeat, and returns whatever status it ends with.
     pub async fn request(&self, method: Method, path: &str, body: Option<&Value>) -> Result<Reply> {
-        let body = body.map(|body| Bytes::from(body.to_string())).unwrap_or_default();
+        let body = body
+            .map(|body| Bytes::from(body.to_string()))
+            .unwrap_or_default();
         let mut when_down = backoff(SHORT_PATIENCE);
         let mut when_busy = backoff(4 * SHORT_PATIENCE);
         let mut wait = Wait::begin();
@@ -119,28 +151,45 @@ impl Reply {
         if !(200..300).contains(&self.status) {
             return Err(self.error());
         }
-        serde_json::from_slice(&self.body).context("the search engine's reply cannot be read; check ELASTICSEARCH_URL")
+        serde_json::from_slice(&self.body)
+            .context("the search engine's reply cannot be read; check ELASTICSEARCH_URL")
     }
 
     /// `None` where the index is missing.
     pub fn parse_if_found<T: DeserializeOwned>(&self) -> Result<Option<T>> {
-        if self.status == 404 { Ok(None) } else { self.parse().map(Some) }
+        if self.status == 404 {
+            Ok(None)
+        } else {
+            self.parse().map(Some)
+        }
     }
 
     fn has_too_many_clauses(&self) -> bool {
-        let kinds = ["too_many_clauses", "too_many_nested_clauses", "too many clauses"];
-        self.status >= 400 && kinds.iter().any(|kind| memchr::memmem::find(&self.body, kind.as_bytes()).is_some())
+        let kinds = [
+            "too_many_clauses",
+            "too_many_nested_clauses",
+            "too many clauses",
+        ];
+        self.status >= 400
+            && kinds
+                .iter()
+                .any(|kind| memchr::memmem::find(&self.body, kind.as_bytes()).is_some())
     }
 
     /// The engine's own words for what failed.
     pub fn error(&self) -> anyhow::Error {
         let status = self.status;
         let body: Value = serde_json::from_slice(&self.body).unwrap_or_default();
-        let error = Some(&body["error"]["root_cause"][0]).filter(|cause| cause.is_object()).unwrap_or(&body["error"]);
+        let error = Some(&body["error"]["root_cause"][0])
+            .filter(|cause| cause.is_object())
+            .unwrap_or(&body["error"]);
         let kind = error["type"].as_str().unwrap_or("no details");
         let reason = error["reason"].as_str().unwrap_or("");
-        let remedy =
-            if status == 401 { "; check the credentials in ELASTICSEARCH_URL or ELASTICSEARCH_API_KEY" } else { "" };
+        let remedy = if status == 401 {
+            "; check the credentials in ELASTICSEARCH_URL or ELASTICSEARCH_API_KEY"
+        } else {
+            ""
+        };
         anyhow!("the search engine answered {status} ({kind}) {reason}{remedy}")
     }
 }

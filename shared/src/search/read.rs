@@ -1,4 +1,5 @@
-//! Searches, counts, gets and scrolls. A partial answer is an error, never a smaller result. It touches only the search engine.
+//! Searches, counts, gets and scrolls. A partial answer is an error, never a smaller result. It
+//! touches only the search engine.
 
 use std::collections::BTreeMap;
 
@@ -37,7 +38,10 @@ pub struct Hit {
 impl Hit {
     /// The parsed source, or null.
     pub fn document(&self) -> Value {
-        self.source.as_ref().and_then(|source| serde_json::from_str(source.get()).ok()).unwrap_or_default()
+        self.source
+            .as_ref()
+            .and_then(|source| serde_json::from_str(source.get()).ok())
+            .unwrap_or_default()
     }
 }
 
@@ -59,11 +63,15 @@ struct Hits {
 }
 
 fn check_whole(shards: &Value) -> Result<()> {
-    ensure!(shards["successful"] == shards["total"], "some shards of the index did not answer");
+    ensure!(
+        shards["successful"] == shards["total"],
+        "some shards of the index did not answer"
+    );
     Ok(())
 }
 
-/// The documents whose `field` lies in the range. The first range also takes those that lack the field.
+/// The documents whose `field` lies in the range. The first range also takes those that lack the
+/// field.
 pub fn key_range_query(field: &str, KeyRange { after, through }: &KeyRange) -> Value {
     match (after, through) {
         (None, None) => json!({"match_all": {}}),
@@ -84,14 +92,27 @@ impl Engine {
         self.search_with(index, "", body).await
     }
 
-    /// The same, but never from a shard copy that lags behind the last refresh. Only such an answer may be cached.
+    /// The same, but never from a shard copy that lags behind the last refresh. Only such an answer
+    /// may be cached.
     pub async fn search_current(&self, index: &str, body: &Value) -> Result<Option<Value>> {
-        let preference = if self.replicates_segments(index).await { "&preference=_primary_first" } else { "" };
+        let preference = if self.replicates_segments(index).await {
+            "&preference=_primary_first"
+        } else {
+            ""
+        };
         self.search_with(index, preference, body).await
     }
 
-    async fn search_with(&self, index: &str, parameters: &str, body: &Value) -> Result<Option<Value>> {
-        let path = format!("{}/_search?allow_partial_search_results=false{parameters}", segment(index));
+    async fn search_with(
+        &self,
+        index: &str,
+        parameters: &str,
+        body: &Value,
+    ) -> Result<Option<Value>> {
+        let path = format!(
+            "{}/_search?allow_partial_search_results=false{parameters}",
+            segment(index)
+        );
         let reply = self.request(Method::POST, &path, Some(body)).await?;
         if reply.has_too_many_clauses() {
             return Err(usage!(
@@ -104,9 +125,16 @@ impl Engine {
 
     /// `None` where the index is missing.
     pub async fn count(&self, index: &str, query: Value) -> Result<Option<i64>> {
-        let reply =
-            self.request(Method::POST, &format!("{}/_count", segment(index)), Some(&json!({"query": query}))).await?;
-        let Some(reply) = reply.parse_if_found::<Value>()? else { return Ok(None) };
+        let reply = self
+            .request(
+                Method::POST,
+                &format!("{}/_count", segment(index)),
+                Some(&json!({"query": query})),
+            )
+            .await?;
+        let Some(reply) = reply.parse_if_found::<Value>()? else {
+            return Ok(None);
+        };
         check_whole(&reply["_shards"])?;
         Ok(reply["count"].as_i64())
     }
@@ -117,12 +145,25 @@ impl Engine {
         if ids.is_empty() {
             return Ok(Vec::new());
         }
-        let path = format!("{}/_mget?filter_path=docs._id,docs._source,docs.error.type", segment(index));
-        let answer: SearchReply = self.request(Method::POST, &path, Some(&json!({"ids": ids}))).await?.parse()?;
+        let path = format!(
+            "{}/_mget?filter_path=docs._id,docs._source,docs.error.type",
+            segment(index)
+        );
+        let answer: SearchReply = self
+            .request(Method::POST, &path, Some(&json!({"ids": ids})))
+            .await?
+            .parse()?;
         if let Some(error) = answer.docs.iter().find_map(|hit| hit.error.as_ref()) {
-            bail!("the search engine could not read documents of {index}: {}", error["type"]);
+            bail!(
+                "the search engine could not read documents of {index}: {}",
+                error["type"]
+            );
         }
-        Ok(answer.docs.into_iter().filter(|hit| hit.source.is_some()).collect())
+        Ok(answer
+            .docs
+            .into_iter()
+            .filter(|hit| hit.source.is_some())
+            .collect())
     }
 
     /// Every hit of `body`, past any result window.
@@ -130,7 +171,10 @@ impl Engine {
         body["size"] = SCROLL_SIZE.into();
         body["sort"] = json!(["_doc"]);
         let path = format!("{}/_search?scroll=5m&", segment(index));
-        Scroll { engine: self, next: Some(PageRequest { path, body }) }
+        Scroll {
+            engine: self,
+            next: Some(PageRequest { path, body }),
+        }
     }
 }
 
@@ -149,7 +193,9 @@ struct PageRequest {
 impl Scroll<'_> {
     /// `None` after the last page, which may be empty.
     pub async fn next(&mut self) -> Result<Option<Vec<Hit>>> {
-        let Some(PageRequest { path, body }) = self.next.take() else { return Ok(None) };
+        let Some(PageRequest { path, body }) = self.next.take() else {
+            return Ok(None);
+        };
         let mut scroll_id = body["scroll_id"].as_str().map(String::from);
         let hits = self.fetch(&path, &body, &mut scroll_id).await;
         if hits.as_ref().is_ok_and(|hits| hits.len() == SCROLL_SIZE) {
@@ -160,20 +206,32 @@ impl Scroll<'_> {
         } else if let Some(scroll_id) = scroll_id {
             // It expires by itself if this fails.
             let handle = json!({"scroll_id": scroll_id});
-            let _ = self.engine.send(Method::DELETE, "_search/scroll", handle.to_string().into()).await;
+            let _ = self
+                .engine
+                .send(Method::DELETE, "_search/scroll", handle.to_string().into())
+                .await;
         }
         hits.map(Some)
     }
 
     /// Updates `scroll_id` even where the page is no use.
-    async fn fetch(&self, path: &str, body: &Value, scroll_id: &mut Option<String>) -> Result<Vec<Hit>> {
+    async fn fetch(
+        &self,
+        path: &str,
+        body: &Value,
+        scroll_id: &mut Option<String>,
+    ) -> Result<Vec<Hit>> {
         let path = format!(
             "{path}filter_path=_scroll_id,_shards,hits.hits._id,hits.hits._source,hits.hits.fields,\
              hits.hits._routing,hits.hits._version"
         );
         // Asking again for a later page whose reply was lost would skip it.
         let reply = match scroll_id {
-            Some(_) => self.engine.send(Method::POST, &path, body.to_string().into()).await?,
+            Some(_) => {
+                self.engine
+                    .send(Method::POST, &path, body.to_string().into())
+                    .await?
+            }
             None => self.engine.request(Method::POST, &path, Some(body)).await?,
         };
         let answer: SearchReply = reply.parse()?;

@@ -40,21 +40,41 @@ impl ServerVersion {
         let mut parts = number.split('.');
         let major = parts.next()?.parse().ok()?;
         let minor = parts.next()?.parse().ok()?;
-        Some(Self { product: if major < 5 { Product::OpenSearch } else { Product::Elasticsearch }, major, minor })
+        Some(Self {
+            product: if major < 5 {
+                Product::OpenSearch
+            } else {
+                Product::Elasticsearch
+            },
+            major,
+            minor,
+        })
     }
 
     /// The first with both `require_alias` and a working `must_exist`.
     fn lowest_supported(&self) -> Self {
         match self.product {
-            Product::Elasticsearch => Self { product: self.product, major: 7, minor: 10 },
-            Product::OpenSearch => Self { product: self.product, major: 2, minor: 12 },
+            Product::Elasticsearch => Self {
+                product: self.product,
+                major: 7,
+                minor: 10,
+            },
+            Product::OpenSearch => Self {
+                product: self.product,
+                major: 2,
+                minor: 12,
+            },
         }
     }
 }
 
 impl fmt::Display for ServerVersion {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "{:?} {}.{}", self.product, self.major, self.minor)
+        write!(
+            formatter,
+            "{:?} {}.{}",
+            self.product, self.major, self.minor
+        )
     }
 }
 
@@ -68,46 +88,74 @@ struct Replication {
     asked_at: Instant,
 }
 impl Engine {
-    /// Refuses a serverless engine, and one that is too old. `None` where the role may not ask for the version.
+    /// Refuses a serverless engine, and one that is too old. `None` where the role may not ask for
+    /// the version.
     pub async fn check_supported(&self) -> Result<Option<ServerVersion>> {
-        let serverless = || refused!("serverless search engines are not supported; use a cluster or a domain");
+        let serverless =
+            || refused!("serverless search engines are not supported; use a cluster or a domain");
         if self.base.contains(".aoss.") {
             return Err(serverless());
         }
-        let root: Value = self.request(Method::GET, "", None).await?.parse().unwrap_or_default();
+        let root: Value = self
+            .request(Method::GET, "", None)
+            .await?
+            .parse()
+            .unwrap_or_default();
         if root["version"]["build_flavor"] == "serverless" {
             return Err(serverless());
         }
         // The nodes know best: `/` may be missing, or may claim 7.10 for the sake of old clients.
         let path = "_nodes?filter_path=nodes.*.version";
-        let nodes: Value = self.request(Method::GET, path, None).await?.parse().unwrap_or_default();
-        let of_nodes = nodes["nodes"].as_object().into_iter().flatten().map(|(_, node)| &node["version"]);
+        let nodes: Value = self
+            .request(Method::GET, path, None)
+            .await?
+            .parse()
+            .unwrap_or_default();
+        let of_nodes = nodes["nodes"]
+            .as_object()
+            .into_iter()
+            .flatten()
+            .map(|(_, node)| &node["version"]);
         let numbers = of_nodes.chain([&root["version"]["number"]]);
         let versions = numbers.filter_map(|number| ServerVersion::parse(number.as_str()?));
-        let Some(version) = versions.min_by_key(|version| (version.major, version.minor)) else { return Ok(None) };
+        let Some(version) = versions.min_by_key(|version| (version.major, version.minor)) else {
+            return Ok(None);
+        };
         let lowest = version.lowest_supported();
         if (version.major, version.minor) < (lowest.major, lowest.minor) {
-            return Err(refused!("the search engine is {version}; upgrade it to {lowest} or later"));
+            return Err(refused!(
+                "the search engine is {version}; upgrade it to {lowest} or later"
+            ));
         }
         Ok(Some(version))
     }
 
-    /// Whether replicas copy segments, and so show a write only some time after a refresh. False if that is unknown.
+    /// Whether replicas copy segments, and so show a write only some time after a refresh. False if
+    /// that is unknown.
     pub async fn replicates_segments(&self, index: &str) -> bool {
         let known = self.replication.0.lock().await.get(index).copied();
         if let Some(known) = known.filter(|known| known.asked_at.elapsed() < REPLICATION_MEMORY) {
             return known.copies_segments;
         }
-        let path = format!("{}/_settings/index.replication.type?flat_settings=true", segment(index));
-        let Ok(reply) = self.send(Method::GET, &path, Default::default()).await else { return false };
+        let path = format!(
+            "{}/_settings/index.replication.type?flat_settings=true",
+            segment(index)
+        );
+        let Ok(reply) = self.send(Method::GET, &path, Default::default()).await else {
+            return false;
+        };
         let indices: HashMap<String, Value> = reply.parse().unwrap_or_default();
-        let answer = indices.values().any(|index| index["settings"]["index.replication.type"] == "SEGMENT");
+        let answer = indices
+            .values()
+            .any(|index| index["settings"]["index.replication.type"] == "SEGMENT");
         if reply.status != 404 && reply.status < 429 {
-            self.replication
-                .0
-                .lock()
-                .await
-                .insert(index.to_owned(), Replication { copies_segments: answer, asked_at: Instant::now() });
+            self.replication.0.lock().await.insert(
+                index.to_owned(),
+                Replication {
+                    copies_segments: answer,
+                    asked_at: Instant::now(),
+                },
+            );
         }
         answer
     }

@@ -1,4 +1,5 @@
-//! Adapts the number of bulk requests in flight: up while latency holds, down when it rises or on 429. Pure.
+//! Adapts the number of bulk requests in flight: up while latency holds, down when it rises or on
+//! 429. Pure.
 
 use std::time::Duration;
 
@@ -33,7 +34,8 @@ impl Throttle {
     }
 
     pub fn answered(&self, bytes: usize, latency: Duration, was_rejected: bool) {
-        self.0.send_modify(|window| window.adapt(bytes, latency, was_rejected));
+        self.0
+            .send_modify(|window| window.adapt(bytes, latency, was_rejected));
     }
 }
 
@@ -46,7 +48,13 @@ impl Drop for Slot<'_> {
 impl Window {
     fn new(settings: &Bulk) -> Self {
         let cap = settings.max_in_flight as f64;
-        Self { in_flight: 0, limit: cap.min(2.0), cap, full_request: settings.request_bytes, baseline: f64::INFINITY }
+        Self {
+            in_flight: 0,
+            limit: cap.min(2.0),
+            cap,
+            full_request: settings.request_bytes,
+            baseline: f64::INFINITY,
+        }
     }
 
     fn admit(&mut self) -> bool {
@@ -60,7 +68,8 @@ impl Window {
         if was_rejected {
             self.limit /= 2.0;
         } else if bytes >= self.full_request / 4 {
-            // The baseline drifts up, so that one lucky request does not hold the window down for good.
+            // The baseline drifts up, so that one lucky request does not hold the window down for
+            // good.
             let cost = latency.as_secs_f64() / bytes as f64;
             self.baseline = cost.min(self.baseline * 1.02);
             match cost / self.baseline {
@@ -71,7 +80,10 @@ impl Window {
         }
         self.limit = self.limit.clamp(1.0, self.cap);
         if self.limit as usize != before {
-            tracing::debug!(in_flight = self.limit as usize, "the limit on bulk requests has moved");
+            tracing::debug!(
+                in_flight = self.limit as usize,
+                "the limit on bulk requests has moved"
+            );
         }
     }
 }
@@ -82,9 +94,13 @@ mod tests {
 
     #[test]
     fn it_opens_while_latency_holds_and_closes_when_it_rises_or_on_rejection() {
-        let mut window = Window::new(&Bulk { request_bytes: 1000, max_in_flight: 6 });
+        let mut window = Window::new(&Bulk {
+            request_bytes: 1000,
+            max_in_flight: 6,
+        });
         let mut answer = |times, millis, was_rejected| {
-            (0..times).for_each(|_| window.adapt(1000, Duration::from_millis(millis), was_rejected));
+            (0..times)
+                .for_each(|_| window.adapt(1000, Duration::from_millis(millis), was_rejected));
             window.limit as usize
         };
         assert_eq!(answer(40, 100, false), 6);

@@ -48,7 +48,8 @@ pub struct Collection {
     pub base_tables: Vec<BaseTable>,
     /// Columns whose change is no reason to purge a cache.
     pub quiet_columns: Vec<String>,
-    /// Whether it also has the field `mature`, the filtered alias and the preset's `.raw` subfields.
+    /// Whether it also has the field `mature`, the filtered alias and the preset's `.raw`
+    /// subfields.
     pub legacy_fields: bool,
     /// The fields whose hashes are stored, for fingerprint rules.
     pub text_features: Vec<String>,
@@ -141,14 +142,18 @@ impl IndexSettings {
     /// Takes the content of the `definition` file.
     pub fn define(&mut self, content: Result<Vec<u8>>) -> Result<()> {
         let path = self.definition.as_deref().unwrap_or_default();
-        let content = content.map_err(|error| usage!("cannot read index.definition {path:?}: {error:#}"))?;
+        let content =
+            content.map_err(|error| usage!("cannot read index.definition {path:?}: {error:#}"))?;
         let json: serde_json::Map<_, _> = serde_json::from_str(&super::decode(&content)?)
             .map_err(|error| usage!("{path:?} is not a JSON object: {error}"))?;
         let is_sound = |(key, value): &(&String, &serde_json::Value)| {
             ["settings", "mappings"].contains(&key.as_str()) && value.is_object()
         };
         if let Some((key, _)) = json.iter().find(|entry| !is_sound(entry)) {
-            return Err(usage!("{path:?} has the entry {key:?}; keep only the objects \"settings\" and \"mappings\""));
+            return Err(usage!(
+                "{path:?} has the entry {key:?}; \
+                 keep only the objects \"settings\" and \"mappings\""
+            ));
         }
         self.custom = Some(json.into());
         Ok(())
@@ -205,13 +210,24 @@ impl Collection {
     }
     /// The document field on which a column's exact values can be filtered and counted.
     pub fn exact_field(&self, name: &str) -> String {
-        if self.shape.has_keyword_subfield(self, name) { format!("{name}.keyword") } else { name.to_owned() }
+        if self.shape.has_keyword_subfield(self, name) {
+            format!("{name}.keyword")
+        } else {
+            name.to_owned()
+        }
     }
 
     /// The public identifier in a stored document, also in one that freshet did not write.
     pub fn identifier_of(&self, document: &serde_json::Value) -> Option<String> {
-        let ours = self.identifier_field().split('.').fold(document, |value, step| &value[step]);
-        match if ours.is_null() { &document[&self.identifier] } else { ours } {
+        let ours = self
+            .identifier_field()
+            .split('.')
+            .fold(document, |value, step| &value[step]);
+        match if ours.is_null() {
+            &document[&self.identifier]
+        } else {
+            ours
+        } {
             serde_json::Value::String(text) => Some(text.clone()),
             serde_json::Value::Number(number) => Some(number.to_string()),
             _ => None,
@@ -228,53 +244,94 @@ impl Collection {
         fill(&mut self.identifier, self.key.clone());
         fill(&mut self.alias, format!("{prefix}{}", name.to_lowercase()));
         fill(&mut self.routes.path, format!("/v1/{name}/"));
-        for optional in [&mut self.mature_table, &mut self.deleted_table, &mut self.filter] {
+        for optional in [
+            &mut self.mature_table,
+            &mut self.deleted_table,
+            &mut self.filter,
+        ] {
             optional.take_if(|value| value.is_empty());
         }
         if let Some(popularity) = &mut self.popularity {
-            fill(&mut popularity.metrics_table, format!("{name}_popularity_metrics"));
-            fill(&mut popularity.function, format!("standardized_{name}_popularity"));
+            fill(
+                &mut popularity.metrics_table,
+                format!("{name}_popularity_metrics"),
+            );
+            fill(
+                &mut popularity.function,
+                format!("standardized_{name}_popularity"),
+            );
             popularity.validate()?;
         }
         self.pool.validate()?;
-        self.validate().map_err(|error| usage!("collections.{name}: {error}"))?;
+        self.validate()
+            .map_err(|error| usage!("collections.{name}: {error}"))?;
         Ok(self)
     }
 
     fn validate(&self) -> Result<()> {
         let plain = |text: &str| {
             text.starts_with(|first: char| first.is_ascii_alphanumeric())
-                && text.chars().all(|character| character.is_ascii_alphanumeric() || "-_".contains(character))
+                && text
+                    .chars()
+                    .all(|character| character.is_ascii_alphanumeric() || "-_".contains(character))
         };
         if !plain(&self.name) || self.name.len() > 32 {
-            return Err(usage!("name the collection with at most 32 letters, digits, - and _"));
+            return Err(usage!(
+                "name the collection with at most 32 letters, digits, - and _"
+            ));
         }
-        if !plain(&self.alias) || self.alias != self.alias.to_lowercase() || self.alias.len() > 100 {
-            return Err(usage!("the alias is {:?}; use at most 100 lower-case letters, digits, - and _", self.alias));
+        if !plain(&self.alias) || self.alias != self.alias.to_lowercase() || self.alias.len() > 100
+        {
+            return Err(usage!(
+                "the alias is {:?}; use at most 100 lower-case letters, digits, - and _",
+                self.alias
+            ));
         }
         if self.table.is_empty() {
             return Err(usage!("set table, or name a preset"));
         }
         within("index.shards", self.index.shards.unwrap_or(1), 1..=1024)?;
         within("index.replicas", self.index.replicas, 0..=64)?;
-        within("index.replica_wait_seconds", self.index.replica_wait_seconds, 0..=604_800)?;
-        within("index.max_refused_share", self.index.max_refused_share, 0.0..=1.0)?;
+        within(
+            "index.replica_wait_seconds",
+            self.index.replica_wait_seconds,
+            0..=604_800,
+        )?;
+        within(
+            "index.max_refused_share",
+            self.index.max_refused_share,
+            0.0..=1.0,
+        )?;
         within("index.min_size_ratio", self.index.min_size_ratio, 0.0..=1.0)?;
         let interval = &self.index.refresh_interval;
-        let amount = ["ms", "s", "m", "h"].iter().find_map(|unit| interval.strip_suffix(unit));
+        let amount = ["ms", "s", "m", "h"]
+            .iter()
+            .find_map(|unit| interval.strip_suffix(unit));
         if amount.is_none_or(|amount| amount.parse::<u32>().is_err()) {
-            return Err(usage!("index.refresh_interval is {interval:?}; write it like \"1s\" or \"500ms\""));
+            return Err(usage!(
+                "index.refresh_interval is {interval:?}; write it like \"1s\" or \"500ms\""
+            ));
         }
         if !self.exempt_sources.is_empty() && self.source_field.is_none() {
-            return Err(usage!("exempt_sources needs source_field, the column that names a row's source"));
+            return Err(usage!(
+                "exempt_sources needs source_field, the column that names a row's source"
+            ));
         }
         if self.flush_prefixes.iter().any(String::is_empty) {
-            return Err(usage!("flush_prefixes holds an empty prefix, which would match every key; remove it"));
+            return Err(usage!(
+                "flush_prefixes holds an empty prefix, which would match every key; remove it"
+            ));
         }
         if let Some(known) = self.shape.fixed_text_fields()
-            && let Some(field) = self.text_fields.iter().find(|field| !known.contains(&field.as_str()))
+            && let Some(field) = self
+                .text_fields
+                .iter()
+                .find(|field| !known.contains(&field.as_str()))
         {
-            return Err(usage!("text_fields names {field:?}; use some of: {}", known.join(", ")));
+            return Err(usage!(
+                "text_fields names {field:?}; use some of: {}",
+                known.join(", ")
+            ));
         }
         self.routes.validate()
     }
@@ -282,15 +339,28 @@ impl Collection {
 
 impl Routes {
     fn validate(&self) -> Result<()> {
-        if let Some(host) = self.hosts.iter().find(|host| host.is_empty() || host.contains(['/', ' '])) {
-            return Err(usage!("routes.hosts holds {host:?}; write a host without a scheme or a path"));
+        if let Some(host) = self
+            .hosts
+            .iter()
+            .find(|host| host.is_empty() || host.contains(['/', ' ']))
+        {
+            return Err(usage!(
+                "routes.hosts holds {host:?}; write a host without a scheme or a path"
+            ));
         }
         let mut paths = self.work.iter().chain(&self.collection).chain([&self.path]);
         if let Some(path) = paths.find(|path| !path.starts_with('/')) {
             return Err(usage!("the route {path:?} must start with /"));
         }
-        if let Some(path) = self.work.iter().find(|path| !path.contains(Self::PLACEHOLDER)) {
-            return Err(usage!("the route {path:?} in routes.work must hold {}", Self::PLACEHOLDER));
+        if let Some(path) = self
+            .work
+            .iter()
+            .find(|path| !path.contains(Self::PLACEHOLDER))
+        {
+            return Err(usage!(
+                "the route {path:?} in routes.work must hold {}",
+                Self::PLACEHOLDER
+            ));
         }
         Ok(())
     }

@@ -8,7 +8,8 @@ use serde::Deserialize;
 use super::within;
 use crate::usage;
 
-/// How a collection's scores are computed, and where they go. `docs/popularity.md` explains the formula.
+/// How a collection's scores are computed, and where they go. `docs/popularity.md` explains the
+/// formula.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Popularity {
@@ -82,9 +83,17 @@ impl Popularity {
         self.touch_column.take_if(|column| column.is_empty());
         within("popularity.batch_rows", self.batch_rows, 1..=1_000_000)?;
         within("popularity.tolerance", self.tolerance, 0.0..=1.0)?;
-        within("popularity.lock_patience_seconds", self.lock_patience_seconds, 0..=600)?;
+        within(
+            "popularity.lock_patience_seconds",
+            self.lock_patience_seconds,
+            0..=600,
+        )?;
         self.metrics.iter().try_for_each(|(provider, metric)| {
-            within(&format!("popularity.metrics.{provider}.percentile"), metric.percentile, 0.001..=1.0)
+            within(
+                &format!("popularity.metrics.{provider}.percentile"),
+                metric.percentile,
+                0.001..=1.0,
+            )
         })
     }
 }
@@ -159,16 +168,36 @@ impl Pool {
         within("pool.max_tasks", self.max_tasks, 1..=10_000_000)?;
         within("pool.min_score", self.min_score, 0.0..=1.0)?;
         within("pool.max_suggestions", self.max_suggestions, 1..=100)?;
-        within("pool.min_suggestions", self.min_suggestions, 1..=self.max_suggestions)?;
-        within("pool.min_hours_since_edit", self.min_hours_since_edit, 0..=100_000)?;
+        within(
+            "pool.min_suggestions",
+            self.min_suggestions,
+            1..=self.max_suggestions,
+        )?;
+        within(
+            "pool.min_hours_since_edit",
+            self.min_hours_since_edit,
+            0..=100_000,
+        )?;
         within("pool.lease_seconds", self.lease_seconds, 1..=86_400)?;
         within("pool.keep_days", self.keep_days, 1..=3650)?;
         within("pool.sample_size", self.sample_size, 1..=10_000)?;
-        within("pool.recommender_timeout_seconds", self.recommender_timeout_seconds, 1..=60)?;
-        within("pool.recommender_concurrency", self.recommender_concurrency, 1..=64)?;
-        let is_http = |text: &String| url::Url::parse(text).is_ok_and(|url| ["http", "https"].contains(&url.scheme()));
+        within(
+            "pool.recommender_timeout_seconds",
+            self.recommender_timeout_seconds,
+            1..=60,
+        )?;
+        within(
+            "pool.recommender_concurrency",
+            self.recommender_concurrency,
+            1..=64,
+        )?;
+        let is_http = |text: &String| {
+            url::Url::parse(text).is_ok_and(|url| ["http", "https"].contains(&url.scheme()))
+        };
         if !self.recommender_url.as_ref().is_none_or(is_http) {
-            return Err(usage!("pool.recommender_url is not a URL; start it with https:// or http://"));
+            return Err(usage!(
+                "pool.recommender_url is not a URL; start it with https:// or http://"
+            ));
         }
         Ok(())
     }

@@ -1,4 +1,5 @@
-//! `freshet.toml`. Each collection is its preset, overlaid with `[defaults]`, overlaid with its own table.
+//! `freshet.toml`. Each collection is its preset, overlaid with `[defaults]`, overlaid with its own
+//! table.
 
 mod collection;
 mod file;
@@ -57,8 +58,13 @@ impl Default for Settings {
             workers: 2,
             reprocess_workers: 2,
             reprocess_on_change: true,
-            bulk: Bulk { request_bytes: 4 << 20, max_in_flight: 4 },
-            cache: Cache { ttl_seconds: 30 * 86_400 },
+            bulk: Bulk {
+                request_bytes: 4 << 20,
+                max_in_flight: 4,
+            },
+            cache: Cache {
+                ttl_seconds: 30 * 86_400,
+            },
             cloudflare: Cloudflare::default(),
             collections: BTreeMap::new(),
         }
@@ -134,7 +140,9 @@ pub enum PurgeBy {
 impl Settings {
     /// Reads a settings file's bytes. With no collections in it, those of the preset apply.
     pub fn parse(bytes: &[u8]) -> Result<Settings> {
-        let mut file: Table = decode(bytes)?.parse().map_err(|error| usage!("the settings are not TOML: {error}"))?;
+        let mut file: Table = decode(bytes)?
+            .parse()
+            .map_err(|error| usage!("the settings are not TOML: {error}"))?;
         let presets: Table = PRESETS.parse().expect("the preset is TOML");
         let defaults = take_table(&mut file, "defaults")?;
         let mut collections = take_table(&mut file, "collections")?;
@@ -143,15 +151,20 @@ impl Settings {
             collections = presets.keys().map(empty).collect();
         }
 
-        let mut settings: Settings = file.try_into().map_err(|error| usage!("wrong setting: {error}"))?;
+        let mut settings: Settings = file
+            .try_into()
+            .map_err(|error| usage!("wrong setting: {error}"))?;
         for name in collections.keys().cloned().collect::<Vec<_>>() {
             let mut own = take_table(&mut collections, &name)?;
             let mut merged = preset_of(&name, &mut own, &presets)?;
             overlay(&mut merged, defaults.clone());
             overlay(&mut merged, own);
-            let collection: Collection =
-                merged.try_into().map_err(|error| usage!("wrong setting in collections.{name}: {error}"))?;
-            settings.collections.insert(name.clone(), collection.complete(&name, &settings.prefix)?);
+            let collection: Collection = merged
+                .try_into()
+                .map_err(|error| usage!("wrong setting in collections.{name}: {error}"))?;
+            settings
+                .collections
+                .insert(name.clone(), collection.complete(&name, &settings.prefix)?);
         }
         settings.validate()?;
         Ok(settings)
@@ -161,7 +174,10 @@ impl Settings {
     pub fn collection(&self, name: &str) -> Result<&Collection> {
         self.collections.get(name).ok_or_else(|| {
             let names: Vec<_> = self.collections.keys().map(String::as_str).collect();
-            usage!("there is no collection {name:?}; the settings have: {}", names.join(", "))
+            usage!(
+                "there is no collection {name:?}; the settings have: {}",
+                names.join(", ")
+            )
         })
     }
 
@@ -170,15 +186,26 @@ impl Settings {
         within("max_row_bytes", self.max_row_bytes, 1024..=1 << 30)?;
         within("workers", self.workers, 1..=64)?;
         within("reprocess_workers", self.reprocess_workers, 1..=64)?;
-        within("bulk.request_bytes", self.bulk.request_bytes, 1024..=100 << 20)?;
+        within(
+            "bulk.request_bytes",
+            self.bulk.request_bytes,
+            1024..=100 << 20,
+        )?;
         within("bulk.max_in_flight", self.bulk.max_in_flight, 1..=64)?;
-        within("cache.ttl_seconds", self.cache.ttl_seconds, 1..=366 * 86_400)?;
+        within(
+            "cache.ttl_seconds",
+            self.cache.ttl_seconds,
+            1..=366 * 86_400,
+        )?;
         let mut owners = BTreeMap::new();
         for collection in self.collections.values() {
             for alias in [collection.alias.clone(), collection.filtered_alias()] {
                 if let Some(other) = owners.insert(alias.clone(), &collection.name) {
                     let name = &collection.name;
-                    return Err(usage!("collections {other} and {name} share the alias {alias:?}; give each its own"));
+                    return Err(usage!(
+                        "collections {other} and {name} share the alias {alias:?}; \
+                         give each its own"
+                    ));
                 }
             }
         }
@@ -189,29 +216,45 @@ impl Settings {
 fn decode(bytes: &[u8]) -> Result<String> {
     let (text, _, malformed) = encoding_rs::UTF_8.decode(bytes);
     if malformed || text.contains('\0') {
-        return Err(usage!("the file is not UTF-8, nor UTF-16 with a byte-order mark; save it as UTF-8"));
+        return Err(usage!(
+            "the file is not UTF-8, nor UTF-16 with a byte-order mark; save it as UTF-8"
+        ));
     }
     Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
 
-/// A collection that names no preset and no table takes the preset of its own name, if there is one.
+/// A collection that names no preset and no table takes the preset of its own name, if there is
+/// one.
 fn preset_of(name: &str, own: &mut Table, presets: &Table) -> Result<Table> {
     let preset = match own.remove("preset") {
-        Some(named) => Some(named.as_str().and_then(|named| presets.get(named)).ok_or_else(|| {
-            let names: Vec<_> = presets.keys().map(String::as_str).collect();
-            usage!("collections.{name}.preset is {named}; use one of: {}", names.join(", "))
-        })?),
+        Some(named) => Some(
+            named
+                .as_str()
+                .and_then(|named| presets.get(named))
+                .ok_or_else(|| {
+                    let names: Vec<_> = presets.keys().map(String::as_str).collect();
+                    usage!(
+                        "collections.{name}.preset is {named}; use one of: {}",
+                        names.join(", ")
+                    )
+                })?,
+        ),
         None if own.contains_key("table") => None,
         None => presets.get(name),
     };
-    Ok(preset.and_then(Value::as_table).cloned().unwrap_or_default())
+    Ok(preset
+        .and_then(Value::as_table)
+        .cloned()
+        .unwrap_or_default())
 }
 
 fn take_table(table: &mut Table, key: &str) -> Result<Table> {
     match table.remove(key) {
         None => Ok(Table::new()),
         Some(Value::Table(inner)) => Ok(inner),
-        Some(other) => Err(usage!("the setting {key} is {other}; write it as a [section]")),
+        Some(other) => Err(usage!(
+            "the setting {key} is {other}; write it as a [section]"
+        )),
     }
 }
 
@@ -228,7 +271,11 @@ fn within<T: PartialOrd + Display>(name: &str, value: T, range: RangeInclusive<T
     if range.contains(&value) {
         return Ok(());
     }
-    Err(usage!("the setting {name} is {value}; use a value from {} to {}", range.start(), range.end()))
+    Err(usage!(
+        "the setting {name} is {value}; use a value from {} to {}",
+        range.start(),
+        range.end()
+    ))
 }
 
 #[cfg(test)]
@@ -241,9 +288,19 @@ mod tests {
                     [collections.photos]\npreset = 'image'\nindex.replicas = 0";
         let settings = Settings::parse(text.as_bytes()).unwrap();
         let photos = settings.collection("photos").unwrap();
-        assert_eq!((photos.table.as_str(), photos.alias.as_str()), ("image", "a-photos"));
+        assert_eq!(
+            (photos.table.as_str(), photos.alias.as_str()),
+            ("image", "a-photos")
+        );
         assert_eq!((photos.index.shards, photos.index.replicas), (Some(3), 0));
-        assert_eq!(Settings::parse(b"").unwrap().collections.keys().collect::<Vec<_>>(), ["audio", "image"]);
+        assert_eq!(
+            Settings::parse(b"")
+                .unwrap()
+                .collections
+                .keys()
+                .collect::<Vec<_>>(),
+            ["audio", "image"]
+        );
     }
 
     #[test]
@@ -256,10 +313,16 @@ mod tests {
             ("[collections.x]\nkey = 'id'", "table"),
             ("[collections.image]\nalias = 'A*'", "A*"),
             ("[defaults]\nalias = 'same'", "share the alias"),
-            ("[defaults.routes]\nhosts = ['https://example.org']", "without a scheme"),
+            (
+                "[defaults.routes]\nhosts = ['https://example.org']",
+                "without a scheme",
+            ),
             ("[defaults.routes]\nwork = ['/v1/{id}/']", "{identifier}"),
             ("[defaults]\nflush_prefixes = ['']", "empty"),
-            ("[defaults.popularity.metrics]\na = { metric = 'b', percentile = 85 }", "85"),
+            (
+                "[defaults.popularity.metrics]\na = { metric = 'b', percentile = 85 }",
+                "85",
+            ),
         ] {
             let error = Settings::parse(text.as_bytes()).unwrap_err().to_string();
             assert!(error.contains(cause), "{text}: {error}");
@@ -268,7 +331,10 @@ mod tests {
 
     #[test]
     fn windows_encodings_are_read() {
-        let utf16: Vec<u8> = "\u{feff}workers = 3\r\n".encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let utf16: Vec<u8> = "\u{feff}workers = 3\r\n"
+            .encode_utf16()
+            .flat_map(u16::to_le_bytes)
+            .collect();
         assert_eq!(Settings::parse(&utf16).unwrap().workers, 3);
     }
 }

@@ -31,12 +31,25 @@ impl Reader {
 
         let start = page.documents.len();
         let mut writer = JsonWriter::open(&mut page.documents);
-        let output = collection.shape.write(&mut writer, collection, &source.fields, &facts, &cells);
-        let (sensitivity, digest) = document::finish(writer, collection, &self.rules, &facts, &output);
+        let output =
+            collection
+                .shape
+                .write(&mut writer, collection, &source.fields, &facts, &cells);
+        let (sensitivity, digest) =
+            document::finish(writer, collection, &self.rules, &facts, &output);
 
-        let kept = output.texts.iter().filter(|text| self.kept_fields.iter().any(|field| field == text.field));
-        let texts: Vec<_> = kept.map(|text| (text.field.to_owned(), text.value.to_string())).collect();
-        let provider = if texts.is_empty() { None } else { output.provider.map(String::from) };
+        let kept = output
+            .texts
+            .iter()
+            .filter(|text| self.kept_fields.iter().any(|field| field == text.field));
+        let texts: Vec<_> = kept
+            .map(|text| (text.field.to_owned(), text.value.to_string()))
+            .collect();
+        let provider = if texts.is_empty() {
+            None
+        } else {
+            output.provider.map(String::from)
+        };
         page.values_left_out += output.values_left_out;
         page.count_row(row_hash);
         page.push(BuiltDocument {
@@ -55,7 +68,9 @@ impl Reader {
 fn read_cell(row: &Row, position: usize, cell_type: CellType) -> Result<Cell<'_>> {
     let cell = match cell_type {
         CellType::Text => row.try_get::<_, Option<&str>>(position)?.map(Cell::Text),
-        CellType::Jsonb => row.try_get::<_, Option<JsonText<'_>>>(position)?.map(|json| Cell::Text(json.0)),
+        CellType::Jsonb => row
+            .try_get::<_, Option<JsonText<'_>>>(position)?
+            .map(|json| Cell::Text(json.0)),
         CellType::Integer => row.try_get::<_, Option<i64>>(position)?.map(Cell::Integer),
         CellType::Float => row.try_get::<_, Option<f64>>(position)?.map(Cell::Float),
         // `infinity` does not decode, and is left out like any date that the index cannot take.

@@ -32,7 +32,8 @@ impl fmt::Display for Checksum {
     }
 }
 
-/// What a stamp keeps of a range. If the head differs, so does the range, and the rest need not be hashed.
+/// What a stamp keeps of a range. If the head differs, so does the range, and the rest need not be
+/// hashed.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Checksums {
     /// Of every row in the range.
@@ -52,9 +53,15 @@ impl Checksums {
     pub fn parse(stored: &str) -> Option<Self> {
         let mut parts = stored.split(' ').map(|part| {
             let (rows, hash) = part.split_once(':')?;
-            Some(Checksum { rows: rows.parse().ok()?, hash: u64::from_str_radix(hash, 16).ok()?.cast_signed() })
+            Some(Checksum {
+                rows: rows.parse().ok()?,
+                hash: u64::from_str_radix(hash, 16).ok()?.cast_signed(),
+            })
         });
-        Some(Self { whole: parts.next()??, head: parts.next().flatten() })
+        Some(Self {
+            whole: parts.next()??,
+            head: parts.next().flatten(),
+        })
     }
 }
 
@@ -73,11 +80,30 @@ mod tests {
 
     #[test]
     fn stored_checksums_are_read_with_or_without_a_head() {
-        let (whole, head) = (Checksum { rows: 900, hash: -2 }, Checksum { rows: 500, hash: 7 });
-        let both = Checksums { whole, head: Some(head) };
+        let (whole, head) = (
+            Checksum {
+                rows: 900,
+                hash: -2,
+            },
+            Checksum { rows: 500, hash: 7 },
+        );
+        let both = Checksums {
+            whole,
+            head: Some(head),
+        };
         assert_eq!(Checksums::parse(&both.to_string()), Some(both));
-        assert_eq!(Checksums::parse("900:fffffffffffffffe"), Some(Checksums { whole, head: None }));
-        assert_eq!(Checksums { whole, head: Some(whole) }.to_string(), "900:fffffffffffffffe");
+        assert_eq!(
+            Checksums::parse("900:fffffffffffffffe"),
+            Some(Checksums { whole, head: None })
+        );
+        assert_eq!(
+            Checksums {
+                whole,
+                head: Some(whole)
+            }
+            .to_string(),
+            "900:fffffffffffffffe"
+        );
         assert_eq!(Checksums::parse(&uuid::Uuid::nil().to_string()), None);
     }
 }

@@ -18,16 +18,27 @@ pub struct ReadCursor<'a> {
 impl<'a> ReadCursor<'a> {
     /// Every row in the range.
     pub fn range(range: &KeyRange) -> Self {
-        Self { range: range.clone(), ..Self::default() }
+        Self {
+            range: range.clone(),
+            ..Self::default()
+        }
     }
 
     /// The rows with these keys. A malformed key matches no row.
     pub fn keys(keys: &'a [String]) -> Self {
-        Self { keys: Some(keys), is_exhausted: keys.is_empty(), ..Self::default() }
+        Self {
+            keys: Some(keys),
+            is_exhausted: keys.is_empty(),
+            ..Self::default()
+        }
     }
 
     /// The last key read, unless all have been.
     pub fn stopped_after(&self) -> Option<String> {
-        if self.is_exhausted { None } else { self.range.after.clone() }
+        if self.is_exhausted {
+            None
+        } else {
+            self.range.after.clone()
+        }
     }
 }

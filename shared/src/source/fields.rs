@@ -29,7 +29,10 @@ pub fn field_type(postgres_type: &str) -> Option<FieldType> {
 
 /// False for the names of freshet's own fields, and for those that the engine would misread.
 pub fn is_field_name(name: &str) -> bool {
-    !(RESERVED.contains(&name) || name.starts_with('_') || name.contains('.') || name.trim().is_empty())
+    !(RESERVED.contains(&name)
+        || name.starts_with('_')
+        || name.contains('.')
+        || name.trim().is_empty())
 }
 
 impl Column {
@@ -38,7 +41,11 @@ impl Column {
         if field_type(&self.base_type).is_some() {
             return None;
         }
-        let target = if self.base_type == "money" { "numeric" } else { "text" };
+        let target = if self.base_type == "money" {
+            "numeric"
+        } else {
+            "text"
+        };
         let brackets = if self.is_array { "[]" } else { "" };
         Some(format!("::{target}{brackets}"))
     }
@@ -53,8 +60,14 @@ struct ColumnEntry<'a> {
 impl<'a> ColumnEntry<'a> {
     fn parse(entry: &'a str, table: &Table) -> Self {
         match entry.rsplit_once("::") {
-            Some((name, cast)) if !table.has(entry) => Self { name, cast: Some(cast) },
-            _ => Self { name: entry, cast: None },
+            Some((name, cast)) if !table.has(entry) => Self {
+                name,
+                cast: Some(cast),
+            },
+            _ => Self {
+                name: entry,
+                cast: None,
+            },
         }
     }
 }
@@ -96,14 +109,22 @@ async fn find_base_type(session: &Session, type_name: &str) -> Result<Option<Bas
         SELECT CASE WHEN typtype = 'e' THEN 'enum' ELSE typname::text END AS name, is_array
         FROM under JOIN pg_type USING (oid) ORDER BY depth DESC LIMIT 1";
     match session.first(sql, &[&type_name]).await {
-        Ok(row) => Ok(row.map(|row| BaseType { name: row.get("name"), is_array: row.get("is_array") })),
+        Ok(row) => Ok(row.map(|row| BaseType {
+            name: row.get("name"),
+            is_array: row.get("is_array"),
+        })),
         Err(error) if postgres::is_wrong_statement(&error) => Ok(None),
         Err(error) => Err(error),
     }
 }
 
-/// A field for each column that the settings ask for, with the SQL that gives its value as JSON text.
-pub(super) fn select(collection: &Collection, table: &Table, cast_types: &CastTypes) -> Result<Selection> {
+/// A field for each column that the settings ask for, with the SQL that gives its value as JSON
+/// text.
+pub(super) fn select(
+    collection: &Collection,
+    table: &Table,
+    cast_types: &CastTypes,
+) -> Result<Selection> {
     let mut selection = Selection::default();
     for written in &wanted_columns(collection, table) {
         let entry = ColumnEntry::parse(written, table);
@@ -122,14 +143,21 @@ pub(super) fn select(collection: &Collection, table: &Table, cast_types: &CastTy
         let field_type = type_of_field(collection, column, &entry, &base)?;
         let sql = json_sql(&table.sql(name)?, entry.cast, &base);
         selection.fields.push(Field::new(name, field_type));
-        selection.columns.push(SelectedColumn { name: name.to_owned(), sql, cell_type: CellType::Text });
+        selection.columns.push(SelectedColumn {
+            name: name.to_owned(),
+            sql,
+            cell_type: CellType::Text,
+        });
     }
     check_named_fields(collection, &selection.fields)?;
     Ok(selection)
 }
 
 fn score_column(collection: &Collection) -> Option<&String> {
-    collection.popularity.as_ref().map(|popularity| &popularity.score_column)
+    collection
+        .popularity
+        .as_ref()
+        .map(|popularity| &popularity.score_column)
 }
 
 /// The setting `columns` or, where that is empty, all. The score comes with them unasked.
@@ -162,7 +190,11 @@ fn type_of_field(
              in `columns`, write it as \"{name}{suggested}\" or leave it out"
         ));
     };
-    Ok(if score_column(collection) == Some(name) { FieldType::Score } else { field_type })
+    Ok(if score_column(collection) == Some(name) {
+        FieldType::Score
+    } else {
+        field_type
+    })
 }
 
 fn json_sql(column_sql: &str, cast: Option<&str>, base: &BaseType) -> String {
@@ -183,25 +215,36 @@ fn check_named_fields(collection: &Collection, fields: &[Field]) -> Result<()> {
     for name in &collection.text_fields {
         if !find(name).is_some_and(Field::holds_text) {
             return Err(usage!(
-                "text_fields names {name:?}, which is no selected text column; add \"{name}::text\" to `columns`"
+                "text_fields names {name:?}, which is no selected text column; \
+                 add \"{name}::text\" to `columns`"
             ));
         }
     }
-    let roles = [&collection.source_field, &collection.provider_field, &collection.provider_flag];
+    let roles = [
+        &collection.source_field,
+        &collection.provider_field,
+        &collection.provider_flag,
+    ];
     for name in roles.into_iter().flatten() {
         if find(name).is_none() {
-            return Err(usage!("the settings use the column {name:?}, which is not selected; add it to `columns`"));
+            return Err(usage!(
+                "the settings use the column {name:?}, which is not selected; add it to `columns`"
+            ));
         }
     }
     Ok(())
 }
 fn check_name(collection: &Collection, name: &str) -> Result<()> {
     if name == "mature" && collection.legacy_fields {
-        return Err(usage!("column \"mature\" has the name of a field that freshet writes; set legacy_fields = false"));
+        return Err(usage!(
+            "column \"mature\" has the name of a field that freshet writes; \
+             set legacy_fields = false"
+        ));
     }
     if !is_field_name(name) {
         return Err(usage!(
-            "no field can be named {name:?}; leave the column out of `columns`, or rename it in a view"
+            "no field can be named {name:?}; \
+             leave the column out of `columns`, or rename it in a view"
         ));
     }
     Ok(())

@@ -1,4 +1,5 @@
-//! What a reader can tell about rows without building their documents: checksums, counts and keys. It only reads Postgres.
+//! What a reader can tell about rows without building their documents: checksums, counts and keys.
+//! It only reads Postgres.
 //!
 //! One unreadable row fails such a query. The answer then comes from reading page by page.
 
@@ -34,7 +35,8 @@ impl Reader {
         }
     }
 
-    /// Whether reading the range would give these checksums. Never true if it has an unreadable row.
+    /// Whether reading the range would give these checksums. Never true if it has an unreadable
+    /// row.
     pub async fn is_unchanged(&self, range: &KeyRange, stamped: &Checksums) -> Result<bool> {
         if let Some(head) = stamped.head {
             let first_rows = format!("ORDER BY {} LIMIT {}", self.source.key.value(), head.rows);
@@ -48,7 +50,10 @@ impl Reader {
     /// The number of the range's rows that belong in the index.
     pub async fn count(&self, range: &KeyRange) -> Result<i64> {
         let sql = format!("SELECT count(*) {}", self.source.indexed_rows_in(range));
-        let counted = self.session().value(&sql, &[&range.after, &range.through]).await;
+        let counted = self
+            .session()
+            .value(&sql, &[&range.after, &range.through])
+            .await;
         match unless_unreadable(counted)? {
             Some(count) => Ok(count),
             None => Ok(self.checksum(range).await?.rows),
@@ -57,11 +62,20 @@ impl Reader {
 
     /// The keys of those rows, in no order.
     pub async fn keys(&self, range: &KeyRange) -> Result<Vec<String>> {
-        let sql = format!("SELECT {} {}", self.source.key.text(), self.source.indexed_rows_in(range));
-        let listed = self.session().column(&sql, &[&range.after, &range.through]).await;
+        let sql = format!(
+            "SELECT {} {}",
+            self.source.key.text(),
+            self.source.indexed_rows_in(range)
+        );
+        let listed = self
+            .session()
+            .column(&sql, &[&range.after, &range.through])
+            .await;
         match unless_unreadable(listed)? {
             Some(keys) => Ok(keys),
-            None => Ok(Vec::from_iter(self.read_through(ReadCursor::range(range)).await?.keys)),
+            None => Ok(Vec::from_iter(
+                self.read_through(ReadCursor::range(range)).await?.keys,
+            )),
         }
     }
 
@@ -69,13 +83,24 @@ impl Reader {
     pub async fn without_document(&self, keys: &[String]) -> Result<Vec<String>> {
         let key = &self.source.key;
         let rows = self.source.indexed_rows_in(&KeyRange::default());
-        let sql = format!("SELECT unnest($1) EXCEPT SELECT {} {rows} AND {}", key.text(), key.among("$2"));
-        let listed = self.session().column(&sql, &[&keys, &key.key_type().castable(keys)]).await;
+        let sql = format!(
+            "SELECT unnest($1) EXCEPT SELECT {} {rows} AND {}",
+            key.text(),
+            key.among("$2")
+        );
+        let listed = self
+            .session()
+            .column(&sql, &[&keys, &key.key_type().castable(keys)])
+            .await;
         if let Some(found) = unless_unreadable(listed)? {
             return Ok(found);
         }
         let readable = self.read_through(ReadCursor::keys(keys)).await?.keys;
-        Ok(keys.iter().filter(|key| !readable.contains(*key)).cloned().collect())
+        Ok(keys
+            .iter()
+            .filter(|key| !readable.contains(*key))
+            .cloned()
+            .collect())
     }
 
     /// The rows that have one of these keys, indexed or not.
@@ -84,7 +109,10 @@ impl Reader {
     }
 
     /// The rows that have one of these identifiers, indexed or not.
-    pub async fn find_by_identifiers(&self, identifiers: &[String]) -> Result<Vec<KeyAndIdentifier>> {
+    pub async fn find_by_identifiers(
+        &self,
+        identifiers: &[String],
+    ) -> Result<Vec<KeyAndIdentifier>> {
         self.find_by(&self.source.identifier, identifiers).await
     }
 
@@ -99,31 +127,50 @@ impl Reader {
             self.source.table.name,
             column.among("$1")
         );
-        let rows = self.session().rows(&sql, &[&column.key_type().well_formed(values)]).await?;
+        let rows = self
+            .session()
+            .rows(&sql, &[&column.key_type().well_formed(values)])
+            .await?;
         // A row whose key or identifier is NULL is left out.
         let found = rows.iter().filter_map(|row| {
-            Some(KeyAndIdentifier { key: row.try_get("key").ok()?, identifier: row.try_get("identifier").ok()? })
+            Some(KeyAndIdentifier {
+                key: row.try_get("key").ok()?,
+                identifier: row.try_get("identifier").ok()?,
+            })
         });
         Ok(found.collect())
     }
 
     /// `None` if a row is unreadable.
-    async fn query_checksum(&self, range: &KeyRange, order_and_limit: &str) -> Result<Option<Checksum>> {
+    async fn query_checksum(
+        &self,
+        range: &KeyRange,
+        order_and_limit: &str,
+    ) -> Result<Option<Checksum>> {
         let select = self.source.checked_select_list(self.max_row_bytes);
         let rows = self.source.indexed_rows_in(range);
         let sql = format!(
             "SELECT count(*) AS rows, coalesce(bit_xor({ROW_HASH}), 0) AS hash
              FROM (SELECT {select} {rows} {order_and_limit}) r"
         );
-        let row = unless_unreadable(self.session().row(&sql, &[&range.after, &range.through]).await)?;
-        Ok(row.map(|row| Checksum { rows: row.get("rows"), hash: row.get("hash") }))
+        let row = unless_unreadable(
+            self.session()
+                .row(&sql, &[&range.after, &range.through])
+                .await,
+        )?;
+        Ok(row.map(|row| Checksum {
+            rows: row.get("rows"),
+            hash: row.get("hash"),
+        }))
     }
 
     async fn read_through(&self, mut cursor: ReadCursor<'_>) -> Result<ReadableRows> {
         let mut readable = ReadableRows::default();
         while let Some(page) = self.read_page(&mut cursor).await? {
             readable.checksum.add(page.checksum);
-            readable.keys.extend(page.entries.into_iter().map(|entry| entry.key));
+            readable
+                .keys
+                .extend(page.entries.into_iter().map(|entry| entry.key));
         }
         Ok(readable)
     }

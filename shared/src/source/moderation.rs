@@ -21,14 +21,24 @@ pub struct ModerationTable {
 
 impl ModerationTable {
     /// `None` where the settings name no table for the aspect. A named one must exist.
-    pub async fn find(session: &Session, collection: &Collection, aspect: Aspect) -> Result<Option<Self>> {
-        let Some(name) = aspect.host_table(collection) else { return Ok(None) };
+    pub async fn find(
+        session: &Session,
+        collection: &Collection,
+        aspect: Aspect,
+    ) -> Result<Option<Self>> {
+        let Some(name) = aspect.host_table(collection) else {
+            return Ok(None);
+        };
         Self::new(Table::require(session, name).await?, collection, aspect).map(Some)
     }
 
     pub(super) fn new(table: Table, collection: &Collection, aspect: Aspect) -> Result<Self> {
         let identifier_column = table.column(&collection.identifier)?.name.clone();
-        Ok(Self { table, identifier_column, aspect })
+        Ok(Self {
+            table,
+            identifier_column,
+            aspect,
+        })
     }
 
     /// Those of `identifiers` that have the aspect. It does not read the collection's own table.
@@ -43,8 +53,11 @@ impl ModerationTable {
         let sql_type = identifier.key_type().sql();
         let column = quote_name(&self.identifier_column);
         let is_flagged = flag_sql(collection, Some(self), &identifier, self.aspect);
-        let sql = format!("SELECT {text} FROM unnest($1::{sql_type}[]) t ({column}) WHERE {is_flagged}");
-        session.column(&sql, &[&identifier.key_type().well_formed(identifiers)]).await
+        let sql =
+            format!("SELECT {text} FROM unnest($1::{sql_type}[]) t ({column}) WHERE {is_flagged}");
+        session
+            .column(&sql, &[&identifier.key_type().well_formed(identifiers)])
+            .await
     }
 }
 
@@ -55,7 +68,10 @@ pub(crate) fn flag_sql(
     identifier: &KeySpec,
     aspect: Aspect,
 ) -> String {
-    format!("({})", flag_conditions(collection, host, identifier, aspect).join(" OR "))
+    format!(
+        "({})",
+        flag_conditions(collection, host, identifier, aspect).join(" OR ")
+    )
 }
 
 /// A row has the aspect if any of these holds.
@@ -71,7 +87,10 @@ pub(super) fn flag_conditions(
     };
     let table = &host.table.name;
     let column = quote_name(&host.identifier_column);
-    let in_host_table = format!("EXISTS (SELECT FROM {table} m WHERE m.{column} = {})", identifier.value());
+    let in_host_table = format!(
+        "EXISTS (SELECT FROM {table} m WHERE m.{column} = {})",
+        identifier.value()
+    );
     // A decision hides its row even before the application's table shows it.
     let is_unsettled = unsettled_decisions::is_active_sql(name, &identifier.text(), aspect);
     vec![in_host_table, is_unsettled]

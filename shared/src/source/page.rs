@@ -35,7 +35,8 @@ pub struct Page {
     pub values_left_out: usize,
     /// The keys that the page accounts for: a key in here with no entry has no document.
     pub covers: KeyRange,
-    /// Rows that Postgres cannot read, which have no entry, and keys that several rows have, which have one.
+    /// Rows that Postgres cannot read, which have no entry, and keys that several rows have, which
+    /// have one.
     pub refused: Vec<Refusal>,
     /// The checksum of its first rows.
     pub(super) head: Checksum,
@@ -54,7 +55,10 @@ impl Page {
     }
 
     pub(super) fn with_capacity(bytes: usize) -> Self {
-        Self { documents: Vec::with_capacity(bytes), ..Self::default() }
+        Self {
+            documents: Vec::with_capacity(bytes),
+            ..Self::default()
+        }
     }
 
     pub(super) fn last_key(&self) -> Option<&str> {
@@ -83,11 +87,21 @@ impl Page {
 
     /// Of rows with one key, the lowest digest is kept, so that their order does not matter.
     pub(super) fn push(&mut self, entry: BuiltDocument) {
-        let Some(earlier) = self.entries.last_mut().filter(|earlier| earlier.key == entry.key) else {
+        let Some(earlier) = self
+            .entries
+            .last_mut()
+            .filter(|earlier| earlier.key == entry.key)
+        else {
             return self.entries.push(entry);
         };
-        let reason = "several rows have this key, and only one of them is indexed; make the key unique";
-        self.refused.push(Refusal { key: entry.key.clone(), field: None, reason: reason.into(), is_indexed: true });
+        let reason =
+            "several rows have this key, and only one of them is indexed; make the key unique";
+        self.refused.push(Refusal {
+            key: entry.key.clone(),
+            field: None,
+            reason: reason.into(),
+            is_indexed: true,
+        });
         if entry.digest < earlier.digest {
             *earlier = entry;
         }

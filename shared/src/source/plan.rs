@@ -20,13 +20,21 @@ pub async fn estimate_rows(session: &Session, table: &Table) -> Result<i64> {
         return Ok(0);
     }
     let share = (PILOT_PAGES / pages).min(1.0);
-    let sql = format!("SELECT count(*) FROM {} TABLESAMPLE SYSTEM ($1) REPEATABLE (1)", table.name);
+    let sql = format!(
+        "SELECT count(*) FROM {} TABLESAMPLE SYSTEM ($1) REPEATABLE (1)",
+        table.name
+    );
     let sampled: i64 = session.value(&sql, &[&(share * 100.0)]).await?;
     Ok((sampled as f64 / share) as i64)
 }
 
 /// Ranges of about `range_rows` rows that cover every possible key.
-pub async fn ranges(session: &Session, table: &Table, key: &KeySpec, range_rows: i64) -> Result<Vec<KeyRange>> {
+pub async fn ranges(
+    session: &Session,
+    table: &Table,
+    key: &KeySpec,
+    range_rows: i64,
+) -> Result<Vec<KeyRange>> {
     let count = (estimate_rows(session, table).await? + range_rows - 1) / range_rows;
     if count < 2 {
         return Ok(vec![KeyRange::default()]);
@@ -40,7 +48,8 @@ pub async fn ranges(session: &Session, table: &Table, key: &KeySpec, range_rows:
         key.value(),
         table.name
     );
-    let boundaries: Option<Vec<String>> = session.value(&sql, &[&(share * 100.0), &fractions]).await?;
+    let boundaries: Option<Vec<String>> =
+        session.value(&sql, &[&(share * 100.0), &fractions]).await?;
     let mut boundaries = boundaries.unwrap_or_default();
     boundaries.dedup();
     Ok(KeyRange::default().cut(boundaries))
@@ -84,7 +93,10 @@ pub async fn key_after_rows(
 fn nth_key_sql(table: &Table, key: &KeySpec, range: &KeyRange, offset: i64) -> String {
     let value = key.value();
     let within = key.within(range);
-    format!("(SELECT {value} FROM {} t WHERE {within} ORDER BY {value} OFFSET {offset} LIMIT 1)", table.name)
+    format!(
+        "(SELECT {value} FROM {} t WHERE {within} ORDER BY {value} OFFSET {offset} LIMIT 1)",
+        table.name
+    )
 }
 
 /// Those of its partitions and of the tables that inherit from it count too.

@@ -1,4 +1,5 @@
-//! The SQL that selects all that a collection's documents are made of, and nothing else. It only reads Postgres.
+//! The SQL that selects all that a collection's documents are made of, and nothing else. It only
+//! reads Postgres.
 
 use anyhow::Result;
 use serde_json::json;
@@ -69,15 +70,36 @@ impl SourceQuery {
     }
 
     /// For any table that has the columns which the settings name.
-    pub async fn bind(session: &Session, collection: &Collection, table: Table) -> Result<SourceQuery> {
+    pub async fn bind(
+        session: &Session,
+        collection: &Collection,
+        table: Table,
+    ) -> Result<SourceQuery> {
         let schema = SourceSchema::read(session, collection, table).await?;
         Ok(Self::new(collection, schema))
     }
 
     pub(super) fn new(collection: &Collection, schema: SourceSchema) -> Self {
-        let SourceSchema { table, key, identifier, selection, sensitive_table, deindexed_table } = schema;
-        let is_marked = flag_sql(collection, sensitive_table.as_ref(), &identifier, Aspect::Sensitive);
-        let deindexed = flag_conditions(collection, deindexed_table.as_ref(), &identifier, Aspect::Deindexed);
+        let SourceSchema {
+            table,
+            key,
+            identifier,
+            selection,
+            sensitive_table,
+            deindexed_table,
+        } = schema;
+        let is_marked = flag_sql(
+            collection,
+            sensitive_table.as_ref(),
+            &identifier,
+            Aspect::Sensitive,
+        );
+        let deindexed = flag_conditions(
+            collection,
+            deindexed_table.as_ref(),
+            &identifier,
+            Aspect::Deindexed,
+        );
         let filter = collection.filter.as_deref().unwrap_or("true");
         // The line break ends a comment in the filter. The conditions are negated one by one, so
         // that the planner can join the application's table.
@@ -112,8 +134,16 @@ impl SourceQuery {
     pub async fn check(&self, session: &Session) -> Result<()> {
         self.check_readable(session).await?;
         let texts = self.text_fields();
-        if let Some(field) = self.collection.text_features.iter().find(|field| !texts.contains(field)) {
-            return Err(usage!("text_features names {field:?}; use some of: {}", texts.join(", ")));
+        if let Some(field) = self
+            .collection
+            .text_features
+            .iter()
+            .find(|field| !texts.contains(field))
+        {
+            return Err(usage!(
+                "text_features names {field:?}; use some of: {}",
+                texts.join(", ")
+            ));
         }
         self.check_every_row_has_a_key(session).await
     }
@@ -121,11 +151,14 @@ impl SourceQuery {
     async fn check_readable(&self, session: &Session) -> Result<()> {
         let table = &self.table.name;
         let select = self.select_list(&self.key.text());
-        let sql = format!("SELECT {select} FROM {table} t WHERE {} LIMIT 0", self.indexed);
+        let sql = format!(
+            "SELECT {select} FROM {table} t WHERE {} LIMIT 0",
+            self.indexed
+        );
         match session.run(&sql, &[]).await {
-            Err(error) if postgres::is_wrong_statement(&error) => {
-                Err(usage!("cannot read {table} ({error}); check `filter`, `columns` and the role's privileges"))
-            }
+            Err(error) if postgres::is_wrong_statement(&error) => Err(usage!(
+                "cannot read {table} ({error}); check `filter`, `columns` and the role's privileges"
+            )),
             other => other,
         }
     }
@@ -136,11 +169,15 @@ impl SourceQuery {
         if self.table.column(column)?.is_required {
             return Ok(());
         }
-        let sql =
-            format!("SELECT EXISTS (SELECT FROM {table} t WHERE {} IS NULL AND {})", self.key.value(), self.indexed);
+        let sql = format!(
+            "SELECT EXISTS (SELECT FROM {table} t WHERE {} IS NULL AND {})",
+            self.key.value(),
+            self.indexed
+        );
         if session.value(&sql, &[]).await? {
             return Err(usage!(
-                "{table} has rows whose {column:?} is NULL; give them keys, or leave them out with `filter`"
+                "{table} has rows whose {column:?} is NULL; \
+                 give them keys, or leave them out with `filter`"
             ));
         }
         Ok(())
@@ -154,7 +191,9 @@ impl SourceQuery {
     /// The condition for a task, called `task`, to be live: its row is indexed, has not been edited
     /// since, and meets the condition `also`.
     pub fn task_is_live(&self, also: &str) -> String {
-        let Self { indexed, revision, .. } = self;
+        let Self {
+            indexed, revision, ..
+        } = self;
         let table = &self.table.name;
         let is_its_row = self.identifier.equals("task.identifier");
         format!(
@@ -172,18 +211,44 @@ impl SourceQuery {
         texts.map(|field| field.name.clone()).collect()
     }
 
-    /// A hash of the settings that shape a document beyond the values selected for it. Stamps store it.
+    /// A hash of the settings that shape a document beyond the values selected for it. Stamps store
+    /// it.
     pub fn settings_hash(&self) -> String {
-        let Collection { shape, text_fields, exempt_sources, legacy_fields, .. } = &self.collection;
-        let roles = [&self.collection.source_field, &self.collection.provider_field, &self.collection.provider_flag];
-        let fields: Vec<_> = self.fields.iter().map(|field| format!("{} {:?}", field.name, field.field_type)).collect();
-        let all = json!([shape, text_fields, exempt_sources, legacy_fields, roles, fields]);
+        let Collection {
+            shape,
+            text_fields,
+            exempt_sources,
+            legacy_fields,
+            ..
+        } = &self.collection;
+        let roles = [
+            &self.collection.source_field,
+            &self.collection.provider_field,
+            &self.collection.provider_flag,
+        ];
+        let fields: Vec<_> = self
+            .fields
+            .iter()
+            .map(|field| format!("{} {:?}", field.name, field.field_type))
+            .collect();
+        let all = json!([
+            shape,
+            text_fields,
+            exempt_sources,
+            legacy_fields,
+            roles,
+            fields
+        ]);
         format!("{:016x}", xxh3_64(all.to_string().as_bytes()))
     }
 }
 
 fn revision_sql(collection: &Collection, selection: &Selection) -> String {
-    let revised: Vec<&String> = collection.text_fields.iter().chain([&collection.pool.tags_field]).collect();
+    let revised: Vec<&String> = collection
+        .text_fields
+        .iter()
+        .chain([&collection.pool.tags_field])
+        .collect();
     let texts: Vec<String> = if collection.shape.fixed_text_fields().is_some() {
         // In the order of the settings.
         let text_sql = |name: &String| match collection.shape.fixed_text_sql(name) {
@@ -193,8 +258,14 @@ fn revision_sql(collection: &Collection, selection: &Selection) -> String {
         revised.into_iter().map(text_sql).collect()
     } else {
         // In the order of the columns.
-        let columns = selection.columns.iter().filter(|column| revised.contains(&&column.name));
+        let columns = selection
+            .columns
+            .iter()
+            .filter(|column| revised.contains(&&column.name));
         columns.map(|column| column.sql.clone()).collect()
     };
-    format!("left(encode(sha256(convert_to(ROW({})::text, 'UTF8')), 'hex'), 32)", texts.join(", "))
+    format!(
+        "left(encode(sha256(convert_to(ROW({})::text, 'UTF8')), 'hex'), 32)",
+        texts.join(", ")
+    )
 }

@@ -1,4 +1,5 @@
-//! Streams rows out of Postgres and through the builder, a bounded page at a time. It only reads Postgres.
+//! Streams rows out of Postgres and through the builder, a bounded page at a time. It only reads
+//! Postgres.
 
 use anyhow::Result;
 
@@ -49,9 +50,15 @@ impl Reader {
         rules: CompiledRules,
     ) -> Result<Option<Reader>> {
         let mut session = postgres.source_session(collection).await?;
-        let Some(table) = Table::by_oid(&session, oid).await? else { return Ok(None) };
+        let Some(table) = Table::by_oid(&session, oid).await? else {
+            return Ok(None);
+        };
         let source = SourceQuery::bind(&session, collection, table).await?;
-        let more_settings = if source.table.kind == TableKind::View { "" } else { BY_INDEX_ONLY };
+        let more_settings = if source.table.kind == TableKind::View {
+            ""
+        } else {
+            BY_INDEX_ONLY
+        };
         session.expect_table(&source.table.name, oid, more_settings);
         Ok(Some(Reader {
             transaction: session.into_transaction(),
@@ -86,8 +93,13 @@ impl Reader {
         }
         // Rows past the byte limit are thrown away, so ask for a little less than should fit.
         let limit = (self.page_bytes / self.average_row_bytes * 9 / 10).clamp(1, MAX_PAGE_ROWS);
-        let Fetched { mut page, stopped_after } = match self.fetch(cursor, limit).await {
-            Err(error) if postgres::may_come_from_a_row(&error) => self.fetch_readable(cursor, limit).await?,
+        let Fetched {
+            mut page,
+            stopped_after,
+        } = match self.fetch(cursor, limit).await {
+            Err(error) if postgres::may_come_from_a_row(&error) => {
+                self.fetch_readable(cursor, limit).await?
+            }
             other => other?,
         };
         cursor.is_exhausted = stopped_after.is_none();
@@ -109,7 +121,9 @@ impl Reader {
     }
 
     async fn try_fetch(&self, sql: &str, cursor: &ReadCursor<'_>, limit: usize) -> Result<Fetched> {
-        let keys = cursor.keys.map(|keys| self.source.key.key_type().castable(keys));
+        let keys = cursor
+            .keys
+            .map(|keys| self.source.key.key_type().castable(keys));
         let expected_rows = keys.as_ref().map_or(limit, |keys| keys.len().min(limit));
         let mut page = Page::with_capacity(self.average_row_bytes * expected_rows * 11 / 10);
         let mut is_full = false;
@@ -118,20 +132,39 @@ impl Reader {
             if !is_full && page.bytes() >= self.page_bytes {
                 is_full = page.last_key() != Some(row.try_get(Fact::Key.position())?);
             }
-            if is_full { Ok(()) } else { self.build(&row, &mut page) }
+            if is_full {
+                Ok(())
+            } else {
+                self.build(&row, &mut page)
+            }
         };
         let KeyRange { after, through } = &cursor.range;
-        let rows = self.session().each_row(sql, &[after, through, &keys, &cursor.provider], &mut add_row).await?;
+        let rows = self
+            .session()
+            .each_row(
+                sql,
+                &[after, through, &keys, &cursor.provider],
+                &mut add_row,
+            )
+            .await?;
         let has_more = is_full || rows >= limit as u64;
         let stopped_after = page.last_key().filter(|_| has_more).map(String::from);
-        Ok(Fetched { page, stopped_after })
+        Ok(Fetched {
+            page,
+            stopped_after,
+        })
     }
 }
 
 impl SourceQuery {
     /// Gives the select list and then the row's hash. Its parameters are the two ends of the
     /// cursor's range, its keys and its provider.
-    pub(super) fn page_sql(&self, cursor: &ReadCursor<'_>, limit: usize, max_row_bytes: i64) -> Result<String> {
+    pub(super) fn page_sql(
+        &self,
+        cursor: &ReadCursor<'_>,
+        limit: usize,
+        max_row_bytes: i64,
+    ) -> Result<String> {
         let mut rows = self.indexed_rows_in(&cursor.range);
         if cursor.keys.is_some() {
             rows += &format!(" AND {}", self.key.among("$3"));
@@ -153,7 +186,12 @@ impl SourceQuery {
 
     /// The `FROM` and `WHERE` clauses. The range's ends are parameters 1 and 2.
     pub(super) fn indexed_rows_in(&self, range: &KeyRange) -> String {
-        format!("FROM {} t WHERE {} AND {}", self.table.name, self.key.within(range), self.indexed)
+        format!(
+            "FROM {} t WHERE {} AND {}",
+            self.table.name,
+            self.key.within(range),
+            self.indexed
+        )
     }
 
     /// The select list, which fails for a row that is stored in more than `max_row_bytes`.

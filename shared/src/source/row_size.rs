@@ -15,20 +15,36 @@ pub(super) fn column_names(source: &SourceQuery) -> String {
 fn cell_name(position: usize) -> String {
     format!("cell_{position}")
 }
-/// The key as text, behind a check of the row as it is stored. That spares Postgres turning a huge value into JSON.
+/// The key as text, behind a check of the row as it is stored. That spares Postgres turning a huge
+/// value into JSON.
 pub(super) fn key_after_check(source: &SourceQuery, limit: i64) -> String {
-    let sizes: Vec<_> = source.columns.iter().filter_map(|column| stored_size(source, column)).collect();
+    let sizes: Vec<_> = source
+        .columns
+        .iter()
+        .filter_map(|column| stored_size(source, column))
+        .collect();
     if sizes.is_empty() {
         return source.key.text();
     }
-    format!("{} COLLATE \"C\"", after_check(&sizes, limit, &format!("{}::text", source.key.value()), "text"))
+    format!(
+        "{} COLLATE \"C\"",
+        after_check(
+            &sizes,
+            limit,
+            &format!("{}::text", source.key.value()),
+            "text"
+        )
+    )
 }
 
 /// An `int8` value of the subquery `r`, behind a check of the row as it would be sent.
 pub(super) fn value_after_check(source: &SourceQuery, limit: i64, value: &str) -> String {
     let mut sizes = Vec::new();
     for (position, column) in source.columns.iter().enumerate() {
-        sizes.extend(sent_size(column.cell_type, &format!("r.{}", cell_name(position))));
+        sizes.extend(sent_size(
+            column.cell_type,
+            &format!("r.{}", cell_name(position)),
+        ));
     }
     for fact in [Fact::Key, Fact::Identifier] {
         sizes.push(format!("octet_length(r.{})", fact.name()));
@@ -42,14 +58,19 @@ pub(super) fn size_of(source: &SourceQuery, column: &SelectedColumn) -> Option<S
 }
 
 fn after_check(sizes: &[String], limit: i64, value: &str, sql_type: &str) -> String {
-    let terms: Vec<_> = sizes.iter().map(|size| format!("coalesce({size}, 0)")).collect();
+    let terms: Vec<_> = sizes
+        .iter()
+        .map(|size| format!("coalesce({size}, 0)"))
+        .collect();
     let total = format!("0::int8 + {}", terms.join(" + "));
     format!(
-        "(CASE WHEN {total} > {limit} THEN freshet.refuse_large_row({total}, {limit})::{sql_type} ELSE {value} END)"
+        "(CASE WHEN {total} > {limit} THEN freshet.refuse_large_row({total}, {limit})::{sql_type} \
+         ELSE {value} END)"
     )
 }
 
-/// Both functions read only a value's header. A view would compute the value twice, and a preset takes only parts.
+/// Both functions read only a value's header. A view would compute the value twice, and a preset
+/// takes only parts.
 fn stored_size(source: &SourceQuery, selected: &SelectedColumn) -> Option<String> {
     if source.table.kind == TableKind::View || source.fields.is_empty() {
         return None;

@@ -45,8 +45,10 @@ impl SourceSchema {
     pub async fn read(session: &Session, collection: &Collection, table: Table) -> Result<Self> {
         let cast_types = CastTypes::read(session, collection, &table).await?;
         let mut schema = Self::of_table(collection, table, &cast_types)?;
-        schema.sensitive_table = ModerationTable::find(session, collection, Aspect::Sensitive).await?;
-        schema.deindexed_table = ModerationTable::find(session, collection, Aspect::Deindexed).await?;
+        schema.sensitive_table =
+            ModerationTable::find(session, collection, Aspect::Sensitive).await?;
+        schema.deindexed_table =
+            ModerationTable::find(session, collection, Aspect::Deindexed).await?;
         Ok(schema)
     }
 
@@ -56,26 +58,49 @@ impl SourceSchema {
     }
 
     /// With no moderation tables.
-    pub(super) fn of_table(collection: &Collection, table: Table, cast_types: &CastTypes) -> Result<Self> {
+    pub(super) fn of_table(
+        collection: &Collection,
+        table: Table,
+        cast_types: &CastTypes,
+    ) -> Result<Self> {
         let key = table.key(&collection.key)?;
         let identifier = table.key(&collection.identifier)?;
-        collection.shape.check_key(&collection.key, key.key_type())?;
+        collection
+            .shape
+            .check_key(&collection.key, key.key_type())?;
         let selection = match collection.shape.fixed_columns() {
             Some(fixed) => select_fixed(&table, fixed)?,
             None => fields::select(collection, &table, cast_types)?,
         };
-        Ok(Self { table, key, identifier, selection, sensitive_table: None, deindexed_table: None })
+        Ok(Self {
+            table,
+            key,
+            identifier,
+            selection,
+            sensitive_table: None,
+            deindexed_table: None,
+        })
     }
 }
 
 fn select_fixed(table: &Table, fixed: Vec<FixedColumn>) -> Result<Selection> {
     let mut selection = Selection::default();
-    for FixedColumn { name, conversion, cell_type, if_missing } in fixed {
+    for FixedColumn {
+        name,
+        conversion,
+        cell_type,
+        if_missing,
+    } in fixed
+    {
         let sql = match if_missing {
             Some(fallback) if !table.has(name) => fallback.to_owned(),
             _ => table.sql(name)? + conversion,
         };
-        selection.columns.push(SelectedColumn { name: name.to_owned(), sql, cell_type });
+        selection.columns.push(SelectedColumn {
+            name: name.to_owned(),
+            sql,
+            cell_type,
+        });
     }
     Ok(selection)
 }

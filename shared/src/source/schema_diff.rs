@@ -27,7 +27,11 @@ impl SchemaDiff {
                 Some(_) => {}
             }
         }
-        diff.dropped = earlier.keys().filter(|name| !later.contains_key(*name)).cloned().collect();
+        diff.dropped = earlier
+            .keys()
+            .filter(|name| !later.contains_key(*name))
+            .cloned()
+            .collect();
         diff
     }
 }

@@ -42,7 +42,12 @@ fn table(name: &str, columns: &str) -> Table {
         }
     };
     let columns = columns.split_whitespace().map(column).collect();
-    Table { oid: 1, name: format!("public.{name}"), kind: TableKind::Plain, columns }
+    Table {
+        oid: 1,
+        name: format!("public.{name}"),
+        kind: TableKind::Plain,
+        columns,
+    }
 }
 
 fn schema(collection: &Collection, columns: &str) -> SourceSchema {
@@ -62,10 +67,18 @@ fn assert_snapshots(settings: &str, name: &str, columns: &str) {
     let collection = &settings.collections[name];
     let source = SourceQuery::new(collection, schema(collection, columns));
 
-    let range = KeyRange { after: Some("1".into()), through: Some("9".into()) };
-    let sql = source.page_sql(&ReadCursor::range(&range), 100, 1024).unwrap();
+    let range = KeyRange {
+        after: Some("1".into()),
+        through: Some("9".into()),
+    };
+    let sql = source
+        .page_sql(&ReadCursor::range(&range), 100, 1024)
+        .unwrap();
     let one_line = sql.split_whitespace().collect::<Vec<_>>().join(" ");
-    let lines = one_line.replace(", ", ",\n").replace(" AND ", "\nAND ").replace(" + ", "\n+ ");
+    let lines = one_line
+        .replace(", ", ",\n")
+        .replace(" AND ", "\nAND ")
+        .replace(" + ", "\n+ ");
     insta::assert_snapshot!(format!("{name}_page_sql"), lines);
 
     let index = definition::for_loading(collection, &source.fields, source.key.key_type(), 0);
@@ -87,7 +100,12 @@ fn a_plain_tables_sql_and_definition_are_as_recorded() {
 fn a_migration_shows_as_the_difference_of_two_schemas() {
     let settings = Settings::parse(PRODUCT_SETTINGS.as_bytes()).unwrap();
     let collection = &settings.collections["products"];
-    let migrated = PRODUCT_COLUMNS.replace("stock:int4", "stock:int8").replace("code:", "barcode:");
+    let migrated = PRODUCT_COLUMNS
+        .replace("stock:int4", "stock:int8")
+        .replace("code:", "barcode:");
     let diff = schema(collection, PRODUCT_COLUMNS).diff(&schema(collection, &migrated));
-    assert_eq!([diff.added, diff.dropped, diff.retyped], [["barcode"], ["code"], ["stock"]]);
+    assert_eq!(
+        [diff.added, diff.dropped, diff.retyped],
+        [["barcode"], ["code"], ["stock"]]
+    );
 }

@@ -117,7 +117,8 @@ impl Column {
     }
 }
 impl Table {
-    /// Takes `name` or `schema.name`: as it is spelled, else in lower case, or with SQL's own quotes.
+    /// Takes `name` or `schema.name`: as it is spelled, else in lower case, or with SQL's own
+    /// quotes.
     pub async fn find(session: &Session, name: &str) -> Result<Option<Table>> {
         match Self::find_oid(session, name).await? {
             Some(oid) => Self::by_oid(session, oid).await,
@@ -130,13 +131,22 @@ impl Table {
         if name.contains('"') {
             return session.value(FIND_OID, &[&name, &name]).await;
         }
-        let quoted = |name: &str| name.splitn(2, '.').map(quote_name).collect::<Vec<_>>().join(".");
-        session.value(FIND_OID, &[&quoted(name), &quoted(&name.to_lowercase())]).await
+        let quoted = |name: &str| {
+            name.splitn(2, '.')
+                .map(quote_name)
+                .collect::<Vec<_>>()
+                .join(".")
+        };
+        session
+            .value(FIND_OID, &[&quoted(name), &quoted(&name.to_lowercase())])
+            .await
     }
 
     /// As `find`, where a missing table is a mistake in the settings.
     pub async fn require(session: &Session, name: &str) -> Result<Table> {
-        let missing = || usage!("there is no table or view {name:?}; check the settings and the database's URL");
+        let missing = || {
+            usage!("there is no table or view {name:?}; check the settings and the database's URL")
+        };
         Self::find(session, name).await?.ok_or_else(missing)
     }
 
@@ -146,19 +156,34 @@ impl Table {
             SELECT format('%s.%I', relnamespace::regnamespace, relname) AS name,
                 relkind::text AS kind
             FROM pg_class WHERE oid = $1 AND relkind IN ('r', 'p', 'v', 'm', 'f')";
-        let Some(row) = session.first(sql, &[&oid]).await? else { return Ok(None) };
+        let Some(row) = session.first(sql, &[&oid]).await? else {
+            return Ok(None);
+        };
         let kind = match row.get("kind") {
             "r" => TableKind::Plain,
             "p" => TableKind::Partitioned,
             "m" => TableKind::Materialized,
             _ => TableKind::View,
         };
-        let columns = session.rows(COLUMNS, &[&oid]).await?.iter().map(Column::from_row).collect();
-        Ok(Some(Table { oid, name: row.get("name"), kind, columns }))
+        let columns = session
+            .rows(COLUMNS, &[&oid])
+            .await?
+            .iter()
+            .map(Column::from_row)
+            .collect();
+        Ok(Some(Table {
+            oid,
+            name: row.get("name"),
+            kind,
+            columns,
+        }))
     }
 
     pub(super) fn column_types(&self) -> TypesByName {
-        self.columns.iter().map(|column| (column.name.clone(), column.declared_type.clone())).collect()
+        self.columns
+            .iter()
+            .map(|column| (column.name.clone(), column.declared_type.clone()))
+            .collect()
     }
 
     /// Whether it has a column of exactly this name.
@@ -168,10 +193,21 @@ impl Table {
 
     /// A missing column is a `Fault` that lists those that there are.
     pub fn column(&self, name: &str) -> Result<&Column> {
-        self.columns.iter().find(|column| column.name == name).ok_or_else(|| {
-            let names: Vec<_> = self.columns.iter().map(|column| column.name.as_str()).collect();
-            usage!("{} has no column {name:?}; it has: {}", self.name, names.join(", "))
-        })
+        self.columns
+            .iter()
+            .find(|column| column.name == name)
+            .ok_or_else(|| {
+                let names: Vec<_> = self
+                    .columns
+                    .iter()
+                    .map(|column| column.name.as_str())
+                    .collect();
+                usage!(
+                    "{} has no column {name:?}; it has: {}",
+                    self.name,
+                    names.join(", ")
+                )
+            })
     }
 
     /// The column as SQL, for a query that calls this table `t`.
@@ -190,10 +226,15 @@ impl Table {
                 let table = &self.name;
                 let declared = &column.declared_type;
                 return Err(usage!(
-                    "{table}.{name} is {declared}; a key or an identifier must be an integer, a UUID or text"
+                    "{table}.{name} is {declared}; \
+                     a key or an identifier must be an integer, a UUID or text"
                 ));
             }
         };
-        Ok(KeySpec::of_column(self.sql(name)?, key_type, column.collation.clone()))
+        Ok(KeySpec::of_column(
+            self.sql(name)?,
+            key_type,
+            column.collation.clone(),
+        ))
     }
 }

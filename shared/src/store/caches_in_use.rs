@@ -1,6 +1,7 @@
 //! `freshet.caches_in_use`: the caches that this installation invalidates.
 //!
-//! A process whose variables do not name one of them must keep its invalidations, and not take them for done.
+//! A process whose variables do not name one of them must keep its invalidations, and not take them
+//! for done.
 
 use anyhow::Result;
 
@@ -36,13 +37,17 @@ impl CacheService {
     }
 
     fn is_set(self, variables: &Variables) -> bool {
-        self.variables().iter().any(|name| variables.get(name).is_some())
+        self.variables()
+            .iter()
+            .any(|name| variables.get(name).is_some())
     }
 }
 
 /// Records the caches that `variables` name.
 pub async fn record(session: &Session, variables: &Variables) -> Result<()> {
-    let set = CacheService::ALL.into_iter().filter(|service| service.is_set(variables));
+    let set = CacheService::ALL
+        .into_iter()
+        .filter(|service| service.is_set(variables));
     let names: Vec<&str> = set.map(CacheService::name).collect();
     if names.is_empty() {
         return Ok(());
@@ -52,7 +57,11 @@ pub async fn record(session: &Session, variables: &Variables) -> Result<()> {
 }
 
 /// Fails if the installation uses `service`, and `variables` do not name it.
-pub async fn require(session: &Session, variables: &Variables, service: CacheService) -> Result<()> {
+pub async fn require(
+    session: &Session,
+    variables: &Variables,
+    service: CacheService,
+) -> Result<()> {
     let sql = "SELECT EXISTS (SELECT FROM freshet.caches_in_use WHERE name = $1)";
     if service.is_set(variables) || !session.value::<bool>(sql, &[&service.name()]).await? {
         return Ok(());
@@ -66,5 +75,11 @@ pub async fn require(session: &Session, variables: &Variables, service: CacheSer
 
 /// Returns whether it was recorded.
 pub async fn forget(session: &Session, service: CacheService) -> Result<bool> {
-    Ok(session.execute("DELETE FROM freshet.caches_in_use WHERE name = $1", &[&service.name()]).await? > 0)
+    Ok(session
+        .execute(
+            "DELETE FROM freshet.caches_in_use WHERE name = $1",
+            &[&service.name()],
+        )
+        .await?
+        > 0)
 }

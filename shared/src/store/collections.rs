@@ -7,7 +7,10 @@ use anyhow::Result;
 use super::decisions::TABLE as DECISIONS;
 use super::indices::TABLE as INDICES;
 use super::pool::{barren_works, reviews, tasks};
-use super::{changes, missed_writes, owed_invalidations, problems, requests, rules, runs, unsettled_decisions};
+use super::{
+    changes, missed_writes, owed_invalidations, problems, requests, rules, runs,
+    unsettled_decisions,
+};
 use crate::postgres::Session;
 
 /// These follow a collection through a rename, and go when it is forgotten.
@@ -95,7 +98,12 @@ pub async fn keep(session: &Session, name: &str) -> Result<()> {
 pub async fn rename(session: &Session, old: &str, new: &str) -> Result<()> {
     delete_from(session, &NOTES, old).await?;
     for table in CONTENTS.iter().chain(&HISTORY) {
-        session.run(&format!("UPDATE {table} SET collection = $2 WHERE collection = $1"), &[&old, &new]).await?;
+        session
+            .run(
+                &format!("UPDATE {table} SET collection = $2 WHERE collection = $1"),
+                &[&old, &new],
+            )
+            .await?;
     }
     Ok(())
 }
@@ -108,7 +116,12 @@ pub async fn forget(session: &Session, name: &str) -> Result<()> {
 
 async fn delete_from(session: &Session, tables: &[&str], collection: &str) -> Result<()> {
     for table in tables {
-        session.run(&format!("DELETE FROM {table} WHERE collection = $1"), &[&collection]).await?;
+        session
+            .run(
+                &format!("DELETE FROM {table} WHERE collection = $1"),
+                &[&collection],
+            )
+            .await?;
     }
     Ok(())
 }

@@ -29,7 +29,11 @@ impl Aspect {
     }
 
     pub(crate) fn named(name: &str) -> Self {
-        if name == Self::Sensitive.name() { Self::Sensitive } else { Self::Deindexed }
+        if name == Self::Sensitive.name() {
+            Self::Sensitive
+        } else {
+            Self::Deindexed
+        }
     }
 
     /// The application's table that lists the rows with this aspect, if the settings name one.
@@ -66,8 +70,19 @@ pub async fn record(session: &Session, decision: &Decision<'_>) -> Result<Vec<St
          WHERE coalesce(($4, $5) > (last.decided_at, last.active), true)
          RETURNING identifier"
     );
-    let Decision { collection, aspect, active, identifiers, decided_at } = decision;
-    session.column(&sql, &[collection, identifiers, &aspect.name(), decided_at, active]).await
+    let Decision {
+        collection,
+        aspect,
+        active,
+        identifiers,
+        decided_at,
+    } = decision;
+    session
+        .column(
+            &sql,
+            &[collection, identifiers, &aspect.name(), decided_at, active],
+        )
+        .await
 }
 
 /// Those of `identifiers` whose latest decision gives them the aspect.
@@ -78,11 +93,20 @@ pub async fn active_among(
     identifiers: &[String],
 ) -> Result<Vec<String>> {
     let is_active = is_active_sql(collection, "asked", aspect);
-    session.column(&format!("SELECT asked FROM unnest($1) asked WHERE {is_active}"), &[&identifiers]).await
+    session
+        .column(
+            &format!("SELECT asked FROM unnest($1) asked WHERE {is_active}"),
+            &[&identifiers],
+        )
+        .await
 }
 
 /// The identifiers that have been deindexed or restored since `time`.
-pub async fn deindexed_since(session: &Session, collection: &str, time: DateTime<Utc>) -> Result<Vec<String>> {
+pub async fn deindexed_since(
+    session: &Session,
+    collection: &str,
+    time: DateTime<Utc>,
+) -> Result<Vec<String>> {
     let sql = "
         SELECT DISTINCT identifier FROM freshet.decisions
         WHERE collection = $1 AND aspect = 'deindexed' AND recorded_at >= $2";

@@ -70,7 +70,11 @@ pub struct NewIndex<'a> {
 }
 
 /// `rest` follows `WHERE`.
-pub(crate) async fn select(session: &Session, rest: &str, params: &[&dyn Param]) -> Result<Vec<Index>> {
+pub(crate) async fn select(
+    session: &Session,
+    rest: &str,
+    params: &[&dyn Param],
+) -> Result<Vec<Index>> {
     let sql = format!(
         "SELECT to_jsonb(i) || jsonb_build_object('table', source::oid::int8)
          FROM freshet.indices i WHERE {rest}"
@@ -91,11 +95,20 @@ impl Index {
 
     /// The targets and the retired ones, the oldest first.
     pub async fn all(session: &Session, collection: &str) -> Result<Vec<Index>> {
-        select(session, "collection = $1 AND state <> 'gone' ORDER BY id", &[&collection]).await
+        select(
+            session,
+            "collection = $1 AND state <> 'gone' ORDER BY id",
+            &[&collection],
+        )
+        .await
     }
 
     /// The first target in this state.
-    pub async fn in_state(session: &Session, collection: &str, state: IndexState) -> Result<Option<Index>> {
+    pub async fn in_state(
+        session: &Session,
+        collection: &str,
+        state: IndexState,
+    ) -> Result<Option<Index>> {
         let targets = Self::targets(session, collection).await?;
         Ok(targets.into_iter().find(|index| index.state == state))
     }
@@ -104,14 +117,24 @@ impl Index {
     pub async fn live(session: &Session, collection: &str) -> Result<Index> {
         match Self::in_state(session, collection, IndexState::Live).await? {
             Some(index) if index.pin.is_some() => Ok(index),
-            _ => Err(refused!("{collection} has no live index that freshet made; run `freshet refresh {collection}`")),
+            _ => Err(refused!(
+                "{collection} has no live index that freshet made; \
+                 run `freshet refresh {collection}`"
+            )),
         }
     }
 
     /// The index that the run works on, unless that has been retired.
     pub async fn of_run(session: &Session, run: &Run) -> Result<Index> {
-        let mut found = select(session, "id = $1 AND state NOT IN ('retired', 'gone')", &[&run.index_id]).await?;
-        found.pop().ok_or_else(|| refused!("its index has been replaced; start it again"))
+        let mut found = select(
+            session,
+            "id = $1 AND state NOT IN ('retired', 'gone')",
+            &[&run.index_id],
+        )
+        .await?;
+        found
+            .pop()
+            .ok_or_else(|| refused!("its index has been replaced; start it again"))
     }
 
     pub(crate) async fn is_still_building(&self, session: &Session) -> Result<bool> {
@@ -127,15 +150,33 @@ impl Index {
         let sql = "
             INSERT INTO freshet.indices (collection, name, state, source, pin, applied)
             VALUES ($1, $2, 'building', $3::regclass, $4, $5) RETURNING id";
-        session.value(sql, &[&new.collection, &new.name, &new.table, &Json(new.pin), &new.applied]).await
+        session
+            .value(
+                sql,
+                &[
+                    &new.collection,
+                    &new.name,
+                    &new.table,
+                    &Json(new.pin),
+                    &new.applied,
+                ],
+            )
+            .await
     }
 
     /// Adds, as held, an index that freshet did not make. Returns its id.
-    pub async fn add_foreign(session: &Session, collection: &str, name: &str, links: &[AliasLink]) -> Result<i64> {
+    pub async fn add_foreign(
+        session: &Session,
+        collection: &str,
+        name: &str,
+        links: &[AliasLink],
+    ) -> Result<i64> {
         let sql = "
             INSERT INTO freshet.indices (collection, name, state, foreign_aliases)
             VALUES ($1, $2, 'held', $3) RETURNING id";
-        session.value(sql, &[&collection, &name, &Json(links)]).await
+        session
+            .value(sql, &[&collection, &name, &Json(links)])
+            .await
     }
 
     /// Returns whether the live index has this name, and so has taken the links.
@@ -148,7 +189,10 @@ impl Index {
         let sql = "
             UPDATE freshet.indices SET foreign_aliases = $3
             WHERE collection = $1 AND name = $2 AND state = 'live'";
-        Ok(session.execute(sql, &[&collection, &name, &Json(links)]).await? > 0)
+        Ok(session
+            .execute(sql, &[&collection, &name, &Json(links)])
+            .await?
+            > 0)
     }
 
     /// The live index becomes the former, and the former is retired. It is safe to repeat.
@@ -190,7 +234,12 @@ impl Index {
 
     /// Call it in the transaction that deletes its stamps and other records.
     pub async fn mark_gone(&self, session: &Session) -> Result<()> {
-        session.run("UPDATE freshet.indices SET state = 'gone' WHERE id = $1", &[&self.id]).await
+        session
+            .run(
+                "UPDATE freshet.indices SET state = 'gone' WHERE id = $1",
+                &[&self.id],
+            )
+            .await
     }
 
     /// Every later write uses these rules, and the documents are no longer known to follow any.

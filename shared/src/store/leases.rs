@@ -1,7 +1,7 @@
 //! `freshet.leases`: the sole right to a piece of work, held without an open transaction.
 //!
-//! A lease only saves work. A holder that stalls can lose it unawares, so whatever must count once is checked again in
-//! the transaction that records it.
+//! A lease only saves work. A holder that stalls can lose it unawares, so whatever must count once
+//! is checked again in the transaction that records it.
 
 use std::time::Duration;
 
@@ -56,8 +56,12 @@ impl Lease {
         }
     }
 
-    /// `None` once another holder has shown that it is alive, by renewing the lease. A dead one's is waited out.
-    pub(crate) async fn take_unless_in_use(postgres: &Postgres, name: &str) -> Result<Option<Lease>> {
+    /// `None` once another holder has shown that it is alive, by renewing the lease. A dead one's
+    /// is waited out.
+    pub(crate) async fn take_unless_in_use(
+        postgres: &Postgres,
+        name: &str,
+    ) -> Result<Option<Lease>> {
         let mut wait = Wait::begin();
         let mut first_expiry = None;
         loop {
@@ -65,7 +69,12 @@ impl Lease {
                 return Ok(Some(lease));
             }
             let sql = "SELECT expires_at FROM freshet.leases WHERE name = $1";
-            let expiry = postgres.session().await?.column::<DateTime<Utc>>(sql, &[&name]).await?.pop();
+            let expiry = postgres
+                .session()
+                .await?
+                .column::<DateTime<Utc>>(sql, &[&name])
+                .await?
+                .pop();
             if expiry.is_some_and(|expiry| *first_expiry.get_or_insert(expiry) != expiry) {
                 return Ok(None);
             }
@@ -73,8 +82,13 @@ impl Lease {
         }
     }
 
-    /// Takes rows of `freshet.changes`. The caller's `transaction` must keep other drains from choosing the same ones.
-    pub(super) async fn claim_changes(postgres: &Postgres, transaction: &Session, changes: &[i64]) -> Result<Lease> {
+    /// Takes rows of `freshet.changes`. The caller's `transaction` must keep other drains from
+    /// choosing the same ones.
+    pub(super) async fn claim_changes(
+        postgres: &Postgres,
+        transaction: &Session,
+        changes: &[i64],
+    ) -> Result<Lease> {
         let row = LeaseRow::new(postgres, &format!("changes {}", uuid::Uuid::new_v4()));
         let clear = "DELETE FROM freshet.leases WHERE name IN (
                          SELECT name FROM freshet.leases WHERE expires_at < clock_timestamp() FOR UPDATE SKIP LOCKED)";
@@ -113,16 +127,23 @@ impl Lease {
                 }
             }
         });
-        Self { row, renewal: Some(renewal) }
+        Self {
+            row,
+            renewal: Some(renewal),
+        }
     }
 }
 
 impl Drop for Lease {
     /// Frees the work sooner than its expiry would, where the process lives on.
     fn drop(&mut self) {
-        let Some(renewal) = self.renewal.take() else { return };
+        let Some(renewal) = self.renewal.take() else {
+            return;
+        };
         renewal.abort();
-        let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
+        let Ok(runtime) = tokio::runtime::Handle::try_current() else {
+            return;
+        };
         let row = self.row.clone();
         runtime.spawn(async move {
             for pause in backoff(Duration::from_secs(2)) {
@@ -136,15 +157,24 @@ impl Drop for Lease {
 }
 
 async fn pause(postgres: &Postgres, name: &str, wait: &mut Wait) -> Result<()> {
-    ensure!(!postgres.deadline().time_left().is_zero(), "another freshet process still holds the lease {name:?}");
-    wait.report(format_args!("another freshet process, which holds the lease {name:?}"));
+    ensure!(
+        !postgres.deadline().time_left().is_zero(),
+        "another freshet process still holds the lease {name:?}"
+    );
+    wait.report(format_args!(
+        "another freshet process, which holds the lease {name:?}"
+    ));
     sleep((wait.elapsed() / 10).clamp(POLL_INTERVAL, RENEWAL_INTERVAL)).await;
     Ok(())
 }
 
 impl LeaseRow {
     fn new(postgres: &Postgres, name: &str) -> Self {
-        Self { database: postgres.database().clone(), name: name.to_owned(), holder: uuid::Uuid::new_v4().to_string() }
+        Self {
+            database: postgres.database().clone(),
+            name: name.to_owned(),
+            holder: uuid::Uuid::new_v4().to_string(),
+        }
     }
     async fn session(&self) -> Result<Session> {
         Ok(self.database.session().await?.guarded(STATEMENT_LIMIT))
@@ -156,18 +186,30 @@ impl LeaseRow {
              ON CONFLICT (name) DO UPDATE SET holder = excluded.holder, expires_at = excluded.expires_at
              WHERE old.expires_at <= clock_timestamp()"
         );
-        Ok(session.execute(&sql, &[&self.name, &self.holder, &changes]).await? > 0)
+        Ok(session
+            .execute(&sql, &[&self.name, &self.holder, &changes])
+            .await?
+            > 0)
     }
 
     async fn renew(&self) -> Result<()> {
         let sql = format!(
-            "UPDATE freshet.leases SET expires_at = clock_timestamp() + {LIFETIME} WHERE name = $1 AND holder = $2"
+            "UPDATE freshet.leases SET expires_at = clock_timestamp() + {LIFETIME} WHERE name = $1 \
+             AND holder = $2"
         );
-        self.session().await?.execute(&sql, &[&self.name, &self.holder]).await.map(drop)
+        self.session()
+            .await?
+            .execute(&sql, &[&self.name, &self.holder])
+            .await
+            .map(drop)
     }
 
     async fn delete(&self) -> Result<()> {
         let sql = "DELETE FROM freshet.leases WHERE name = $1 AND holder = $2";
-        self.session().await?.execute(sql, &[&self.name, &self.holder]).await.map(drop)
+        self.session()
+            .await?
+            .execute(sql, &[&self.name, &self.holder])
+            .await
+            .map(drop)
     }
 }

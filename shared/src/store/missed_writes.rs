@@ -32,9 +32,18 @@ pub struct MissedWrites {
     pub reason: String,
 }
 
-pub(crate) async fn record(session: &Session, collection: &str, table: &str, reason: &str) -> Result<()> {
-    let sql = "INSERT INTO freshet.missed_writes (collection, table_name, reason) VALUES ($1, $2, $3)";
-    session.execute(sql, &[&collection, &table, &reason]).await.map(drop)
+pub(crate) async fn record(
+    session: &Session,
+    collection: &str,
+    table: &str,
+    reason: &str,
+) -> Result<()> {
+    let sql =
+        "INSERT INTO freshet.missed_writes (collection, table_name, reason) VALUES ($1, $2, $3)";
+    session
+        .execute(sql, &[&collection, &table, &reason])
+        .await
+        .map(drop)
 }
 
 /// `None` if there are none that concern the live index.
@@ -45,23 +54,35 @@ pub async fn find(session: &Session, collection: &str) -> Result<Option<MissedWr
          ) totals USING (id)",
         concerns_live_index()
     );
-    Ok(session.first(&sql, &[&collection]).await?.map(|row| MissedWrites {
-        statements: row.get("statements"),
-        latest_id: row.get("id"),
-        table: row.get("table_name"),
-        reason: row.get("reason"),
-    }))
+    Ok(session
+        .first(&sql, &[&collection])
+        .await?
+        .map(|row| MissedWrites {
+            statements: row.get("statements"),
+            latest_id: row.get("id"),
+            table: row.get("table_name"),
+            reason: row.get("reason"),
+        }))
 }
 
 /// Gives those that have committed to a repair that has read no row yet.
 pub async fn assign_to_run(session: &Session, collection: &str, run: i64) -> Result<()> {
-    let sql = format!("UPDATE freshet.missed_writes SET run_id = $2 WHERE {}", concerns_live_index());
+    let sql = format!(
+        "UPDATE freshet.missed_writes SET run_id = $2 WHERE {}",
+        concerns_live_index()
+    );
     session.execute(&sql, &[&collection, &run]).await.map(drop)
 }
 
 /// Forgets those that the repair has made up for.
 pub async fn delete_for_run(session: &Session, run: i64) -> Result<()> {
-    session.execute("DELETE FROM freshet.missed_writes WHERE run_id = $1", &[&run]).await.map(drop)
+    session
+        .execute(
+            "DELETE FROM freshet.missed_writes WHERE run_id = $1",
+            &[&run],
+        )
+        .await
+        .map(drop)
 }
 
 /// For a collection that has no index: its first refresh will read every row.

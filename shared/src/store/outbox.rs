@@ -1,4 +1,5 @@
-//! `freshet.outbox`: the cache and purge messages of embedded commands, kept until they are handled.
+//! `freshet.outbox`: the cache and purge messages of embedded commands, kept until they are
+//! handled.
 
 use anyhow::Result;
 
@@ -48,7 +49,12 @@ pub struct Summary {
 }
 
 fn stored_message(row: &Row) -> StoredMessage {
-    StoredMessage { id: row.get("id"), queue: row.get("queue"), body: row.get("body"), failure: row.get("failure") }
+    StoredMessage {
+        id: row.get("id"),
+        queue: row.get("queue"),
+        body: row.get("body"),
+        failure: row.get("failure"),
+    }
 }
 
 /// Returns their ids.
@@ -60,13 +66,23 @@ pub async fn add(session: &Session, queue: Queue, bodies: &[String]) -> Result<V
 /// Those of `ids` that no other process has handled, the oldest first.
 pub async fn find(session: &Session, ids: &[i64]) -> Result<Vec<StoredMessage>> {
     let sql = "SELECT id, queue, body, failure FROM freshet.outbox WHERE id = ANY ($1) ORDER BY id";
-    Ok(session.rows(sql, &[&ids]).await?.iter().map(stored_message).collect())
+    Ok(session
+        .rows(sql, &[&ids])
+        .await?
+        .iter()
+        .map(stored_message)
+        .collect())
 }
 
 /// The oldest first.
 pub async fn list(session: &Session, limit: i64) -> Result<Vec<StoredMessage>> {
     let sql = "SELECT id, queue, body, failure FROM freshet.outbox ORDER BY id LIMIT $1";
-    Ok(session.rows(sql, &[&limit]).await?.iter().map(stored_message).collect())
+    Ok(session
+        .rows(sql, &[&limit])
+        .await?
+        .iter()
+        .map(stored_message)
+        .collect())
 }
 
 /// It reads the whole table, which is empty while all is well.
@@ -75,11 +91,19 @@ pub async fn summary(session: &Session) -> Result<Summary> {
         SELECT count(*) AS waiting, count(failure) AS failed, min(failure) AS cause
         FROM freshet.outbox";
     let row = session.row(sql, &[]).await?;
-    Ok(Summary { waiting: row.get("waiting"), failed: row.get("failed"), cause: row.get("cause") })
+    Ok(Summary {
+        waiting: row.get("waiting"),
+        failed: row.get("failed"),
+        cause: row.get("cause"),
+    })
 }
 
 /// Marks messages as tried now, and returns them, the oldest first.
-pub async fn reclaim(session: &Session, which: Reclaim, except_ids: &[i64]) -> Result<Vec<Reclaimed>> {
+pub async fn reclaim(
+    session: &Session,
+    which: Reclaim,
+    except_ids: &[i64],
+) -> Result<Vec<Reclaimed>> {
     let sql = "
         WITH taken AS (
             UPDATE freshet.outbox SET tried_at = now()
@@ -87,18 +111,33 @@ pub async fn reclaim(session: &Session, which: Reclaim, except_ids: &[i64]) -> R
                 - CASE WHEN failure IS NULL THEN interval '60 s' ELSE interval '5 s' END)
             RETURNING id, queue)
         SELECT id, queue FROM taken ORDER BY id";
-    let rows = session.rows(sql, &[&except_ids, &(which == Reclaim::All)]).await?;
-    Ok(rows.iter().map(|row| Reclaimed { id: row.get("id"), queue: Queue::named(row.get("queue")) }).collect())
+    let rows = session
+        .rows(sql, &[&except_ids, &(which == Reclaim::All)])
+        .await?;
+    Ok(rows
+        .iter()
+        .map(|row| Reclaimed {
+            id: row.get("id"),
+            queue: Queue::named(row.get("queue")),
+        })
+        .collect())
 }
 
 /// For a message that has been handled.
 pub async fn delete(session: &Session, id: i64) -> Result<()> {
-    session.run("DELETE FROM freshet.outbox WHERE id = $1", &[&id]).await
+    session
+        .run("DELETE FROM freshet.outbox WHERE id = $1", &[&id])
+        .await
 }
 
 /// The message stays, to be tried again.
 pub async fn record_failure(session: &Session, id: i64, cause: &str) -> Result<()> {
-    session.run("UPDATE freshet.outbox SET failure = $2, tried_at = now() WHERE id = $1", &[&id, &cause]).await
+    session
+        .run(
+            "UPDATE freshet.outbox SET failure = $2, tried_at = now() WHERE id = $1",
+            &[&id, &cause],
+        )
+        .await
 }
 
 /// Puts the new name into the body of each message for the collection.

@@ -1,4 +1,5 @@
-//! `freshet.owed_invalidations`: what a reprocess is about to write, kept until the caches are told.
+//! `freshet.owed_invalidations`: what a reprocess is about to write, kept until the caches are
+//! told.
 //!
 //! After a crash, a document that is already right would no longer show that it changed.
 
@@ -23,7 +24,12 @@ pub async fn add(session: &Session, collection: &str, owed: &Owed) -> Result<i64
     let sql = "
         INSERT INTO freshet.owed_invalidations (collection, source, keys, identifiers)
         VALUES ($1, $2::regclass, $3, $4) RETURNING id";
-    session.value(sql, &[&collection, &owed.table, &owed.keys, &owed.identifiers]).await
+    session
+        .value(
+            sql,
+            &[&collection, &owed.table, &owed.keys, &owed.identifiers],
+        )
+        .await
 }
 
 /// The identifiers of those of `ids` that are still owed.
@@ -34,7 +40,12 @@ pub async fn identifiers(session: &Session, ids: &[i64]) -> Result<Vec<String>> 
 
 /// Call it once their invalidations are queued.
 pub async fn delete(session: &Session, ids: &[i64]) -> Result<()> {
-    session.run("DELETE FROM freshet.owed_invalidations WHERE id = ANY ($1)", &[&ids]).await
+    session
+        .run(
+            "DELETE FROM freshet.owed_invalidations WHERE id = ANY ($1)",
+            &[&ids],
+        )
+        .await
 }
 
 /// Deletes all of the collection's, and returns them.
@@ -45,6 +56,10 @@ pub async fn take_all(session: &Session, collection: &str) -> Result<Vec<Owed>> 
     let rows = session.rows(sql, &[&collection]).await?;
     Ok(rows
         .iter()
-        .map(|row| Owed { table: row.get("source"), keys: row.get("keys"), identifiers: row.get("identifiers") })
+        .map(|row| Owed {
+            table: row.get("source"),
+            keys: row.get("keys"),
+            identifiers: row.get("identifiers"),
+        })
         .collect())
 }

@@ -1,4 +1,5 @@
-//! `freshet.problems`: what last went wrong in the background, kept for `status` and `doctor` until it goes right.
+//! `freshet.problems`: what last went wrong in the background, kept for `status` and `doctor` until
+//! it goes right.
 
 use anyhow::Result;
 use chrono::{DateTime, Utc};
@@ -55,19 +56,31 @@ pub struct Problem {
 }
 
 /// Replaces the subject's cause, and keeps the time of its first failure.
-pub async fn record(session: &Session, collection: &str, subject: Subject, cause: &str) -> Result<()> {
+pub async fn record(
+    session: &Session,
+    collection: &str,
+    subject: Subject,
+    cause: &str,
+) -> Result<()> {
     let sql = "INSERT INTO freshet.problems AS old (collection, subject, cause) VALUES ($1, $2, $3)
                ON CONFLICT (collection, subject) DO UPDATE SET cause = excluded.cause WHERE old.cause <> excluded.cause";
-    session.execute(sql, &[&collection, &subject.name(), &cause]).await.map(drop)
+    session
+        .execute(sql, &[&collection, &subject.name(), &cause])
+        .await
+        .map(drop)
 }
 
 /// For when the subject has gone right.
 pub async fn clear(session: &Session, collection: &str, subject: Subject) -> Result<()> {
     let sql = "DELETE FROM freshet.problems WHERE collection = $1 AND subject = $2";
-    session.execute(sql, &[&collection, &subject.name()]).await.map(drop)
+    session
+        .execute(sql, &[&collection, &subject.name()])
+        .await
+        .map(drop)
 }
 
-/// A drain's problem counts only while its lanes hold changes, and a promotion's only while a refresh runs.
+/// A drain's problem counts only while its lanes hold changes, and a promotion's only while a
+/// refresh runs.
 pub async fn list(session: &Session, collection: &str) -> Result<Vec<Problem>> {
     let urgent = Lane::Urgent as i16;
     let sql = format!(
@@ -85,6 +98,10 @@ pub async fn list(session: &Session, collection: &str) -> Result<Vec<Problem>> {
     let rows = session.rows(&sql, &[&collection]).await?;
     Ok(rows
         .iter()
-        .map(|row| Problem { subject: row.get("subject"), cause: row.get("cause"), since: row.get("since") })
+        .map(|row| Problem {
+            subject: row.get("subject"),
+            cause: row.get("cause"),
+            since: row.get("since"),
+        })
         .collect())
 }

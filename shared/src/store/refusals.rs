@@ -1,4 +1,5 @@
-//! `freshet.refusals`: the rows that an index lacks for a fault of their own, each with its field and reason.
+//! `freshet.refusals`: the rows that an index lacks for a fault of their own, each with its field
+//! and reason.
 
 use anyhow::Result;
 
@@ -8,16 +9,30 @@ use crate::refusal::Refusal;
 /// A longer key would not fit in the table's index. The engine takes none that is so long.
 const KEY_CHARACTERS: i32 = 600;
 /// Forgets the refusals of `written_keys`, and records `refusals`.
-pub async fn replace(session: &Session, index: i64, written_keys: &[String], refusals: &[Refusal]) -> Result<()> {
-    let keys: Vec<&str> = refusals.iter().map(|refusal| refusal.key.as_str()).collect();
+pub async fn replace(
+    session: &Session,
+    index: i64,
+    written_keys: &[String],
+    refusals: &[Refusal],
+) -> Result<()> {
+    let keys: Vec<&str> = refusals
+        .iter()
+        .map(|refusal| refusal.key.as_str())
+        .collect();
     if !written_keys.is_empty() {
         delete_except(session, index, written_keys, &keys).await?;
     }
     if refusals.is_empty() {
         return Ok(());
     }
-    let fields: Vec<Option<String>> = refusals.iter().map(|refusal| refusal.field.clone()).collect();
-    let reasons: Vec<String> = refusals.iter().map(|refusal| refusal.reason.replace('\0', " ")).collect();
+    let fields: Vec<Option<String>> = refusals
+        .iter()
+        .map(|refusal| refusal.field.clone())
+        .collect();
+    let reasons: Vec<String> = refusals
+        .iter()
+        .map(|refusal| refusal.reason.replace('\0', " "))
+        .collect();
     let are_indexed: Vec<bool> = refusals.iter().map(|refusal| refusal.is_indexed).collect();
     let sql = "
         INSERT INTO freshet.refusals (index_id, key, field, reason, is_indexed)
@@ -27,22 +42,46 @@ pub async fn replace(session: &Session, index: i64, written_keys: &[String], ref
         ON CONFLICT (index_id, key) DO UPDATE
         SET field = excluded.field, reason = excluded.reason, is_indexed = excluded.is_indexed,
             refused_at = now()";
-    session.run(sql, &[&index, &keys, &fields, &reasons, &are_indexed, &KEY_CHARACTERS]).await
+    session
+        .run(
+            sql,
+            &[
+                &index,
+                &keys,
+                &fields,
+                &reasons,
+                &are_indexed,
+                &KEY_CHARACTERS,
+            ],
+        )
+        .await
 }
 
-async fn delete_except(session: &Session, index: i64, keys: &[String], except: &[&str]) -> Result<()> {
+async fn delete_except(
+    session: &Session,
+    index: i64,
+    keys: &[String],
+    except: &[&str],
+) -> Result<()> {
     // The last test runs once, and spares an index with no refusals the rest.
     let sql = "
         DELETE FROM freshet.refusals
         WHERE index_id = $1
             AND key = ANY (ARRAY(SELECT left(unnest($2), $4) EXCEPT SELECT left(unnest($3), $4)))
             AND EXISTS (SELECT FROM freshet.refusals WHERE index_id = $1)";
-    session.run(sql, &[&index, &keys, &except, &KEY_CHARACTERS]).await
+    session
+        .run(sql, &[&index, &keys, &except, &KEY_CHARACTERS])
+        .await
 }
 
 /// For an index that is gone.
 pub async fn delete_of_index(session: &Session, index: i64) -> Result<()> {
-    session.run("DELETE FROM freshet.refusals WHERE index_id = $1", &[&index]).await
+    session
+        .run(
+            "DELETE FROM freshet.refusals WHERE index_id = $1",
+            &[&index],
+        )
+        .await
 }
 
 /// A query for the refused keys of an index.
@@ -51,7 +90,12 @@ pub fn keys_sql(index: i64) -> String {
 }
 /// The number of keys that have no document.
 pub async fn count(session: &Session, index: i64) -> Result<i64> {
-    session.value("SELECT count(*) FROM freshet.refusals WHERE index_id = $1 AND NOT is_indexed", &[&index]).await
+    session
+        .value(
+            "SELECT count(*) FROM freshet.refusals WHERE index_id = $1 AND NOT is_indexed",
+            &[&index],
+        )
+        .await
 }
 
 /// The first few, by key. It also works before the migration that added the last two columns.

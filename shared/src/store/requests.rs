@@ -38,7 +38,10 @@ impl RunRequest<'_> {
         let sql = "
             SELECT run_id, refusal, wrong_usage FROM freshet.requests
             WHERE (collection, kind, request) = ($1, $2, $3)";
-        let Some(row) = session.first(sql, &[&self.collection, &self.kind.name(), &self.request]).await? else {
+        let Some(row) = session
+            .first(sql, &[&self.collection, &self.kind.name(), &self.request])
+            .await?
+        else {
             return Ok(None);
         };
         Ok(Some(match (row.get("refusal"), row.get("run_id")) {
@@ -54,20 +57,40 @@ impl RunRequest<'_> {
         let sql = "
             INSERT INTO freshet.requests (collection, kind, request, run_id, refusal, wrong_usage)
             VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT DO NOTHING";
-        let run_id = if let RequestOutcome::Run(id) = outcome { Some(*id) } else { None };
+        let run_id = if let RequestOutcome::Run(id) = outcome {
+            Some(*id)
+        } else {
+            None
+        };
         let refusal = match outcome {
             RequestOutcome::WrongUsage(cause) | RequestOutcome::Refused(cause) => Some(cause),
             RequestOutcome::Run(_) | RequestOutcome::NoRunNeeded => None,
         };
         let wrong_usage = matches!(outcome, RequestOutcome::WrongUsage(_));
         let kind = self.kind.name();
-        let added =
-            session.execute(sql, &[&self.collection, &kind, &self.request, &run_id, &refusal, &wrong_usage]).await?;
+        let added = session
+            .execute(
+                sql,
+                &[
+                    &self.collection,
+                    &kind,
+                    &self.request,
+                    &run_id,
+                    &refusal,
+                    &wrong_usage,
+                ],
+            )
+            .await?;
         Ok(added > 0)
     }
 }
 
 /// Keeps each for longer than SQS can keep a repeat of it.
 pub(crate) async fn delete_old(session: &Session) -> Result<()> {
-    session.run("DELETE FROM freshet.requests WHERE created_at < now() - interval '45 days'", &[]).await
+    session
+        .run(
+            "DELETE FROM freshet.requests WHERE created_at < now() - interval '45 days'",
+            &[],
+        )
+        .await
 }

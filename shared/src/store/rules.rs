@@ -21,23 +21,39 @@ pub async fn fingerprint_rules(session: &Session, collection: &str) -> Result<Ve
 }
 
 /// Returns false if another rule has the name. Adding the same rule again changes nothing.
-pub async fn add_fingerprint_rule(session: &Session, collection: &str, rule: &Rule) -> Result<bool> {
+pub async fn add_fingerprint_rule(
+    session: &Session,
+    collection: &str,
+    rule: &Rule,
+) -> Result<bool> {
     let sql = "
         INSERT INTO freshet.fingerprint_rules AS old (collection, name, rule) VALUES ($1, $2, $3)
         ON CONFLICT (collection, name) DO UPDATE SET rule = old.rule
         WHERE old.rule = excluded.rule";
-    Ok(session.execute(sql, &[&collection, &rule.name, &Json(rule)]).await? > 0)
+    Ok(session
+        .execute(sql, &[&collection, &rule.name, &Json(rule)])
+        .await?
+        > 0)
 }
 
 /// Returns whether there was one.
-pub async fn remove_fingerprint_rule(session: &Session, collection: &str, name: &str) -> Result<bool> {
+pub async fn remove_fingerprint_rule(
+    session: &Session,
+    collection: &str,
+    name: &str,
+) -> Result<bool> {
     let sql = "DELETE FROM freshet.fingerprint_rules WHERE collection = $1 AND name = $2";
     Ok(session.execute(sql, &[&collection, &name]).await? > 0)
 }
 
 /// The rules that were pinned under this hash.
 pub async fn rule_set(session: &Session, hash: &str) -> Result<Vec<Rule>> {
-    let Json(rules) = session.value("SELECT rules FROM freshet.rule_sets WHERE hash = $1", &[&hash]).await?;
+    let Json(rules) = session
+        .value(
+            "SELECT rules FROM freshet.rule_sets WHERE hash = $1",
+            &[&hash],
+        )
+        .await?;
     Ok(rules)
 }
 
@@ -47,7 +63,12 @@ pub(crate) async fn add_rule_set(session: &Session, hash: &str, rules: &[Rule]) 
 }
 
 pub(crate) async fn term_list(session: &Session, hash: &str) -> Result<TermList> {
-    let body: String = session.value("SELECT body FROM freshet.term_lists WHERE hash = $1", &[&hash]).await?;
+    let body: String = session
+        .value(
+            "SELECT body FROM freshet.term_lists WHERE hash = $1",
+            &[&hash],
+        )
+        .await?;
     let bytes = match body.strip_prefix(HEX_MARK) {
         Some(digits) => hex::decode(digits)?,
         None => body.into_bytes(),
@@ -58,7 +79,11 @@ pub(crate) async fn term_list(session: &Session, hash: &str) -> Result<TermList>
 pub(crate) async fn add_term_list(session: &Session, list: &TermList) -> Result<()> {
     let text = list.snapshot();
     let fits_the_encoding = text.is_ascii() || migrate::encoding_limit(session).await?.is_none();
-    let body = if fits_the_encoding { text.to_owned() } else { format!("{HEX_MARK}{}", hex::encode(text)) };
+    let body = if fits_the_encoding {
+        text.to_owned()
+    } else {
+        format!("{HEX_MARK}{}", hex::encode(text))
+    };
     let terms = i64::try_from(list.terms().count())?;
     let sql = "
         INSERT INTO freshet.term_lists (hash, terms, body) VALUES ($1, $2, $3)
@@ -67,7 +92,10 @@ pub(crate) async fn add_term_list(session: &Session, list: &TermList) -> Result<
 }
 
 /// The number of terms in the shortest list that a finished index of the collection has pinned.
-pub(crate) async fn shortest_pinned_list(session: &Session, collection: &str) -> Result<Option<i64>> {
+pub(crate) async fn shortest_pinned_list(
+    session: &Session,
+    collection: &str,
+) -> Result<Option<i64>> {
     let sql = format!(
         "SELECT min(terms) FROM {INDICES} JOIN freshet.term_lists ON hash = pin ->> 'terms'
          WHERE collection = $1 AND state IN ('held', 'live', 'former')"

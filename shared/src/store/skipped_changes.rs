@@ -22,5 +22,10 @@ pub async fn count(session: &Session, index: i64) -> Result<i64> {
 
 /// For an index that is gone.
 pub async fn delete_of_index(session: &Session, index: i64) -> Result<()> {
-    session.run("DELETE FROM freshet.skipped_changes WHERE index_id = $1", &[&index]).await
+    session
+        .run(
+            "DELETE FROM freshet.skipped_changes WHERE index_id = $1",
+            &[&index],
+        )
+        .await
 }

@@ -52,12 +52,19 @@ pub(crate) struct Begun {
 
 /// Two forms, because `IS NOT DISTINCT FROM` would use no index.
 fn starting_at(range: &KeyRange) -> &'static str {
-    if range.after.is_some() { "index_id = $1 AND after = $2" } else { "index_id = $1 AND after IS NULL" }
+    if range.after.is_some() {
+        "index_id = $1 AND after = $2"
+    } else {
+        "index_id = $1 AND after IS NULL"
+    }
 }
 
 /// The stamp that starts where `range` does. It may end elsewhere.
 pub async fn find(session: &Session, index: i64, range: &KeyRange) -> Result<Option<Stamp>> {
-    let sql = format!("SELECT to_jsonb(stamps) FROM freshet.stamps WHERE {} ORDER BY id", starting_at(range));
+    let sql = format!(
+        "SELECT to_jsonb(stamps) FROM freshet.stamps WHERE {} ORDER BY id",
+        starting_at(range)
+    );
     let found = session.column(&sql, &[&index, &range.after]).await?;
     Ok(found.into_iter().next().map(|Json(stamp)| stamp))
 }
@@ -69,7 +76,12 @@ pub async fn newest_code_version(session: &Session, index: i64) -> Result<i32> {
 }
 
 /// The keys inside `range` at which a stamp begins or ends, ascending.
-pub async fn edges_inside(session: &Session, index: i64, key: &KeySpec, range: &KeyRange) -> Result<Vec<String>> {
+pub async fn edges_inside(
+    session: &Session,
+    index: i64,
+    key: &KeySpec,
+    range: &KeyRange,
+) -> Result<Vec<String>> {
     let edge = key.cast("edge");
     let after = key.cast("$2");
     let through = key.cast("$3");
@@ -82,17 +94,25 @@ pub async fn edges_inside(session: &Session, index: i64, key: &KeySpec, range: &
             AND coalesce({edge} > {after}, true) AND coalesce({edge} < {through}, true)
          ORDER BY {edge}"
     );
-    session.column(&sql, &[&index, &range.after, &range.through]).await
+    session
+        .column(&sql, &[&index, &range.after, &range.through])
+        .await
 }
 
 /// Declares that a range which is unchanged since its stamp already follows `inputs` and this code.
 pub async fn mark_current(session: &Session, stamp: &Stamp, inputs: &BuildInputs) -> Result<()> {
     let sql = "
         UPDATE freshet.stamps SET code_version = $3, recipe = $4 WHERE id = $1 AND checksum = $2";
-    session.run(sql, &[&stamp.id, &stamp.checksum, &CODE_VERSION, &Json(inputs)]).await
+    session
+        .run(
+            sql,
+            &[&stamp.id, &stamp.checksum, &CODE_VERSION, &Json(inputs)],
+        )
+        .await
 }
 
-/// Voids the stamps, made or being made, of the ranges that hold any of `keys`. Call it after the write.
+/// Voids the stamps, made or being made, of the ranges that hold any of `keys`. Call it after the
+/// write.
 pub async fn void(session: &Session, index: i64, key: &KeySpec, keys: &[String]) -> Result<()> {
     let keys = key.key_type().well_formed(keys);
     if keys.is_empty() {
@@ -102,7 +122,10 @@ pub async fn void(session: &Session, index: i64, key: &KeySpec, keys: &[String])
     // `width_bucket` counts the keys up to a value by binary search. A range holds one of them if
     // the counts at its ends differ. The `CASE` keeps other indices' keys from being cast.
     let up_to_start = format!("coalesce(width_bucket({}, keys), 0)", key.cast("after"));
-    let up_to_end = format!("coalesce(width_bucket({}, keys), cardinality(keys))", key.cast("through"));
+    let up_to_end = format!(
+        "coalesce(width_bucket({}, keys), cardinality(keys))",
+        key.cast("through")
+    );
     let sql = format!(
         "WITH written AS MATERIALIZED (
             SELECT array_agg({written} ORDER BY {written}) AS keys FROM unnest($2) k)
@@ -117,7 +140,12 @@ pub async fn void(session: &Session, index: i64, key: &KeySpec, keys: &[String])
 
 /// Returns their ids.
 pub async fn delete_of_index(session: &Session, index: i64) -> Result<Vec<i64>> {
-    session.column("DELETE FROM freshet.stamps WHERE index_id = $1 RETURNING id", &[&index]).await
+    session
+        .column(
+            "DELETE FROM freshet.stamps WHERE index_id = $1 RETURNING id",
+            &[&index],
+        )
+        .await
 }
 
 /// Takes over the stamp that starts where `range` does, or adds one.
@@ -141,12 +169,28 @@ pub(crate) async fn begin(
          TABLE taken_over UNION ALL TABLE added",
         starting_at(range)
     );
-    let row = session.row(&sql, &[&index, &range.after, &range.through, &token, &CODE_VERSION, &Json(inputs)]).await?;
+    let row = session
+        .row(
+            &sql,
+            &[
+                &index,
+                &range.after,
+                &range.through,
+                &token,
+                &CODE_VERSION,
+                &Json(inputs),
+            ],
+        )
+        .await?;
     let replaced: Option<Json<Stamp>> = row.try_get("replaced")?;
-    Ok(Begun { id: row.get("id"), replaced: replaced.map(|Json(stamp)| stamp) })
+    Ok(Begun {
+        id: row.get("id"),
+        replaced: replaced.map(|Json(stamp)| stamp),
+    })
 }
 
-/// Keeps the stamp from being deleted until the transaction ends. False if another has taken it over.
+/// Keeps the stamp from being deleted until the transaction ends. False if another has taken it
+/// over.
 pub(crate) async fn lock_if_own(session: &Session, id: i64, token: &str) -> Result<bool> {
     let sql = "SELECT id FROM freshet.stamps WHERE id = $1 AND checksum = $2 FOR KEY SHARE";
     Ok(session.first(sql, &[&id, &token]).await?.is_some())
@@ -164,5 +208,17 @@ pub(crate) async fn finish(
     let sql = "
         UPDATE freshet.stamps SET through = $3, checksum = $4, code_version = $5, recipe = $6
         WHERE id = $1 AND checksum = $2";
-    session.run(sql, &[&id, &token, &range.through, &checksum, &CODE_VERSION, &Json(inputs)]).await
+    session
+        .run(
+            sql,
+            &[
+                &id,
+                &token,
+                &range.through,
+                &checksum,
+                &CODE_VERSION,
+                &Json(inputs),
+            ],
+        )
+        .await
 }

@@ -58,14 +58,40 @@ pub async fn find_near(session: &Session, near: &NearQuery<'_>) -> Result<Vec<Ne
             AND bit_count((simhash # $4)::bit(64)) <= $6
          GROUP BY key ORDER BY distance, key LIMIT $7"
     );
-    let NearQuery { index, own_key, field, limit, .. } = near;
+    let NearQuery {
+        index,
+        own_key,
+        field,
+        limit,
+        ..
+    } = near;
     let simhash = near.simhash.cast_signed();
     let distance = i64::from(near.distance);
-    let rows = session.rows(&sql, &[index, field, own_key, &simhash, &SIMHASH_VERSION, &distance, limit]).await?;
-    Ok(rows.iter().map(|row| NearKey { key: row.get("key"), distance: row.get("distance") }).collect())
+    let rows = session
+        .rows(
+            &sql,
+            &[
+                index,
+                field,
+                own_key,
+                &simhash,
+                &SIMHASH_VERSION,
+                &distance,
+                limit,
+            ],
+        )
+        .await?;
+    Ok(rows
+        .iter()
+        .map(|row| NearKey {
+            key: row.get("key"),
+            distance: row.get("distance"),
+        })
+        .collect())
 }
 
-/// The keys in a stamp's range that any of `rules` matches, sorted. No rule may need the text itself.
+/// The keys in a stamp's range that any of `rules` matches, sorted. No rule may need the text
+/// itself.
 pub async fn keys_matching(session: &Session, stamp: i64, rules: &[&Rule]) -> Result<Vec<String>> {
     let sql = "
         SELECT key, field, provider, sha256, simhash
@@ -77,7 +103,10 @@ pub async fn keys_matching(session: &Session, stamp: i64, rules: &[&Rule]) -> Re
         let hashes = TextHashes::of_features(row.get("sha256"), simhash.cast_unsigned());
         let field = row.get("field");
         let provider = row.get("provider");
-        if rules.iter().any(|rule| rule.matches(field, provider, &hashes)) {
+        if rules
+            .iter()
+            .any(|rule| rule.matches(field, provider, &hashes))
+        {
             keys.insert(row.get("key"));
         }
     }
@@ -86,11 +115,20 @@ pub async fn keys_matching(session: &Session, stamp: i64, rules: &[&Rule]) -> Re
 
 /// All of them, whichever attempt at a stamp added them.
 pub async fn delete_of_stamps(session: &Session, stamps: &[i64]) -> Result<()> {
-    session.run("DELETE FROM freshet.text_features WHERE stamp_id = ANY ($1)", &[&stamps]).await
+    session
+        .run(
+            "DELETE FROM freshet.text_features WHERE stamp_id = ANY ($1)",
+            &[&stamps],
+        )
+        .await
 }
 
 /// Deletes what other attempts added to the stamp, unless one of them has taken it over.
-pub(crate) async fn delete_of_other_attempts(session: &Session, stamp: i64, token: &str) -> Result<()> {
+pub(crate) async fn delete_of_other_attempts(
+    session: &Session,
+    stamp: i64,
+    token: &str,
+) -> Result<()> {
     let sql = format!(
         "DELETE FROM freshet.text_features
          WHERE stamp_id = $1 AND draft IS DISTINCT FROM $2::uuid
@@ -100,7 +138,10 @@ pub(crate) async fn delete_of_other_attempts(session: &Session, stamp: i64, toke
 }
 
 /// The stored simhash of each text that has one of these SHA-256 hashes.
-pub(crate) async fn known_simhashes(session: &Session, hashes: &[&[u8]]) -> Result<HashMap<[u8; 32], i64>> {
+pub(crate) async fn known_simhashes(
+    session: &Session,
+    hashes: &[&[u8]],
+) -> Result<HashMap<[u8; 32], i64>> {
     let sql = "
         SELECT asked, known.simhash FROM unnest($1) asked, LATERAL (
             SELECT simhash FROM freshet.text_features
@@ -124,11 +165,42 @@ pub(crate) async fn insert(
         COPY freshet.text_features
             (stamp_id, key, field, provider, sha256, simhash_version, simhash, draft)
         FROM STDIN BINARY";
-    let types = [Type::INT8, Type::TEXT, Type::TEXT, Type::TEXT, Type::BYTEA, Type::INT4, Type::INT8, Type::UUID];
-    let mut writer = pin!(BinaryCopyInWriter::new(session.client().copy_in(sql).await?, &types));
-    for TextFeature { key, field, provider, sha256, simhash } in features {
+    let types = [
+        Type::INT8,
+        Type::TEXT,
+        Type::TEXT,
+        Type::TEXT,
+        Type::BYTEA,
+        Type::INT4,
+        Type::INT8,
+        Type::UUID,
+    ];
+    let mut writer = pin!(BinaryCopyInWriter::new(
+        session.client().copy_in(sql).await?,
+        &types
+    ));
+    for TextFeature {
+        key,
+        field,
+        provider,
+        sha256,
+        simhash,
+    } in features
+    {
         let sha256 = sha256.as_slice();
-        writer.as_mut().write(&[&stamp, key, field, provider, &sha256, &SIMHASH_VERSION, simhash, &attempt]).await?;
+        writer
+            .as_mut()
+            .write(&[
+                &stamp,
+                key,
+                field,
+                provider,
+                &sha256,
+                &SIMHASH_VERSION,
+                simhash,
+                &attempt,
+            ])
+            .await?;
     }
     writer.finish().await?;
     Ok(())

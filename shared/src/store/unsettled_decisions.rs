@@ -9,7 +9,8 @@ use super::decisions::{self, Aspect, TABLE as DECISIONS};
 use crate::postgres::{Session, quote_text};
 
 pub(super) const TABLE: &str = "freshet.unsettled_decisions";
-const HAS_NO_OPEN_WRITER: &str = "(writers = '{}' OR NOT writers && ARRAY(SELECT virtualtransaction FROM pg_locks))";
+const HAS_NO_OPEN_WRITER: &str =
+    "(writers = '{}' OR NOT writers && ARRAY(SELECT virtualtransaction FROM pg_locks))";
 
 /// Decisions on one aspect of some rows of a collection.
 #[derive(Clone, Copy)]
@@ -54,7 +55,12 @@ pub struct Overdue {
 impl Unsettled<'_> {
     /// Adds the latest decision on each identifier. `writers` are the transactions to outlast, as
     /// `pg_locks.virtualtransaction` names them.
-    pub async fn add(self, session: &Session, writers: &[String], failure: Option<&str>) -> Result<()> {
+    pub async fn add(
+        self,
+        session: &Session,
+        writers: &[String],
+        failure: Option<&str>,
+    ) -> Result<()> {
         let latest = decisions::latest_sql("$1", "asked", "$2");
         let sql = format!(
             "INSERT INTO freshet.unsettled_decisions
@@ -62,7 +68,18 @@ impl Unsettled<'_> {
              SELECT $1, $2, asked, last.decided_at, last.active, $4, $5
              FROM unnest($3) asked, LATERAL ({latest}) last"
         );
-        session.run(&sql, &[&self.collection, &self.aspect.name(), &self.identifiers, &writers, &failure]).await
+        session
+            .run(
+                &sql,
+                &[
+                    &self.collection,
+                    &self.aspect.name(),
+                    &self.identifiers,
+                    &writers,
+                    &failure,
+                ],
+            )
+            .await
     }
 
     /// Forgets them, for a newer decision.
@@ -70,7 +87,12 @@ impl Unsettled<'_> {
         let sql = "
             DELETE FROM freshet.unsettled_decisions
             WHERE collection = $1 AND aspect = $2 AND identifier = ANY ($3)";
-        session.run(sql, &[&self.collection, &self.aspect.name(), &self.identifiers]).await
+        session
+            .run(
+                sql,
+                &[&self.collection, &self.aspect.name(), &self.identifiers],
+            )
+            .await
     }
 
     /// Keeps the cause, and puts them last among those to try.
@@ -78,7 +100,17 @@ impl Unsettled<'_> {
         let sql = "
             UPDATE freshet.unsettled_decisions SET failure = $4, tried_at = clock_timestamp()
             WHERE collection = $1 AND aspect = $2 AND identifier = ANY ($3)";
-        session.run(sql, &[&self.collection, &self.aspect.name(), &self.identifiers, &cause]).await
+        session
+            .run(
+                sql,
+                &[
+                    &self.collection,
+                    &self.aspect.name(),
+                    &self.identifiers,
+                    &cause,
+                ],
+            )
+            .await
     }
 
     /// Deletes those that are ready, and returns the ones that no newer decision has replaced.
@@ -97,8 +129,19 @@ impl Unsettled<'_> {
                     AND (newer.decided_at, newer.active) > (settled.decided_at, settled.active))
              GROUP BY active"
         );
-        let rows = session.rows(&sql, &[&self.collection, &self.aspect.name(), &self.identifiers]).await?;
-        Ok(rows.iter().map(|row| Due { active: row.get("active"), identifiers: row.get("identifiers") }).collect())
+        let rows = session
+            .rows(
+                &sql,
+                &[&self.collection, &self.aspect.name(), &self.identifiers],
+            )
+            .await?;
+        Ok(rows
+            .iter()
+            .map(|row| Due {
+                active: row.get("active"),
+                identifiers: row.get("identifiers"),
+            })
+            .collect())
     }
 }
 
@@ -112,7 +155,10 @@ pub async fn ready(session: &Session, collection: &str) -> Result<Vec<Ready>> {
     let rows = session.rows(&sql, &[&collection]).await?;
     Ok(rows
         .iter()
-        .map(|row| Ready { aspect: Aspect::named(row.get("aspect")), identifiers: row.get("identifiers") })
+        .map(|row| Ready {
+            aspect: Aspect::named(row.get("aspect")),
+            identifiers: row.get("identifiers"),
+        })
         .collect())
 }
 

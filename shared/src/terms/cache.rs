@@ -34,7 +34,10 @@ impl MatcherCache {
         let list = load_list.await?;
         // On a thread of its own, because leases must be renewed meanwhile.
         let matcher = Arc::new(tokio::task::spawn_blocking(move || Matcher::new(&list)).await??);
-        kept.push_front(Kept { list_hash: list_hash.to_owned(), matcher: matcher.clone() });
+        kept.push_front(Kept {
+            list_hash: list_hash.to_owned(),
+            matcher: matcher.clone(),
+        });
         kept.truncate(KEPT_MATCHERS);
         Ok(matcher)
     }

@@ -1,4 +1,5 @@
-//! Refuses a list that is not laid out as one term on each line. Read as if it were, it would flag nothing. Pure.
+//! Refuses a list that is not laid out as one term on each line. Read as if it were, it would flag
+//! nothing. Pure.
 
 use std::borrow::Cow;
 
@@ -17,9 +18,18 @@ struct Layout {
 }
 
 const LAYOUTS: [Layout; 3] = [
-    Layout { description: "are in quotes", fits: is_quoted },
-    Layout { description: "have commas, semicolons, tabs or bars, like a table or a list", fits: has_separator },
-    Layout { description: "start with a bullet or a number", fits: has_bullet },
+    Layout {
+        description: "are in quotes",
+        fits: is_quoted,
+    },
+    Layout {
+        description: "have commas, semicolons, tabs or bars, like a table or a list",
+        fits: has_separator,
+    },
+    Layout {
+        description: "start with a bullet or a number",
+        fits: has_bullet,
+    },
 ];
 
 /// `lines` are trimmed, and none is empty.
@@ -34,25 +44,37 @@ pub(super) fn check<'a>(text: &str, lines: impl Iterator<Item = &'a str>) -> Res
     for line in lines {
         total += 1;
         if line.matches(is_separator).count() >= SEPARATORS_IN_A_LIST {
-            return Err(refused!("a line of the terms list has many commas, semicolons, tabs or bars; {remedy}"));
+            return Err(refused!(
+                "a line of the terms list has many commas, semicolons, tabs or bars; {remedy}"
+            ));
         }
         for (count, layout) in fitting.iter_mut().zip(&LAYOUTS) {
             *count += usize::from((layout.fits)(line));
         }
     }
     let is_one_phrase_with_a_tab = total == 1 && text.matches(is_separator).eq(["\t"]);
-    match fitting.iter().zip(&LAYOUTS).find(|(count, _)| **count * 2 > total && !is_one_phrase_with_a_tab) {
-        Some((count, layout)) => {
-            Err(refused!("{count} of the {total} lines of the terms list {}; {remedy}", layout.description))
-        }
+    match fitting
+        .iter()
+        .zip(&LAYOUTS)
+        .find(|(count, _)| **count * 2 > total && !is_one_phrase_with_a_tab)
+    {
+        Some((count, layout)) => Err(refused!(
+            "{count} of the {total} lines of the terms list {}; {remedy}",
+            layout.description
+        )),
         None => Ok(()),
     }
 }
 
 /// A spreadsheet puts quotes around the few terms that hold a comma or a quote.
 pub(super) fn unquoted(line: &str) -> Cow<'_, str> {
-    match line.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) {
-        Some(inner) if inner.contains([',', ';']) || inner.contains("\"\"") => inner.replace("\"\"", "\"").into(),
+    match line
+        .strip_prefix('"')
+        .and_then(|rest| rest.strip_suffix('"'))
+    {
+        Some(inner) if inner.contains([',', ';']) || inner.contains("\"\"") => {
+            inner.replace("\"\"", "\"").into()
+        }
         _ => line.into(),
     }
 }
@@ -68,14 +90,18 @@ fn has_separator(line: &str) -> bool {
 fn is_quoted(line: &str) -> bool {
     let line = line.trim_end_matches(',');
     let pairs = [('"', '"'), ('\'', '\''), ('“', '”'), ('{', '}')];
-    pairs
-        .iter()
-        .any(|(open, close)| line.strip_prefix(*open).is_some_and(|rest| rest.len() > 1 && rest.ends_with(*close)))
+    pairs.iter().any(|(open, close)| {
+        line.strip_prefix(*open)
+            .is_some_and(|rest| rest.len() > 1 && rest.ends_with(*close))
+    })
 }
 
 fn has_bullet(line: &str) -> bool {
     let after_number = line.trim_start_matches(|character: char| character.is_ascii_digit());
-    let is_numbered = after_number.len() < line.len() && [". ", ") "].iter().any(|mark| after_number.starts_with(mark));
+    let is_numbered = after_number.len() < line.len()
+        && [". ", ") "]
+            .iter()
+            .any(|mark| after_number.starts_with(mark));
     let has_mark = ["- ", "* ", "• "].iter().any(|mark| line.starts_with(mark));
     (is_numbered || has_mark) && line.len() > 4
 }
@@ -99,8 +125,14 @@ mod tests {
             ("terms:\n- bird\n- water", "bullet"),
             ("1. bird\n2. water", "number"),
         ] {
-            let error = TermList::parse(text.as_bytes()).err().expect(text).to_string();
-            assert!(error.contains(cause) && !error.contains("bird"), "{text}: {error}");
+            let error = TermList::parse(text.as_bytes())
+                .err()
+                .expect(text)
+                .to_string();
+            assert!(
+                error.contains(cause) && !error.contains("bird"),
+                "{text}: {error}"
+            );
         }
     }
 

@@ -15,7 +15,8 @@ use crate::refused;
 pub const MAX_BYTES: usize = 10 << 20;
 const MAX_TERMS: usize = 100_000;
 
-/// Building the matcher takes some 70 bytes of memory for each byte of the terms. Real lists have about 20 KB.
+/// Building the matcher takes some 70 bytes of memory for each byte of the terms. Real lists have
+/// about 20 KB.
 const MAX_TERM_BYTES: usize = 2 << 20;
 
 /// Lower-case NFC terms in UTF-8, each followed by a line feed.
@@ -28,14 +29,19 @@ impl TermList {
         Self("water\nrunning\nbird\n".into())
     }
 
-    /// Reads a file with one term on each line. Anything else is a `Fault` that says what it seems to be.
+    /// Reads a file with one term on each line. Anything else is a `Fault` that says what it seems
+    /// to be.
     pub fn parse(bytes: &[u8]) -> Result<Self> {
         if bytes.len() > MAX_BYTES {
-            return Err(refused!("the terms list is over 10 MiB; check that the source is the list, or shorten it"));
+            return Err(refused!(
+                "the terms list is over 10 MiB; check that the source is the list, or shorten it"
+            ));
         }
         let text = decode_text(bytes)?.replace("\r\n", "\n");
         if is_html(&text) {
-            return Err(refused!("the terms list is an HTML page; point SENSITIVE_TERMS_URL at the raw text file"));
+            return Err(refused!(
+                "the terms list is an HTML page; point SENSITIVE_TERMS_URL at the raw text file"
+            ));
         }
         layout::check(&text, lines(&text).filter(|line| !line.is_empty()))?;
         let mut seen = HashSet::new();
@@ -44,7 +50,8 @@ impl TermList {
             if line.contains(|character: char| character.is_control() && character != '\t') {
                 let number = number + 1;
                 return Err(refused!(
-                    "line {number} of the terms list holds a control character; save it as plain text"
+                    "line {number} of the terms list holds a control character; \
+                     save it as plain text"
                 ));
             }
             let term: String = layout::unquoted(line).nfc().map(simple_lowercase).collect();
@@ -52,24 +59,35 @@ impl TermList {
                 continue;
             }
             if seen.len() == MAX_TERMS {
-                return Err(refused!("the terms list has over 100,000 terms; shorten it"));
+                return Err(refused!(
+                    "the terms list has over 100,000 terms; shorten it"
+                ));
             }
             canonical.extend([term.as_str(), "\n"]);
             if canonical.len() > MAX_TERM_BYTES {
-                return Err(refused!("the terms in the list add up to over 2 MiB; shorten it"));
+                return Err(refused!(
+                    "the terms in the list add up to over 2 MiB; shorten it"
+                ));
             }
             seen.insert(term);
         }
         if canonical.is_empty() {
-            return Err(refused!("the terms list is empty; give it one term on each line"));
+            return Err(refused!(
+                "the terms list is empty; give it one term on each line"
+            ));
         }
         Ok(Self(canonical))
     }
 
     /// Opens a stored list, which must still have the hash that it was stored under.
     pub fn from_snapshot(bytes: Vec<u8>, hash: &str) -> Result<Self> {
-        let list = String::from_utf8(bytes).map(Self).ok().filter(|list| list.hash() == hash);
-        list.ok_or_else(|| refused!("the stored terms list {hash} has been altered; fetch the list again"))
+        let list = String::from_utf8(bytes)
+            .map(Self)
+            .ok()
+            .filter(|list| list.hash() == hash);
+        list.ok_or_else(|| {
+            refused!("the stored terms list {hash} has been altered; fetch the list again")
+        })
     }
 
     /// The canonical text, which is what is stored.
@@ -90,7 +108,8 @@ impl TermList {
 
 fn lines(text: &str) -> impl Iterator<Item = &str> {
     let is_padding = |edge: char| edge.is_whitespace() || "\u{feff}\u{200b}\u{1a}".contains(edge);
-    text.split(['\n', '\r', '\u{85}', '\u{2028}', '\u{2029}']).map(move |line| line.trim_matches(is_padding))
+    text.split(['\n', '\r', '\u{85}', '\u{2028}', '\u{2029}'])
+        .map(move |line| line.trim_matches(is_padding))
 }
 
 /// A truncated download would otherwise unflag most sensitive rows.
@@ -106,40 +125,81 @@ pub fn check_not_halved(last: usize, new: usize) -> Result<()> {
 
 /// UTF-8 or UTF-16, with or without a byte-order mark; otherwise Windows-1252.
 pub fn decode_text(bytes: &[u8]) -> Result<Cow<'_, str>> {
-    let zeros = |start| bytes.iter().skip(start).step_by(2).filter(|byte| **byte == 0).count();
+    let zeros = |start| {
+        bytes
+            .iter()
+            .skip(start)
+            .step_by(2)
+            .filter(|byte| **byte == 0)
+            .count()
+    };
     let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or_else(|| match (zeros(0), zeros(1)) {
         (0, 0) if str::from_utf8(bytes).is_ok() || has_utf8_letters(bytes) => (UTF_8, 0),
         (0, 0) => (WINDOWS_1252, 0),
         (even, odd) if odd > even => (UTF_16LE, 0),
         _ => (UTF_16BE, 0),
     });
-    let is_stray_zero =
-        mark == 0 && bytes.contains(&0) && !has_wide_line_end(bytes) && zeros(0) + zeros(1) < bytes.len() / 4;
+    let is_stray_zero = mark == 0
+        && bytes.contains(&0)
+        && !has_wide_line_end(bytes)
+        && zeros(0) + zeros(1) < bytes.len() / 4;
     encoding
         .decode_without_bom_handling_and_without_replacement(&bytes[mark..])
         .filter(|_| !is_stray_zero)
-        .ok_or_else(|| refused!("the text is not valid {}, or mixes encodings; save it as UTF-8", encoding.name()))
+        .ok_or_else(|| {
+            refused!(
+                "the text is not valid {}, or mixes encodings; save it as UTF-8",
+                encoding.name()
+            )
+        })
 }
 
 fn has_wide_line_end(bytes: &[u8]) -> bool {
-    bytes.chunks(2).filter(|unit| matches!(unit, [b'\n', 0] | [0, b'\n'])).count() > 1
+    bytes
+        .chunks(2)
+        .filter(|unit| matches!(unit, [b'\n', 0] | [0, b'\n']))
+        .count()
+        > 1
 }
 
 /// A line of valid UTF-8 beyond ASCII is all but impossible in Windows-1252.
 fn has_utf8_letters(bytes: &[u8]) -> bool {
-    bytes.split(|byte| *byte == b'\n').any(|line| !line.is_ascii() && str::from_utf8(line).is_ok())
+    bytes
+        .split(|byte| *byte == b'\n')
+        .any(|line| !line.is_ascii() && str::from_utf8(line).is_ok())
 }
 
 fn is_html(text: &str) -> bool {
-    let start = text.trim_start().chars().take(1024).collect::<String>().to_ascii_lowercase();
-    let tags = ["<!doctype", "<html", "<head", "<body", "<?xml", "<title", "<script", "<meta", "<div", "<h1", "<p>"];
+    let start = text
+        .trim_start()
+        .chars()
+        .take(1024)
+        .collect::<String>()
+        .to_ascii_lowercase();
+    let tags = [
+        "<!doctype",
+        "<html",
+        "<head",
+        "<body",
+        "<?xml",
+        "<title",
+        "<script",
+        "<meta",
+        "<div",
+        "<h1",
+        "<p>",
+    ];
     start.starts_with('<') && tags.iter().any(|tag| start.contains(tag))
 }
 
 /// Leaves alone a letter whose lower case is longer, since that would change what the term matches.
 fn simple_lowercase(character: char) -> char {
     let mut lower = character.to_lowercase();
-    if lower.len() == 1 { lower.next().unwrap_or(character) } else { character }
+    if lower.len() == 1 {
+        lower.next().unwrap_or(character)
+    } else {
+        character
+    }
 }
 
 #[cfg(test)]
@@ -166,13 +226,19 @@ mod tests {
             utf16(&format!("\u{feff}{PLAIN}"), u16::to_be_bytes),
         ];
         for form in forms {
-            assert_eq!(TermList::parse(&form).unwrap().snapshot(), PLAIN, "{form:?}");
+            assert_eq!(
+                TermList::parse(&form).unwrap().snapshot(),
+                PLAIN,
+                "{form:?}"
+            );
         }
     }
 
     #[test]
     fn refusals_name_the_cause() {
-        let many: String = (0..=MAX_TERMS).map(|number| format!("t{number}\n")).collect();
+        let many: String = (0..=MAX_TERMS)
+            .map(|number| format!("t{number}\n"))
+            .collect();
         for (bytes, cause) in [
             (b" \r\n\n".to_vec(), "empty"),
             (b"\n<!DOCTYPE html>\n<html>".to_vec(), "HTML"),

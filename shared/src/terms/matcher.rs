@@ -12,7 +12,8 @@ use unicode_normalization::{IsNormalized, UnicodeNormalization, is_nfc_quick};
 use super::TermList;
 use super::prefilter::Prefilter;
 
-/// A DFA takes some 200 bytes for each byte of the list, so longer lists get a slower, smaller automaton.
+/// A DFA takes some 200 bytes for each byte of the list, so longer lists get a slower, smaller
+/// automaton.
 const MAX_DFA_BYTES: usize = 64 << 10;
 
 /// A terms list, compiled.
@@ -20,7 +21,8 @@ pub struct Matcher {
     automaton: AhoCorasick,
     /// Each case variant beyond ASCII of a letter in the list, with the one that stands for it.
     folds: BTreeMap<char, char>,
-    /// For each character of the basic plane, whether NFC and `folds` leave it alone, whatever stands before it.
+    /// For each character of the basic plane, whether NFC and `folds` leave it alone, whatever
+    /// stands before it.
     is_plain: Vec<bool>,
     prefilter: Prefilter,
 }
@@ -31,26 +33,49 @@ impl Matcher {
         let mut folds = BTreeMap::new();
         for letter in list.snapshot().chars().collect::<BTreeSet<_>>() {
             let variants = case_variants(letter);
-            folds.extend(variants[1..].iter().filter(|variant| !variant.is_ascii()).map(|other| (*other, variants[0])));
+            folds.extend(
+                variants[1..]
+                    .iter()
+                    .filter(|variant| !variant.is_ascii())
+                    .map(|other| (*other, variants[0])),
+            );
         }
         let small = list.snapshot().len() <= MAX_DFA_BYTES;
-        let terms: Vec<_> = list.terms().map(|term| fold(&folds, term).into_owned()).collect();
+        let terms: Vec<_> = list
+            .terms()
+            .map(|term| fold(&folds, term).into_owned())
+            .collect();
         let automaton = AhoCorasick::builder()
             .ascii_case_insensitive(true)
-            .kind(Some(if small { AhoCorasickKind::DFA } else { AhoCorasickKind::ContiguousNFA }))
+            .kind(Some(if small {
+                AhoCorasickKind::DFA
+            } else {
+                AhoCorasickKind::ContiguousNFA
+            }))
             .build(&terms)?;
         let is_plain = |character: char| {
             canonical_combining_class(character) == 0
                 && is_nfc_quick(std::iter::once(character)) == IsNormalized::Yes
                 && !folds.contains_key(&character)
         };
-        let is_plain = (0..=0xffff).map(|code| char::from_u32(code).is_some_and(is_plain)).collect();
-        Ok(Self { automaton, folds, is_plain, prefilter: Prefilter::new(&terms) })
+        let is_plain = (0..=0xffff)
+            .map(|code| char::from_u32(code).is_some_and(is_plain))
+            .collect();
+        Ok(Self {
+            automaton,
+            folds,
+            is_plain,
+            prefilter: Prefilter::new(&terms),
+        })
     }
 
     /// Whether any term stands in the text as whole words, in any case and any Unicode form.
     pub fn occurs_in(&self, text: &str) -> bool {
-        if text.is_ascii() || text.chars().all(|character| self.is_plain.get(character as usize) == Some(&true)) {
+        if text.is_ascii()
+            || text
+                .chars()
+                .all(|character| self.is_plain.get(character as usize) == Some(&true))
+        {
             return self.scan(text);
         }
         if is_nfc_quick(text.chars()) == IsNormalized::Yes {
@@ -65,14 +90,18 @@ impl Matcher {
         }
         self.automaton.find_overlapping_iter(text).any(|found| {
             let term = &text[found.range()];
-            is_edge(text[..found.start()].chars().next_back(), term.chars().next())
-                && is_edge(text[found.end()..].chars().next(), term.chars().next_back())
+            is_edge(
+                text[..found.start()].chars().next_back(),
+                term.chars().next(),
+            ) && is_edge(text[found.end()..].chars().next(), term.chars().next_back())
         })
     }
 }
 
 fn is_edge(outside: Option<char>, inside: Option<char>) -> bool {
-    outside.is_none_or(|outside| is_word(outside) != inside.is_some_and(is_word) || outside.is_whitespace())
+    outside.is_none_or(|outside| {
+        is_word(outside) != inside.is_some_and(is_word) || outside.is_whitespace()
+    })
 }
 
 fn is_word(character: char) -> bool {
@@ -83,17 +112,25 @@ fn is_word(character: char) -> bool {
 }
 
 fn fold<'a>(folds: &BTreeMap<char, char>, text: &'a str) -> Cow<'a, str> {
-    if !text.chars().any(|character| !character.is_ascii() && folds.contains_key(&character)) {
+    if !text
+        .chars()
+        .any(|character| !character.is_ascii() && folds.contains_key(&character))
+    {
         return Cow::Borrowed(text);
     }
-    text.chars().map(|character| folds.get(&character).copied().unwrap_or(character)).collect()
+    text.chars()
+        .map(|character| folds.get(&character).copied().unwrap_or(character))
+        .collect()
 }
 
 /// The letter and all that equal it under simple case folding, ascending.
 fn case_variants(letter: char) -> Vec<char> {
     let mut class = ClassUnicode::new([ClassUnicodeRange::new(letter, letter)]);
     class.case_fold_simple();
-    class.iter().flat_map(|range| range.start()..=range.end()).collect()
+    class
+        .iter()
+        .flat_map(|range| range.start()..=range.end())
+        .collect()
 }
 
 #[cfg(test)]
@@ -103,13 +140,14 @@ mod tests {
     use super::*;
 
     const PIECES: &[&str] = &[
-        "a", "b", "ab", "A", "B", " ", " ", "\t", "\u{a0}", "_", "1", "@", "+", ".", "(", "$", "\\", "[", "*", "'",
-        "é", "É", "e\u{301}", "\u{301}", "ß", "ẞ", "s", "ſ", "k", "\u{212a}", "σ", "ς", "Σ", "İ", "ı", "i", "ǅ", "ǆ",
-        "🌊", "\u{200d}", "水", "Ж", "ж",
+        "a", "b", "ab", "A", "B", " ", " ", "\t", "\u{a0}", "_", "1", "@", "+", ".", "(", "$",
+        "\\", "[", "*", "'", "é", "É", "e\u{301}", "\u{301}", "ß", "ẞ", "s", "ſ", "k", "\u{212a}",
+        "σ", "ς", "Σ", "İ", "ı", "i", "ǅ", "ǆ", "🌊", "\u{200d}", "水", "Ж", "ж",
     ];
 
     fn words(most: usize) -> impl Strategy<Value = String> {
-        prop::collection::vec(prop::sample::select(PIECES), 0..=most).prop_map(|pieces| pieces.concat())
+        prop::collection::vec(prop::sample::select(PIECES), 0..=most)
+            .prop_map(|pieces| pieces.concat())
     }
 
     fn oracle(term: &str) -> regex::Regex {
@@ -140,18 +178,30 @@ mod tests {
     /// Boundaries are judged on folded text, and lists are stored in lower case; both rest on this.
     #[test]
     fn case_never_changes_what_is_a_word_or_what_matches() {
-        for letter in ('\0'..'\u{1f200}').filter(|letter| letter.is_lowercase() || letter.is_uppercase()) {
+        for letter in
+            ('\0'..'\u{1f200}').filter(|letter| letter.is_lowercase() || letter.is_uppercase())
+        {
             let variants = case_variants(letter);
-            assert!(variants.iter().all(|variant| is_word(*variant) == is_word(letter)), "{letter}");
+            assert!(
+                variants
+                    .iter()
+                    .all(|variant| is_word(*variant) == is_word(letter)),
+                "{letter}"
+            );
             if variants.len() > 1 && letter.to_lowercase().len() == 1 {
-                assert!(letter.to_lowercase().all(|lower| variants.contains(&lower)), "{letter}");
+                assert!(
+                    letter.to_lowercase().all(|lower| variants.contains(&lower)),
+                    "{letter}"
+                );
             }
         }
     }
 
     #[test]
     fn a_list_too_long_for_a_dfa_matches_alike() {
-        let list: String = (0..12_000).map(|number| format!("wört{number}\n")).collect();
+        let list: String = (0..12_000)
+            .map(|number| format!("wört{number}\n"))
+            .collect();
         let matcher = Matcher::new(&TermList::parse(list.as_bytes()).unwrap()).unwrap();
         assert!(matcher.occurs_in("ein WÖRT11999."));
         assert!(!matcher.occurs_in("ein WÖRT119990."));

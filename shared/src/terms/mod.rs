@@ -1,4 +1,5 @@
-//! Sensitive terms. No type here has `Debug`, and no error quotes a term, so that none reaches a log. Pure.
+//! Sensitive terms. No type here has `Debug`, and no error quotes a term, so that none reaches a
+//! log. Pure.
 
 mod cache;
 mod layout;

@@ -12,21 +12,50 @@ use crate::support::{NOWHERE, Site, until, variable};
 /// A site on a Redis of its own, whose settings it may change.
 async fn on_own_redis(options: &[&str]) -> (Child, tempfile::TempDir, Site) {
     let free_port = || std::net::TcpListener::bind("127.0.0.1:0").unwrap();
-    let [port, bus] = [free_port(), free_port()].map(|listener| listener.local_addr().unwrap().port().to_string());
+    let [port, bus] = [free_port(), free_port()]
+        .map(|listener| listener.local_addr().unwrap().port().to_string());
     let folder = tempfile::tempdir().unwrap();
     let mut command = Command::new("redis-server");
-    command.args(["--bind", "127.0.0.1", "--port", &port, "--cluster-port", &bus, "--save", ""]).args(options);
-    let server = command.current_dir(&folder).stdout(Stdio::null()).kill_on_drop(true).spawn().unwrap();
+    command
+        .args([
+            "--bind",
+            "127.0.0.1",
+            "--port",
+            &port,
+            "--cluster-port",
+            &bus,
+            "--save",
+            "",
+        ])
+        .args(options);
+    let server = command
+        .current_dir(&folder)
+        .stdout(Stdio::null())
+        .kill_on_drop(true)
+        .spawn()
+        .unwrap();
     let ask = async |words: &str| {
-        let output = Command::new("redis-cli").args(["-h", "127.0.0.1", "-p", &port]).args(words.split(' ')).output();
+        let output = Command::new("redis-cli")
+            .args(["-h", "127.0.0.1", "-p", &port])
+            .args(words.split(' '))
+            .output();
         String::from_utf8(output.await.unwrap().stdout).unwrap()
     };
     until("Redis answers", async || ask("PING").await.contains("PONG")).await;
     if ask("CLUSTER ADDSLOTSRANGE 0 16383").await.contains("OK") {
-        until("the cluster is up", async || ask("CLUSTER INFO").await.contains("cluster_state:ok")).await;
+        until("the cluster is up", async || {
+            ask("CLUSTER INFO").await.contains("cluster_state:ok")
+        })
+        .await;
     }
-    let site =
-        Site::on(|name| if name == "REDIS_URL" { format!("redis://127.0.0.1:{port}") } else { variable(name) }).await;
+    let site = Site::on(|name| {
+        if name == "REDIS_URL" {
+            format!("redis://127.0.0.1:{port}")
+        } else {
+            variable(name)
+        }
+    })
+    .await;
     site.sql(KETTLES).await;
     site.configure(&settings(""));
     (server, folder, site)
@@ -35,12 +64,22 @@ async fn on_own_redis(options: &[&str]) -> (Child, tempfile::TempDir, Site) {
 #[tokio::test]
 async fn a_shell_that_does_not_name_a_cache_keeps_its_invalidations() {
     for (service, url, unset) in [
-        ("cloudflare", "CLOUDFLARE_API_URL", &["CLOUDFLARE_API_TOKEN", "CLOUDFLARE_ZONE_ID"][..]),
+        (
+            "cloudflare",
+            "CLOUDFLARE_API_URL",
+            &["CLOUDFLARE_API_TOKEN", "CLOUDFLARE_ZONE_ID"][..],
+        ),
         ("redis", "REDIS_URL", &["REDIS_URL"]),
     ] {
         let mut site = kettles().await;
         let whole = site.variables.clone();
-        site.set(url, &format!("{}://{NOWHERE}", if service == "redis" { "redis" } else { "http" }));
+        site.set(
+            url,
+            &format!(
+                "{}://{NOWHERE}",
+                if service == "redis" { "redis" } else { "http" }
+            ),
+        );
         site.fails("moderate c deindex 1", 1, "cannot").await;
         unset.iter().for_each(|name| drop(site.set(name, "")));
         site.sql("UPDATE t SET name = 'edited' WHERE id = 2").await;
@@ -49,10 +88,17 @@ async fn a_shell_that_does_not_name_a_cache_keeps_its_invalidations() {
         }
         site.variables = whole;
         assert_healthy(&site).await;
-        assert_eq!(site.stand_ins.purged(), ["https://api.example/c/1", "https://api.example/c/2"]);
+        assert_eq!(
+            site.stand_ins.purged(),
+            ["https://api.example/c/1", "https://api.example/c/2"]
+        );
 
         unset.iter().for_each(|name| drop(site.set(name, "")));
-        for command in [&format!("cache forget {service}"), "moderate c deindex 3", "doctor"] {
+        for command in [
+            &format!("cache forget {service}"),
+            "moderate c deindex 3",
+            "doctor",
+        ] {
             site.ok(command).await;
         }
     }
@@ -62,9 +108,10 @@ async fn a_shell_that_does_not_name_a_cache_keeps_its_invalidations() {
 async fn a_full_redis_still_loses_its_responses_and_gets_its_marker_later() {
     let (_server, _folder, site) = on_own_redis(&["--maxmemory-policy", "noeviction"]).await;
     go_live(&site).await;
-    for (command, marker) in
-        [("moderate c deindex 7", "rescachemark:work:7"), ("cache flush c", "rescachemark:collection:c")]
-    {
+    for (command, marker) in [
+        ("moderate c deindex 7", "rescachemark:work:7"),
+        ("cache flush c", "rescachemark:collection:c"),
+    ] {
         site.redis("FLUSHALL").await;
         site.ok("search c kettle").await;
         assert_eq!(site.redis_keys("rescache:").await.len(), 1);
@@ -80,13 +127,28 @@ async fn a_full_redis_still_loses_its_responses_and_gets_its_marker_later() {
 
 #[tokio::test]
 async fn a_cluster_that_announces_host_names_is_flushed() {
-    let options =
-        ["--cluster-enabled", "yes", "--cluster-announce-hostname", "localhost", "--cluster-announce-ip", "127.0.0.1"];
-    let (_server, _folder, site) =
-        on_own_redis(&[&options[..], &["--cluster-preferred-endpoint-type", "hostname"]].concat()).await;
+    let options = [
+        "--cluster-enabled",
+        "yes",
+        "--cluster-announce-hostname",
+        "localhost",
+        "--cluster-announce-ip",
+        "127.0.0.1",
+    ];
+    let (_server, _folder, site) = on_own_redis(
+        &[
+            &options[..],
+            &["--cluster-preferred-endpoint-type", "hostname"],
+        ]
+        .concat(),
+    )
+    .await;
     site.redis("SET @rescache:c:old anything").await;
     go_live(&site).await;
-    assert_eq!(cache::read::<i64>(site.redis("EXISTS @rescache:c:old").await).unwrap(), 0);
+    assert_eq!(
+        cache::read::<i64>(site.redis("EXISTS @rescache:c:old").await).unwrap(),
+        0
+    );
     site.ok("doctor").await;
 }
 
@@ -96,17 +158,27 @@ async fn doctor_fails_where_redis_may_not_be_scanned() {
     go_live(&site).await;
     let cache = site.direct.cache().unwrap().unwrap();
     let allow_scan = async |rule: &str| {
-        cache.all::<()>(&[cmd("ACL").arg("SETUSER").arg("default").arg(rule).clone()]).await.unwrap()
+        cache
+            .all::<()>(&[cmd("ACL").arg("SETUSER").arg("default").arg(rule).clone()])
+            .await
+            .unwrap()
     };
     allow_scan("-scan").await;
     let outcome = site.run("doctor", b"").await;
     allow_scan("+scan").await;
-    assert!(outcome.status == 1 && outcome.stdout.contains("cannot be scanned"), "{}", outcome.stdout);
+    assert!(
+        outcome.status == 1 && outcome.stdout.contains("cannot be scanned"),
+        "{}",
+        outcome.stdout
+    );
 }
 
 #[tokio::test]
 async fn an_identifier_with_reserved_characters_is_purged_in_both_spellings() {
     let site = live("CREATE TABLE t AS SELECT 'a:b' AS id, 'kettle' AS name", "").await;
     site.ok("moderate c deindex a:b").await;
-    assert_eq!(json!(site.stand_ins.purged()), json!(["https://api.example/c/a%3Ab", "https://api.example/c/a:b"]));
+    assert_eq!(
+        json!(site.stand_ins.purged()),
+        json!(["https://api.example/c/a%3Ab", "https://api.example/c/a:b"])
+    );
 }

@@ -1,4 +1,5 @@
-//! The application comes first, and freshet is right or loud. Most tests start from one small table.
+//! The application comes first, and freshet is right or loud. Most tests start from one small
+//! table.
 
 mod adopted;
 mod caches;
@@ -23,8 +24,15 @@ const KETTLES: &str = "CREATE TABLE t (id int PRIMARY KEY, name text, n int);
 
 /// The collection `c` on the table `t`, with `more` of its keys.
 fn settings(more: &str) -> String {
-    let more = if more.is_empty() { String::new() } else { format!(", {more}") };
-    format!("collections.c = {{ table = 't', text_fields = ['name'], routes.work = ['/c/{{identifier}}']{more} }}")
+    let more = if more.is_empty() {
+        String::new()
+    } else {
+        format!(", {more}")
+    };
+    format!(
+        "collections.c = {{ table = 't', text_fields = ['name'], routes.work = \
+         ['/c/{{identifier}}']{more} }}"
+    )
 }
 
 /// With triggers and a live index, after `sql`.
@@ -54,7 +62,13 @@ async fn use_own_role(site: &mut Site, grants: &str) {
         grants.replace("ROLE", &role)
     ))
     .await;
-    site.set("DATABASE_URL", &with_option(&site.variables["DATABASE_URL"], &format!("options=-crole%3D{role}")));
+    site.set(
+        "DATABASE_URL",
+        &with_option(
+            &site.variables["DATABASE_URL"],
+            &format!("options=-crole%3D{role}"),
+        ),
+    );
 }
 
 async fn live_index(site: &Site) -> String {
@@ -62,21 +76,35 @@ async fn live_index(site: &Site) -> String {
 }
 
 async fn set_on_index(site: &Site, index: &str, name: &str, value: Value) {
-    site.engine("PUT", &format!("{index}/_settings"), json!({name: value})).await;
+    site.engine("PUT", &format!("{index}/_settings"), json!({name: value}))
+        .await;
 }
 
 async fn change_alias(site: &Site, action: &str, index: &str, alias: &str) {
-    site.engine("POST", "_aliases", json!({"actions": [{action: {"index": index, "alias": alias}}]})).await;
+    site.engine(
+        "POST",
+        "_aliases",
+        json!({"actions": [{action: {"index": index, "alias": alias}}]}),
+    )
+    .await;
 }
 
 async fn name_of(site: &Site, id: i32) -> Value {
-    site.documents("c").await.get(&id.to_string()).map_or(Value::Null, |document| document["name"].clone())
+    site.documents("c")
+        .await
+        .get(&id.to_string())
+        .map_or(Value::Null, |document| document["name"].clone())
 }
 
 /// Each refusal that `status` lists, as its key and its field.
 async fn refusals(site: &Site) -> Value {
     let listed = site.json("status").await["collections"]["c"]["refusals"].take();
-    listed.as_array().unwrap().iter().map(|refusal| json!([refusal["key"], refusal["field"]])).collect()
+    listed
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|refusal| json!([refusal["key"], refusal["field"]]))
+        .collect()
 }
 
 /// The index is right, and nothing is left to report.

@@ -1,4 +1,5 @@
-//! No trigger fails a statement of the application's, and what one could not queue is made up for or reported.
+//! No trigger fails a statement of the application's, and what one could not queue is made up for
+//! or reported.
 
 use super::{KETTLES, assert_healthy, go_live, kettles, live, name_of, settings, use_own_role};
 use crate::support::Site;
@@ -24,7 +25,10 @@ async fn create_foreign_partition(site: &Site) {
 async fn an_update_of_a_table_with_a_generated_column_is_queued() {
     let site = kettles().await;
     // Virtual columns came with Postgres 18, where `make test-newest` runs this.
-    let is_18 = site.text("SELECT current_setting('server_version_num')::int >= 180000").await == "true";
+    let is_18 = site
+        .text("SELECT current_setting('server_version_num')::int >= 180000")
+        .await
+        == "true";
     site.sql(&format!(
         "ALTER TABLE t ADD twice int GENERATED ALWAYS AS (n * 2) {}",
         if is_18 { "VIRTUAL" } else { "STORED" }
@@ -42,13 +46,21 @@ async fn a_partition_that_freshet_may_not_read_is_truncated_and_the_index_follow
     let mut site = Site::empty().await;
     site.sql(PARTITIONED).await;
     site.configure(&settings(""));
-    use_own_role(&mut site, "GRANT SELECT ON t TO ROLE; GRANT TRIGGER ON t, low, high TO ROLE").await;
+    use_own_role(
+        &mut site,
+        "GRANT SELECT ON t TO ROLE; GRANT TRIGGER ON t, low, high TO ROLE",
+    )
+    .await;
     go_live(&site).await;
     site.sql("TRUNCATE low").await;
     site.fails("doctor", 1, "could not be queued").await;
     site.ok("sync").await;
     assert_eq!(site.documents("c").await.len(), 100);
-    assert!(site.stand_ins.purged().contains(&"https://api.example/c/7".to_owned()));
+    assert!(
+        site.stand_ins
+            .purged()
+            .contains(&"https://api.example/c/7".to_owned())
+    );
     assert_healthy(&site).await;
 }
 
@@ -56,7 +68,9 @@ async fn a_partition_that_freshet_may_not_read_is_truncated_and_the_index_follow
 async fn a_truncate_under_an_older_snapshot_misses_no_row() {
     let site = kettles().await;
     let old = site.session().await;
-    old.script("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1").await.unwrap();
+    old.script("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
+        .await
+        .unwrap();
     site.sql("INSERT INTO t VALUES (900, 'later', 1)").await;
     site.ok("sync").await;
     old.script("TRUNCATE t; COMMIT").await.unwrap();
@@ -75,15 +89,24 @@ async fn triggers_are_installed_on_all_of_the_tables_or_on_none() {
     let ours = "pg_trigger WHERE tgname LIKE 'freshet:%'";
     assert_ne!(site.run("triggers install c", b"").await.status, 0);
     assert_eq!(site.count(ours).await, 0);
-    site.fails("triggers install c", 2, "remote is a foreign table").await;
-    site.sql("INSERT INTO t VALUES (350, 'far', 1); DROP FOREIGN TABLE remote").await;
+    site.fails("triggers install c", 2, "remote is a foreign table")
+        .await;
+    site.sql("INSERT INTO t VALUES (350, 'far', 1); DROP FOREIGN TABLE remote")
+        .await;
     site.fails("triggers install c", 1, "public.high").await;
     assert_eq!(site.count(ours).await, 0);
 }
 
 #[tokio::test]
 async fn a_foreign_partition_that_comes_later_takes_writes_after_one_sync_which_is_loud() {
-    let site = live(&format!("{}; CREATE INDEX ON low (id)", PARTITIONED.replace(" PRIMARY KEY", "")), "").await;
+    let site = live(
+        &format!(
+            "{}; CREATE INDEX ON low (id)",
+            PARTITIONED.replace(" PRIMARY KEY", "")
+        ),
+        "",
+    )
+    .await;
     create_foreign_partition(&site).await;
     site.fails("sync", 1, "remote is a foreign table").await;
     site.sql("INSERT INTO t VALUES (350, 'far', 1); UPDATE t SET name = 'all'; DROP FOREIGN TABLE remote").await;
@@ -95,27 +118,37 @@ async fn a_foreign_partition_that_comes_later_takes_writes_after_one_sync_which_
 #[tokio::test]
 async fn a_table_that_inherits_is_indexed_and_followed() {
     let site = kettles().await;
-    site.sql("CREATE TABLE child () INHERITS (t); INSERT INTO child VALUES (900, 'heir', 1)").await;
+    site.sql("CREATE TABLE child () INHERITS (t); INSERT INTO child VALUES (900, 'heir', 1)")
+        .await;
     site.fails("doctor", 1, "public.child go unseen").await;
     site.ok("sync").await;
     assert_eq!(name_of(&site, 900).await, "heir");
-    site.sql("UPDATE child SET name = 'edited'; UPDATE t SET n = 2 WHERE id = 900").await;
-    assert_eq!(site.texts("SELECT source FROM freshet.changes").await, ["t", "t"]);
+    site.sql("UPDATE child SET name = 'edited'; UPDATE t SET n = 2 WHERE id = 900")
+        .await;
+    assert_eq!(
+        site.texts("SELECT source FROM freshet.changes").await,
+        ["t", "t"]
+    );
     assert_healthy(&site).await;
 }
 
 #[tokio::test]
 async fn a_write_through_the_parent_of_the_indexed_table_is_followed() {
-    let site =
-        live(&format!("{KETTLES}; CREATE TABLE goods (id int, name text); ALTER TABLE t INHERIT goods"), "").await;
-    site.sql("UPDATE goods SET name = 'edited' WHERE id = 1; DELETE FROM goods WHERE id = 2").await;
+    let site = live(
+        &format!("{KETTLES}; CREATE TABLE goods (id int, name text); ALTER TABLE t INHERIT goods"),
+        "",
+    )
+    .await;
+    site.sql("UPDATE goods SET name = 'edited' WHERE id = 1; DELETE FROM goods WHERE id = 2")
+        .await;
     assert_healthy(&site).await;
 }
 
 #[tokio::test]
 async fn whatever_is_renamed_dropped_or_revoked_the_writes_pass_and_are_made_up_for() {
     let mut site = Site::empty().await;
-    site.sql(&format!("{KETTLES}; CREATE TABLE gone (id int)")).await;
+    site.sql(&format!("{KETTLES}; CREATE TABLE gone (id int)"))
+        .await;
     site.configure(&settings("deleted_table = 'gone'"));
     use_own_role(&mut site, "GRANT ALL ON t, gone TO ROLE").await;
     go_live(&site).await;
@@ -124,13 +157,22 @@ async fn whatever_is_renamed_dropped_or_revoked_the_writes_pass_and_are_made_up_
             "ALTER TABLE t RENAME id TO number; ALTER TABLE gone RENAME id TO number",
             "ALTER TABLE t RENAME number TO id; ALTER TABLE gone RENAME number TO id",
         ),
-        ("REVOKE INSERT ON freshet.changes FROM ROLE", "GRANT INSERT ON freshet.changes TO ROLE"),
+        (
+            "REVOKE INSERT ON freshet.changes FROM ROLE",
+            "GRANT INSERT ON freshet.changes TO ROLE",
+        ),
         (
             "REVOKE ALL ON freshet.tasks, freshet.decisions FROM ROLE",
             "GRANT ALL ON freshet.tasks, freshet.decisions TO ROLE",
         ),
-        ("ALTER TABLE freshet.changes RENAME TO moved", "ALTER TABLE freshet.moved RENAME TO changes"),
-        ("ALTER TABLE freshet.changes RENAME lane TO moved", "ALTER TABLE freshet.changes RENAME moved TO lane"),
+        (
+            "ALTER TABLE freshet.changes RENAME TO moved",
+            "ALTER TABLE freshet.moved RENAME TO changes",
+        ),
+        (
+            "ALTER TABLE freshet.changes RENAME lane TO moved",
+            "ALTER TABLE freshet.changes RENAME moved TO lane",
+        ),
         (
             "ALTER TABLE freshet.changes ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY",
             "ALTER TABLE freshet.changes DISABLE ROW LEVEL SECURITY",
@@ -144,7 +186,10 @@ async fn whatever_is_renamed_dropped_or_revoked_the_writes_pass_and_are_made_up_
         ))
         .await;
         site.sql(&fix.replace("ROLE", &site.name)).await;
-        assert!(site.ok("status").await.contains("could not be queued"), "{fault}");
+        assert!(
+            site.ok("status").await.contains("could not be queued"),
+            "{fault}"
+        );
         site.ok("sync").await;
         site.assert_in_step("c").await;
     }
@@ -157,7 +202,11 @@ async fn whatever_is_renamed_dropped_or_revoked_the_writes_pass_and_are_made_up_
 async fn single_writes_use_up_no_transaction_id_of_their_own() {
     let site = kettles().await;
     site.sql("DO $$ BEGIN FOR number IN 1..100 LOOP UPDATE t SET n = 0 WHERE id = number; END LOOP; END $$").await;
-    assert_eq!(site.count("(SELECT DISTINCT xmin::text FROM freshet.changes) writers").await, 1);
+    assert_eq!(
+        site.count("(SELECT DISTINCT xmin::text FROM freshet.changes) writers")
+            .await,
+        1
+    );
 }
 
 #[tokio::test]
@@ -177,8 +226,13 @@ async fn the_scoring_trigger_stops_no_migration_and_fails_no_write() {
 
 #[tokio::test]
 async fn every_job_works_under_a_publication_of_all_tables() {
-    let site = Site::with_works(150, "defaults.text_features = ['title']\ndefaults.pool.min_per_topic = 3").await;
-    site.sql("CREATE PUBLICATION everything FOR ALL TABLES").await;
+    let site = Site::with_works(
+        150,
+        "defaults.text_features = ['title']\ndefaults.pool.min_per_topic = 3",
+    )
+    .await;
+    site.sql("CREATE PUBLICATION everything FOR ALL TABLES")
+        .await;
     let deindex = format!("moderate image deindex {}", site.identifier(1).await);
     for command in [
         "triggers install image",

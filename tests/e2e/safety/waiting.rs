@@ -10,10 +10,12 @@ use serde_json::json;
 use super::{KETTLES, kettles, live, name_of, settings};
 use crate::support::{Broker, Fate, Hook, Proxy, Site, until};
 
-const OPEN_TRANSACTIONS: &str = "pg_stat_activity WHERE datname = current_database() AND pid <> pg_backend_pid()
+const OPEN_TRANSACTIONS: &str =
+    "pg_stat_activity WHERE datname = current_database() AND pid <> pg_backend_pid()
                                  AND backend_type = 'client backend' AND xact_start IS NOT NULL";
 
-/// Holds up each call to a service until no transaction is open. Those for which that never happens are recorded.
+/// Holds up each call to a service until no transaction is open. Those for which that never happens
+/// are recorded.
 fn hold_until_nothing_is_open(direct: &Arc<Services>) -> (Hook, Arc<Mutex<Vec<String>>>) {
     let offenders = Arc::new(Mutex::new(Vec::new()));
     let (direct, recorded) = (direct.clone(), offenders.clone());
@@ -22,7 +24,10 @@ fn hold_until_nothing_is_open(direct: &Arc<Services>) -> (Hook, Arc<Mutex<Vec<St
         Box::pin(async move {
             let session = direct.session().await.unwrap();
             for _ in 0..1000 {
-                let open: i64 = session.value(&format!("SELECT count(*) FROM {OPEN_TRANSACTIONS}"), &[]).await.unwrap();
+                let open: i64 = session
+                    .value(&format!("SELECT count(*) FROM {OPEN_TRANSACTIONS}"), &[])
+                    .await
+                    .unwrap();
                 if open == 0 || !recorded.lock().unwrap().is_empty() {
                     return;
                 }
@@ -36,25 +41,54 @@ fn hold_until_nothing_is_open(direct: &Arc<Services>) -> (Hook, Arc<Mutex<Vec<St
 
 #[tokio::test]
 async fn no_job_has_a_transaction_open_while_it_waits_for_the_engine_or_a_queue() {
-    let mut site = Site::live(250, "defaults.text_features = ['title']\ndefaults.pool.min_per_topic = 3").await;
+    let mut site = Site::live(
+        250,
+        "defaults.text_features = ['title']\ndefaults.pool.min_per_topic = 3",
+    )
+    .await;
     let proxy = Proxy::before(&mut site).await;
     let (hook, offenders) = hold_until_nothing_is_open(&site.direct);
     proxy.record().before_each = Some(hook.clone());
     let broker = Broker::new(&site);
     *broker.memory.before_each.lock().unwrap() = Some(hook);
 
-    let decision = json!({"type": "moderate", "collection": "image", "action": "deindex", "identifiers": [site.identifier(1).await], "decided_at": chrono::Utc::now()});
+    let decision = json!({
+        "type": "moderate",
+        "collection": "image",
+        "action": "deindex",
+        "identifiers": [site.identifier(1).await],
+        "decided_at": chrono::Utc::now(),
+    });
     for (queue, message) in [
         (Queue::Index, json!({"type": "tick"})),
         (Queue::Moderation, decision),
-        (Queue::Terms, json!({"type": "refresh", "collection": "image"})),
-        (Queue::Terms, json!({"type": "refresh", "collection": "image", "options": {"table": "nowhere"}})),
-        (Queue::Terms, json!({"type": "reprocess", "collection": "image", "options": {"force": true}})),
-        (Queue::Reprocess, json!({"type": "verify", "collection": "image", "options": {"repair": true}})),
-        (Queue::Popularity, json!({"type": "popularity", "collection": "image"})),
-        (Queue::Pool, json!({"type": "fill_pool", "collection": "image"})),
+        (
+            Queue::Terms,
+            json!({"type": "refresh", "collection": "image"}),
+        ),
+        (
+            Queue::Terms,
+            json!({"type": "refresh", "collection": "image", "options": {"table": "nowhere"}}),
+        ),
+        (
+            Queue::Terms,
+            json!({"type": "reprocess", "collection": "image", "options": {"force": true}}),
+        ),
+        (
+            Queue::Reprocess,
+            json!({"type": "verify", "collection": "image", "options": {"repair": true}}),
+        ),
+        (
+            Queue::Popularity,
+            json!({"type": "popularity", "collection": "image"}),
+        ),
+        (
+            Queue::Pool,
+            json!({"type": "fill_pool", "collection": "image"}),
+        ),
     ] {
-        site.sql("UPDATE image SET title = title || ' bird' WHERE id IN (5, 150)").await;
+        site.sql("UPDATE image SET title = title || ' bird' WHERE id IN (5, 150)")
+            .await;
         broker.send(queue, message).await;
         broker.deliver_all().await;
         assert_eq!(*offenders.lock().unwrap(), Vec::<String>::new());
@@ -69,10 +103,19 @@ async fn no_job_has_a_transaction_open_while_it_waits_for_the_engine_or_a_queue(
         "pool pick image",
     ] {
         site.ok(command).await;
-        assert_eq!(*offenders.lock().unwrap(), Vec::<String>::new(), "{command}");
+        assert_eq!(
+            *offenders.lock().unwrap(),
+            Vec::<String>::new(),
+            "{command}"
+        );
     }
-    let finished = site.text("SELECT string_agg(kind, ' ' ORDER BY id) FROM freshet.runs WHERE state = 'done'").await;
-    assert_eq!(finished, "refresh refresh reprocess verify popularity refresh");
+    let finished = site
+        .text("SELECT string_agg(kind, ' ' ORDER BY id) FROM freshet.runs WHERE state = 'done'")
+        .await;
+    assert_eq!(
+        finished,
+        "refresh refresh reprocess verify popularity refresh"
+    );
 }
 
 #[tokio::test]
@@ -84,7 +127,10 @@ async fn a_migration_and_a_vacuum_pass_while_the_engine_hangs_and_the_wait_is_na
     let mut sync = site.watch("sync");
     until("the write hangs", async || !proxy.record().bulks.is_empty()).await;
     site.sql("BEGIN; SET LOCAL lock_timeout = '2s'; ALTER TABLE t ADD x int; ALTER TABLE t DROP x; COMMIT").await;
-    until("no snapshot holds a vacuum back", async || site.count(OPEN_TRANSACTIONS).await == 0).await;
+    until("no snapshot holds a vacuum back", async || {
+        site.count(OPEN_TRANSACTIONS).await == 0
+    })
+    .await;
     sync.until_it_says("waiting for the search engine").await;
 
     sync.kill().await;
@@ -101,7 +147,9 @@ async fn a_busy_engine_and_a_lock_are_named_while_they_are_waited_for() {
     let proxy = Proxy::before(&mut site).await;
     proxy.script([], || Fate::Answer(429));
     let mut refresh = site.watch("refresh c");
-    refresh.until_it_says(&format!("AccessExclusiveLock on t by process {process}")).await;
+    refresh
+        .until_it_says(&format!("AccessExclusiveLock on t by process {process}"))
+        .await;
     lock.commit().await.unwrap();
     refresh.until_it_says("answered 429").await;
     proxy.heal();
@@ -120,11 +168,19 @@ async fn a_locked_table_holds_up_no_other_collection_and_no_deindex() {
     let lock = site.begin("LOCK t").await;
     let follower = site.watch("sync --follow");
     for name in ["first", "second"] {
-        site.sql(&format!("UPDATE other SET name = '{name}' WHERE id = 1")).await;
-        until("the other collection has its edit", async || site.documents("d").await["1"]["name"] == name).await;
+        site.sql(&format!("UPDATE other SET name = '{name}' WHERE id = 1"))
+            .await;
+        until("the other collection has its edit", async || {
+            site.documents("d").await["1"]["name"] == name
+        })
+        .await;
     }
     follower.kill().await;
-    for command in ["moderate d deindex 2", "moderate c deindex 2", "moderate c mark 3"] {
+    for command in [
+        "moderate d deindex 2",
+        "moderate c deindex 2",
+        "moderate c mark 3",
+    ] {
         site.ok(command).await;
     }
     let documents = site.documents("c").await;
@@ -138,16 +194,31 @@ async fn a_locked_table_holds_up_no_other_collection_and_no_deindex() {
 
 #[tokio::test]
 async fn a_migration_of_a_moderation_table_and_then_the_main_one_is_never_the_deadlock_victim() {
-    let site = live(&format!("{KETTLES}; CREATE TABLE gone (id int PRIMARY KEY)"), "deleted_table = 'gone'").await;
+    let site = live(
+        &format!("{KETTLES}; CREATE TABLE gone (id int PRIMARY KEY)"),
+        "deleted_table = 'gone'",
+    )
+    .await;
     site.sql("UPDATE t SET name = 'edited' WHERE id = 1").await;
     let migration = site.begin("ALTER TABLE gone ADD reason text").await;
-    let mut jobs = [site.watch("sync --follow"), site.watch("verify c"), site.watch("preview c")];
-    // By then a reader that simply waited would have made its one check for a deadlock, and found none.
+    let mut jobs = [
+        site.watch("sync --follow"),
+        site.watch("verify c"),
+        site.watch("preview c"),
+    ];
+    // By then a reader that simply waited would have made its one check for a deadlock, and found
+    // none.
     tokio::time::sleep(Duration::from_millis(2500)).await;
-    migration.script("ALTER TABLE t ALTER n SET DEFAULT 0; LOCK t").await.unwrap();
+    migration
+        .script("ALTER TABLE t ALTER n SET DEFAULT 0; LOCK t")
+        .await
+        .unwrap();
     migration.commit().await.unwrap();
     assert!(jobs[1].succeeds().await && jobs[2].succeeds().await);
-    until("the edit shows", async || name_of(&site, 1).await == "edited").await;
+    until("the edit shows", async || {
+        name_of(&site, 1).await == "edited"
+    })
+    .await;
 }
 
 #[tokio::test]
@@ -158,7 +229,11 @@ async fn a_slow_read_is_cancelled_for_a_migration_and_then_repeated() {
     site.sql("UPDATE pace SET seconds = 600").await;
     let mut verify = site.watch("verify c");
     let sleeping = "pg_stat_activity WHERE datname = current_database() AND wait_event = 'PgSleep'";
-    until("a read is under way", async || site.count(sleeping).await > 0).await;
-    site.sql("BEGIN; SET LOCAL lock_timeout = '20s'; LOCK t; UPDATE pace SET seconds = 0; COMMIT").await;
+    until("a read is under way", async || {
+        site.count(sleeping).await > 0
+    })
+    .await;
+    site.sql("BEGIN; SET LOCAL lock_timeout = '20s'; LOCK t; UPDATE pace SET seconds = 0; COMMIT")
+        .await;
     assert!(verify.succeeds().await);
 }

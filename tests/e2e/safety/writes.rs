@@ -1,9 +1,11 @@
-//! A fault of the index, the database or their settings removes no document, loses no change, and is loud.
+//! A fault of the index, the database or their settings removes no document, loses no change, and
+//! is loud.
 
 use serde_json::{Value, json};
 
 use super::{
-    KETTLES, assert_healthy, change_alias, go_live, kettles, live_index, name_of, set_on_index, settings, use_own_role,
+    KETTLES, assert_healthy, change_alias, go_live, kettles, live_index, name_of, set_on_index,
+    settings, use_own_role,
 };
 use crate::support::{Fate, Proxy, Site};
 
@@ -15,9 +17,14 @@ async fn rows_that_a_policy_hides_are_not_taken_for_deleted_unless_the_settings_
     use_own_role(&mut site, "GRANT SELECT, TRIGGER ON t TO ROLE").await;
     go_live(&site).await;
     site.sql("ALTER TABLE t ENABLE ROW LEVEL SECURITY; CREATE POLICY few ON t USING (id > 50); UPDATE t SET n = 0 WHERE id <= 50").await;
-    for (command, status) in
-        [("sync", 1), ("doctor", 1), ("reprocess c", 2), ("verify c --repair", 1), ("refresh c", 2), ("preview c", 1)]
-    {
+    for (command, status) in [
+        ("sync", 1),
+        ("doctor", 1),
+        ("reprocess c", 2),
+        ("verify c --repair", 1),
+        ("refresh c", 2),
+        ("preview c", 1),
+    ] {
         site.fails(command, status, "row_security = true").await;
         assert_eq!(site.documents("c").await.len(), 200, "{command}");
     }
@@ -42,7 +49,12 @@ async fn a_write_alias_that_was_removed_or_moved_is_put_back() {
     assert_eq!(name_of(&site, 1).await, "edited");
 
     change_alias(&site, "remove", &index, &write_alias).await;
-    site.engine("PUT", &site.alias("other"), json!({"aliases": {&write_alias: {}}})).await;
+    site.engine(
+        "PUT",
+        &site.alias("other"),
+        json!({"aliases": {&write_alias: {}}}),
+    )
+    .await;
     site.ok("moderate c deindex 2").await;
     change_alias(&site, "remove", &index, &write_alias).await;
     site.set_terms("kettle teapot urn");
@@ -79,12 +91,24 @@ async fn a_refusal_that_is_not_about_the_document_deletes_nothing() {
     site.fails("sync", 1, "stay queued").await;
     site.fails("doctor", 1, "index.default_pipeline").await;
     site.fails("reprocess c", 1, "default_pipeline").await;
-    assert_eq!((site.documents("c").await.len(), site.count("freshet.refusals").await), (200, 0));
+    assert_eq!(
+        (
+            site.documents("c").await.len(),
+            site.count("freshet.refusals").await
+        ),
+        (200, 0)
+    );
     site.ok("moderate c deindex 2").await;
     set_on_index(&site, &index, "index.default_pipeline", Value::Null).await;
 
     let proxy = Proxy::before(&mut site).await;
-    proxy.decide(|body| if body.contains("\"name\"") { Fate::Answer(413) } else { Fate::Forward });
+    proxy.decide(|body| {
+        if body.contains("\"name\"") {
+            Fate::Answer(413)
+        } else {
+            Fate::Forward
+        }
+    });
     site.fails("sync", 1, "stay queued").await;
     assert_eq!(site.documents("c").await.len(), 199);
     proxy.heal();
@@ -97,7 +121,8 @@ async fn a_refusal_that_is_not_about_the_document_deletes_nothing() {
 async fn a_column_of_a_new_type_is_the_mappings_fault_and_a_refresh_replaces_the_index() {
     let site = kettles().await;
     let former = live_index(&site).await;
-    site.sql("ALTER TABLE t ALTER n TYPE text; UPDATE t SET n = 'many' WHERE id <= 20").await;
+    site.sql("ALTER TABLE t ALTER n TYPE text; UPDATE t SET n = 'many' WHERE id <= 20")
+        .await;
     site.fails("sync", 1, "freshet refresh c").await;
     assert_eq!(site.documents("c").await.len(), 200);
     site.ok("refresh c").await;
@@ -114,7 +139,11 @@ async fn a_replaced_table_is_loud() {
     site.ok("triggers install c").await;
     site.sql("UPDATE t SET name = 'edited' WHERE id < 3").await;
     site.fails("sync", 1, "is no longer the table").await;
-    assert!(site.ok("status").await.contains("2 edits did not reach the live index"));
+    assert!(
+        site.ok("status")
+            .await
+            .contains("2 edits did not reach the live index")
+    );
     site.ok("refresh c").await;
     assert_healthy(&site).await;
 }
@@ -131,6 +160,11 @@ async fn doctor_names_the_setting_that_stops_writes() {
     let before = site.documents("c").await;
     site.ok("doctor").await;
     assert_eq!(site.documents("c").await, before);
-    site.sql(&format!("ALTER DATABASE {} SET default_transaction_read_only = on", site.name)).await;
-    site.fails("doctor", 1, "default_transaction_read_only").await;
+    site.sql(&format!(
+        "ALTER DATABASE {} SET default_transaction_read_only = on",
+        site.name
+    ))
+    .await;
+    site.fails("doctor", 1, "default_transaction_read_only")
+        .await;
 }

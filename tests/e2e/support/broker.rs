@@ -35,7 +35,11 @@ impl MessageSender for Memory {
         if let Some(hook) = hook {
             hook(format!("{queue:?} {}", bodies.concat())).await;
         }
-        let letters = bodies.into_iter().map(|body| Letter { queue, id: uuid::Uuid::new_v4().to_string(), body });
+        let letters = bodies.into_iter().map(|body| Letter {
+            queue,
+            id: uuid::Uuid::new_v4().to_string(),
+            body,
+        });
         self.letters.lock().unwrap().extend(letters);
         Ok(())
     }
@@ -61,15 +65,28 @@ pub struct Broker {
 
 impl Broker {
     pub fn new(site: &Site) -> Self {
-        let mut settings = Settings::parse(&std::fs::read(site.folder.path().join("freshet.toml")).unwrap()).unwrap();
-        for index in settings.collections.values_mut().map(|collection| &mut collection.index) {
+        let mut settings =
+            Settings::parse(&std::fs::read(site.folder.path().join("freshet.toml")).unwrap())
+                .unwrap();
+        for index in settings
+            .collections
+            .values_mut()
+            .map(|collection| &mut collection.index)
+        {
             if let Some(path) = &index.definition {
-                index.define(Ok(std::fs::read(site.folder.path().join(path)).unwrap())).unwrap();
+                index
+                    .define(Ok(std::fs::read(site.folder.path().join(path)).unwrap()))
+                    .unwrap();
             }
         }
         let memory = Arc::new(Memory::default());
         Self {
-            services: Services::new(settings, Variables(site.variables.clone()), memory.clone(), memory.clone()),
+            services: Services::new(
+                settings,
+                Variables(site.variables.clone()),
+                memory.clone(),
+                memory.clone(),
+            ),
             memory,
         }
     }
@@ -78,7 +95,8 @@ impl Broker {
         Delivery::new(self.services.clone(), Access::ALL, Delivery::LONGEST)
     }
 
-    /// A call that is already in the last third of its time, with plenty left to do one piece of work.
+    /// A call that is already in the last third of its time, with plenty left to do one piece of
+    /// work.
     pub fn hurried_call(&self) -> Delivery {
         self.call().with_time_left(Duration::from_secs(200))
     }
@@ -89,7 +107,10 @@ impl Broker {
 
     pub async fn send(&self, queue: Queue, mut body: Value) {
         body["version"] = 1.into();
-        self.memory.send(queue, vec![body.to_string()]).await.unwrap();
+        self.memory
+            .send(queue, vec![body.to_string()])
+            .await
+            .unwrap();
     }
 
     /// Takes out the letter at the place that `choose` gives for the number waiting.
@@ -109,7 +130,11 @@ impl Broker {
 
     pub async fn deliver(&self, letter: &Letter) -> Result<()> {
         self.deliver_with(
-            Delivery::new(self.services.clone(), consumer_of(letter.queue).function.access(), Delivery::LONGEST),
+            Delivery::new(
+                self.services.clone(),
+                consumer_of(letter.queue).function.access(),
+                Delivery::LONGEST,
+            ),
             letter,
         )
         .await
@@ -118,15 +143,25 @@ impl Broker {
     pub async fn deliver_with(&self, mut call: Delivery, letter: &Letter) -> Result<()> {
         let envelope = Envelope::decode(&letter.body)?;
         (call.id, call.hop) = (letter.id.clone(), envelope.hop);
-        consumer_of(letter.queue).function.handle(&call, envelope.message).await
+        consumer_of(letter.queue)
+            .function
+            .handle(&call, envelope.message)
+            .await
     }
 
-    /// Delivers in order until the next letter holds `text`, or none is left. Returns those delivered.
+    /// Delivers in order until the next letter holds `text`, or none is left. Returns those
+    /// delivered.
     pub async fn deliver_until(&self, text: &str) -> Vec<Letter> {
         let mut delivered = Vec::new();
-        while self.waiting().first().is_some_and(|letter| !letter.body.contains(text)) {
+        while self
+            .waiting()
+            .first()
+            .is_some_and(|letter| !letter.body.contains(text))
+        {
             let letter = self.take(|_| 0).unwrap();
-            self.deliver(&letter).await.unwrap_or_else(|error| panic!("{letter:?}: {error:#}"));
+            self.deliver(&letter)
+                .await
+                .unwrap_or_else(|error| panic!("{letter:?}: {error:#}"));
             delivered.push(letter);
         }
         delivered

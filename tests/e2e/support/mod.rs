@@ -30,7 +30,9 @@ pub fn variable(name: &str) -> String {
 }
 
 pub fn in_checkout(path: &str) -> PathBuf {
-    PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("../..").join(path)
+    PathBuf::from(env!("CARGO_MANIFEST_DIR"))
+        .join("../..")
+        .join(path)
 }
 
 /// The files with this extension in a folder of the checkout, at any depth.
@@ -54,7 +56,9 @@ pub fn files_under(folder: &str, extension: &str) -> Vec<PathBuf> {
 const PATIENCE: Duration = Duration::from_secs(300);
 
 pub async fn in_time<T>(what: &str, work: impl Future<Output = T>) -> T {
-    tokio::time::timeout(PATIENCE, work).await.unwrap_or_else(|_| panic!("gave up waiting until {what}"))
+    tokio::time::timeout(PATIENCE, work)
+        .await
+        .unwrap_or_else(|_| panic!("gave up waiting until {what}"))
 }
 
 pub async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
@@ -70,19 +74,44 @@ pub async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
 pub async fn serve(routes: axum::Router) -> String {
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let url = format!("http://{}", listener.local_addr().unwrap());
-    tokio::spawn(axum::serve(listener, routes.layer(axum::extract::DefaultBodyLimit::disable())).into_future());
+    tokio::spawn(
+        axum::serve(
+            listener,
+            routes.layer(axum::extract::DefaultBodyLimit::disable()),
+        )
+        .into_future(),
+    );
     url
 }
 
-/// Runs `infra/local/services` on a set of servers that other tests do not use. Returns the variables that it exports.
+/// Runs `infra/local/services` on a set of servers that other tests do not use. Returns the
+/// variables that it exports.
 pub async fn local_services(set: &str, arguments: &[&str]) -> BTreeMap<String, String> {
     let mut command = tokio::process::Command::new(in_checkout("infra/local/services"));
-    for name in ["DATABASE_URL", "ELASTICSEARCH_URL", "REDIS_URL", "FRESHET_TEST_CERTIFICATES"] {
+    for name in [
+        "DATABASE_URL",
+        "ELASTICSEARCH_URL",
+        "REDIS_URL",
+        "FRESHET_TEST_CERTIFICATES",
+    ] {
         command.env_remove(name);
     }
-    let output = command.args(arguments).env("FRESHET_LOCAL_SET", set).output().await.unwrap();
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    let output = command
+        .args(arguments)
+        .env("FRESHET_LOCAL_SET", set)
+        .output()
+        .await
+        .unwrap();
+    assert!(
+        output.status.success(),
+        "{}",
+        String::from_utf8_lossy(&output.stderr)
+    );
     let exports = String::from_utf8(output.stdout).unwrap();
-    let pairs = exports.lines().filter_map(|line| line.strip_prefix("export ")?.split_once('='));
-    pairs.map(|(name, value)| (name.to_owned(), value.to_owned())).collect()
+    let pairs = exports
+        .lines()
+        .filter_map(|line| line.strip_prefix("export ")?.split_once('='));
+    pairs
+        .map(|(name, value)| (name.to_owned(), value.to_owned()))
+        .collect()
 }

@@ -1,4 +1,5 @@
-//! Stands between freshet and the real search engine, and lets a test decide the fate of each bulk request.
+//! Stands between freshet and the real search engine, and lets a test decide the fate of each bulk
+//! request.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -60,16 +61,30 @@ pub struct Record {
 
 impl Proxy {
     pub async fn before(site: &mut Site) -> Proxy {
-        let mut client = reqwest::Client::builder().no_proxy().pool_max_idle_per_host(0);
+        let mut client = reqwest::Client::builder()
+            .no_proxy()
+            .pool_max_idle_per_host(0);
         if let Some(path) = site.variables.get("ELASTICSEARCH_CA_CERT") {
-            client =
-                client.add_root_certificate(reqwest::Certificate::from_pem(&std::fs::read(path).unwrap()).unwrap());
+            client = client.add_root_certificate(
+                reqwest::Certificate::from_pem(&std::fs::read(path).unwrap()).unwrap(),
+            );
         }
-        let engine = site.variables["ELASTICSEARCH_URL"].trim_end_matches('/').to_owned();
-        let proxy = Proxy(Arc::new(Inner { engine, client: client.build().unwrap(), record: Mutex::default() }));
+        let engine = site.variables["ELASTICSEARCH_URL"]
+            .trim_end_matches('/')
+            .to_owned();
+        let proxy = Proxy(Arc::new(Inner {
+            engine,
+            client: client.build().unwrap(),
+            record: Mutex::default(),
+        }));
         site.set(
             "ELASTICSEARCH_URL",
-            &super::serve(axum::Router::new().fallback(relay).with_state(proxy.clone())).await,
+            &super::serve(
+                axum::Router::new()
+                    .fallback(relay)
+                    .with_state(proxy.clone()),
+            )
+            .await,
         );
         proxy
     }
@@ -101,11 +116,21 @@ impl Proxy {
 
     /// The ids written or deleted since it was last asked, sorted.
     pub fn take_writes(&self) -> Vec<String> {
-        let items = std::mem::take(&mut self.record().bulks).iter().flat_map(|body| items(body)).collect::<Vec<_>>();
+        let items = std::mem::take(&mut self.record().bulks)
+            .iter()
+            .flat_map(|body| items(body))
+            .collect::<Vec<_>>();
         let id = |(action, _): &(Value, String)| {
-            action.as_object().unwrap().values().next().unwrap()["_id"].as_str().unwrap().to_owned()
+            action.as_object().unwrap().values().next().unwrap()["_id"]
+                .as_str()
+                .unwrap()
+                .to_owned()
         };
-        let mut ids: Vec<_> = items.iter().map(id).filter(|id| id != "freshet-guard").collect();
+        let mut ids: Vec<_> = items
+            .iter()
+            .map(id)
+            .filter(|id| id != "freshet-guard")
+            .collect();
         ids.sort();
         ids
     }
@@ -117,7 +142,12 @@ impl Proxy {
         }
     }
 
-    async fn forward(&self, method: Method, path: &str, body: String) -> reqwest::Result<(StatusCode, Bytes)> {
+    async fn forward(
+        &self,
+        method: Method,
+        path: &str,
+        body: String,
+    ) -> reqwest::Result<(StatusCode, Bytes)> {
         let request = self
             .0
             .client
@@ -133,37 +163,65 @@ fn items(body: &str) -> Vec<(Value, String)> {
     let (mut lines, mut items) = (body.lines(), Vec::new());
     while let Some(line) = lines.next() {
         let action: Value = serde_json::from_str(line).unwrap();
-        let document = action.get("index").map(|_| format!("{}\n", lines.next().unwrap())).unwrap_or_default();
+        let document = action
+            .get("index")
+            .map(|_| format!("{}\n", lines.next().unwrap()))
+            .unwrap_or_default();
         items.push((action, format!("{line}\n{document}")));
     }
     items
 }
 
-async fn relay(State(proxy): State<Proxy>, method: Method, uri: Uri, headers: HeaderMap, mut body: String) -> Response {
+async fn relay(
+    State(proxy): State<Proxy>,
+    method: Method,
+    uri: Uri,
+    headers: HeaderMap,
+    mut body: String,
+) -> Response {
     let (path, mut fate) = (uri.to_string(), Fate::Forward);
-    proxy.record().authorizations.extend(headers.get("authorization").map(|value| value.to_str().unwrap().to_owned()));
+    proxy.record().authorizations.extend(
+        headers
+            .get("authorization")
+            .map(|value| value.to_str().unwrap().to_owned()),
+    );
     proxy.record().refreshes += usize::from(path.contains("/_refresh"));
     if path.contains("/_bulk") {
         let mut record = proxy.record();
         if record.strips_versions {
-            body =
-                regex::Regex::new(r#","version":\d+,"version_type":"external""#).unwrap().replace_all(&body, "").into();
+            body = regex::Regex::new(r#","version":\d+,"version_type":"external""#)
+                .unwrap()
+                .replace_all(&body, "")
+                .into();
         }
-        fate = record.rule.as_mut().map_or(Fate::Forward, |rule| rule(&body));
+        fate = record
+            .rule
+            .as_mut()
+            .map_or(Fate::Forward, |rule| rule(&body));
         record.bulks.push(body.clone());
     }
     proxy.record().paths.push(path.clone());
-    let intercepted = proxy.record().interceptor.as_mut().and_then(|interceptor| interceptor(&path, &body));
+    let intercepted = proxy
+        .record()
+        .interceptor
+        .as_mut()
+        .and_then(|interceptor| interceptor(&path, &body));
     fate = intercepted.unwrap_or(fate);
     let hook = proxy.record().before_each.clone();
     if let Some(hook) = hook {
         hook(format!("{method} {path}")).await;
     }
     let reply = |status: u16| json!({"index": {"status": status}});
-    let all = if matches!(fate, Fate::Lose | Fate::RejectHalf) { items(&body) } else { Vec::new() };
+    let all = if matches!(fate, Fate::Lose | Fate::RejectHalf) {
+        items(&body)
+    } else {
+        Vec::new()
+    };
     match fate {
         Fate::Answer(status) => return StatusCode::from_u16(status).unwrap().into_response(),
-        Fate::Lose => return axum::Json(json!({"items": vec![reply(201); all.len()]})).into_response(),
+        Fate::Lose => {
+            return axum::Json(json!({"items": vec![reply(201); all.len()]})).into_response();
+        }
         Fate::Reply(status, answer) => {
             return (StatusCode::from_u16(status).unwrap(), axum::Json(answer)).into_response();
         }
@@ -173,7 +231,13 @@ async fn relay(State(proxy): State<Proxy>, method: Method, uri: Uri, headers: He
             proxy.record().delayed.push((path, body));
             return StatusCode::GATEWAY_TIMEOUT.into_response();
         }
-        Fate::RejectHalf => body = all.iter().step_by(2).map(|(_, lines)| lines.as_str()).collect(),
+        Fate::RejectHalf => {
+            body = all
+                .iter()
+                .step_by(2)
+                .map(|(_, lines)| lines.as_str())
+                .collect()
+        }
         Fate::Forward | Fate::CutReply => {}
     }
     let Ok((status, answer)) = proxy.forward(method, &path, body).await else {
@@ -182,11 +246,18 @@ async fn relay(State(proxy): State<Proxy>, method: Method, uri: Uri, headers: He
     match fate {
         Fate::RejectHalf => {
             let answer: Value = serde_json::from_slice(&answer).unwrap();
-            let mixed = answer["items"].as_array().unwrap().iter().flat_map(|item| [item.clone(), reply(429)]);
+            let mixed = answer["items"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .flat_map(|item| [item.clone(), reply(429)]);
             axum::Json(json!({"items": mixed.take(all.len()).collect::<Vec<_>>()})).into_response()
         }
         Fate::CutReply => {
-            let parts = [Ok(answer.slice(..answer.len() / 2)), Err(std::io::Error::other("cut"))];
+            let parts = [
+                Ok(answer.slice(..answer.len() / 2)),
+                Err(std::io::Error::other("cut")),
+            ];
             Body::from_stream(futures::stream::iter(parts)).into_response()
         }
         _ => (status, answer).into_response(),

@@ -40,7 +40,12 @@ pub struct Outcome {
 
 pub fn bare_services(variables: &BTreeMap<String, String>) -> Arc<Services> {
     let memory = Arc::new(Memory::default());
-    Services::new(Settings::default(), Variables(variables.clone()), memory.clone(), memory)
+    Services::new(
+        Settings::default(),
+        Variables(variables.clone()),
+        memory.clone(),
+        memory,
+    )
 }
 
 pub fn with_option(url: &str, option: &str) -> String {
@@ -78,15 +83,30 @@ impl Site {
     }
 
     async fn create(address: impl Fn(&str) -> String, database_options: &str) -> Site {
-        let name = format!("freshet_test_{}", &uuid::Uuid::new_v4().simple().to_string()[..10]);
-        let (folder, stand_ins) = (tempfile::tempdir().unwrap(), StandIns::start(0).await.unwrap());
+        let name = format!(
+            "freshet_test_{}",
+            &uuid::Uuid::new_v4().simple().to_string()[..10]
+        );
+        let (folder, stand_ins) = (
+            tempfile::tempdir().unwrap(),
+            StandIns::start(0).await.unwrap(),
+        );
         let (server_url, path) = (address("DATABASE_URL"), folder.path().display().to_string());
         let server = bare_services(&[("DATABASE_URL".into(), server_url.clone())].into());
-        server.session().await.unwrap().script(&format!("CREATE DATABASE {name} {database_options}")).await.unwrap();
+        server
+            .session()
+            .await
+            .unwrap()
+            .script(&format!("CREATE DATABASE {name} {database_options}"))
+            .await
+            .unwrap();
 
         let mut variables = BTreeMap::from(
             [
-                ("DATABASE_URL", with_option(&server_url, &format!("dbname={name}"))),
+                (
+                    "DATABASE_URL",
+                    with_option(&server_url, &format!("dbname={name}")),
+                ),
                 ("ELASTICSEARCH_URL", address("ELASTICSEARCH_URL")),
                 ("REDIS_URL", address("REDIS_URL")),
                 ("SENSITIVE_TERMS_URL", format!("{path}/terms.txt")),
@@ -100,11 +120,22 @@ impl Site {
             .map(|(name, value)| (name.to_owned(), value)),
         );
         if is_on_elasticsearch() {
-            variables.insert("ELASTICSEARCH_URL".into(), variable("FRESHET_TEST_ELASTICSEARCH_URL"));
+            variables.insert(
+                "ELASTICSEARCH_URL".into(),
+                variable("FRESHET_TEST_ELASTICSEARCH_URL"),
+            );
             variables.insert("ELASTICSEARCH_CA_CERT".into(), certificate("ca"));
         }
         let command = env!("CARGO_BIN_EXE_freshet").into();
-        let site = Site { name, command, folder, stand_ins, direct: bare_services(&variables), variables, server_url };
+        let site = Site {
+            name,
+            command,
+            folder,
+            stand_ins,
+            direct: bare_services(&variables),
+            variables,
+            server_url,
+        };
         site.set_terms("water running bird");
         site.configure("");
         site
@@ -119,11 +150,23 @@ impl Site {
     /// `settings` are dotted keys, one on each line.
     pub fn configure(&self, settings: &str) {
         let mut lines = vec![format!("prefix = '{}-'", self.name), settings.into()];
-        let definition =
-            format!("defaults.index.definition = {:?}", in_checkout("tests/fixtures/without-modules.json"));
-        let usual = ["range_rows = 100", "defaults.flush_keys = []", "defaults.routes.hosts = ['api.example']"];
-        let usual = usual.into_iter().chain(is_on_elasticsearch().then_some(definition.as_str()));
-        lines.extend(usual.filter(|line| !settings.contains(line.split(' ').next().unwrap())).map(String::from));
+        let definition = format!(
+            "defaults.index.definition = {:?}",
+            in_checkout("tests/fixtures/without-modules.json")
+        );
+        let usual = [
+            "range_rows = 100",
+            "defaults.flush_keys = []",
+            "defaults.routes.hosts = ['api.example']",
+        ];
+        let usual = usual
+            .into_iter()
+            .chain(is_on_elasticsearch().then_some(definition.as_str()));
+        lines.extend(
+            usual
+                .filter(|line| !settings.contains(line.split(' ').next().unwrap()))
+                .map(String::from),
+        );
         self.write("freshet.toml", &lines.join("\n"));
     }
 
@@ -137,7 +180,9 @@ impl Site {
 
     /// Returns the value that it had.
     pub fn set(&mut self, name: &str, value: &str) -> String {
-        self.variables.insert(name.into(), value.into()).unwrap_or_default()
+        self.variables
+            .insert(name.into(), value.into())
+            .unwrap_or_default()
     }
 
     pub fn alias(&self, collection: &str) -> String {
@@ -147,22 +192,42 @@ impl Site {
     /// Arguments are split at spaces; `~` stands for a space inside one.
     pub fn spawn(&self, arguments: &str) -> Child {
         let mut command = Command::new(&self.command);
-        command.args(arguments.split(' ').map(|word| word.replace('~', " "))).current_dir(self.folder.path());
+        command
+            .args(arguments.split(' ').map(|word| word.replace('~', " ")))
+            .current_dir(self.folder.path());
         command.env_clear().envs(&self.variables).kill_on_drop(true);
-        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap()
+        command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap()
     }
 
     pub async fn run(&self, arguments: &str, input: &[u8]) -> Outcome {
         let mut child = self.spawn(arguments);
         child.stdin.take().unwrap().write_all(input).await.unwrap();
-        let output = in_time(&format!("freshet {arguments} ends"), child.wait_with_output()).await.unwrap();
+        let output = in_time(
+            &format!("freshet {arguments} ends"),
+            child.wait_with_output(),
+        )
+        .await
+        .unwrap();
         let text = |bytes| String::from_utf8(bytes).unwrap();
-        Outcome { status: output.status.code().unwrap_or(-1), stdout: text(output.stdout), stderr: text(output.stderr) }
+        Outcome {
+            status: output.status.code().unwrap_or(-1),
+            stdout: text(output.stdout),
+            stderr: text(output.stderr),
+        }
     }
 
     pub async fn ok(&self, arguments: &str) -> String {
         let outcome = self.run(arguments, b"").await;
-        assert_eq!(outcome.status, 0, "freshet {arguments}\n{}{}", outcome.stdout, outcome.stderr);
+        assert_eq!(
+            outcome.status, 0,
+            "freshet {arguments}\n{}{}",
+            outcome.stdout, outcome.stderr
+        );
         outcome.stdout
     }
 
@@ -178,7 +243,9 @@ impl Site {
     /// Each run of images that `status` shows: its id, ranges, finished ranges and rows.
     pub async fn progress(&self) -> Vec<[i64; 4]> {
         let runs = self.json("status").await["collections"]["image"]["runs"].take();
-        let figures = |run: &Value| ["id", "ranges", "ranges_done", "rows"].map(|name| run[name].as_i64().unwrap());
+        let figures = |run: &Value| {
+            ["id", "ranges", "ranges_done", "rows"].map(|name| run[name].as_i64().unwrap())
+        };
         runs.as_array().unwrap().iter().map(figures).collect()
     }
 
@@ -205,13 +272,21 @@ impl Site {
     }
 
     pub async fn sql(&self, script: &str) {
-        self.session().await.script(script).await.unwrap_or_else(|error| panic!("{script}: {error:#}"));
+        self.session()
+            .await
+            .script(script)
+            .await
+            .unwrap_or_else(|error| panic!("{script}: {error:#}"));
     }
 
     /// The first column, as text.
     pub async fn texts(&self, query: &str) -> Vec<String> {
         let query = format!("SELECT coalesce(first::text, 'null') FROM ({query}) rows (first)");
-        self.session().await.column(&query, &[]).await.unwrap_or_else(|error| panic!("{query}: {error:#}"))
+        self.session()
+            .await
+            .column(&query, &[])
+            .await
+            .unwrap_or_else(|error| panic!("{query}: {error:#}"))
     }
 
     pub async fn text(&self, query: &str) -> String {
@@ -219,16 +294,26 @@ impl Site {
     }
 
     pub async fn count(&self, from: &str) -> i64 {
-        self.text(&format!("SELECT count(*) FROM {from}")).await.parse().unwrap()
+        self.text(&format!("SELECT count(*) FROM {from}"))
+            .await
+            .parse()
+            .unwrap()
     }
 
     pub async fn identifier(&self, id: i32) -> String {
-        self.text(&format!("SELECT identifier FROM image WHERE id = {id}")).await
+        self.text(&format!("SELECT identifier FROM image WHERE id = {id}"))
+            .await
     }
 
     pub async fn engine(&self, method: &str, path: &str, body: Value) -> Value {
-        let (engine, body) = (self.direct.engine().unwrap(), Some(&body).filter(|body| !body.is_null()));
-        engine.json(method.parse().unwrap(), path, body).await.unwrap_or_else(|error| panic!("{path}: {error:#}"))
+        let (engine, body) = (
+            self.direct.engine().unwrap(),
+            Some(&body).filter(|body| !body.is_null()),
+        );
+        engine
+            .json(method.parse().unwrap(), path, body)
+            .await
+            .unwrap_or_else(|error| panic!("{path}: {error:#}"))
     }
 
     /// Every index of this site.
@@ -237,7 +322,9 @@ impl Site {
     }
 
     pub async fn behind(&self, alias: &str) -> Vec<String> {
-        let found = self.engine("GET", &format!("{}/_alias", self.alias(alias)), Value::Null).await;
+        let found = self
+            .engine("GET", &format!("{}/_alias", self.alias(alias)), Value::Null)
+            .await;
         found.as_object().unwrap().keys().cloned().collect()
     }
 
@@ -262,30 +349,51 @@ impl Site {
             let wanted: Value = serde_json::from_str(line).unwrap();
             let key = wanted["freshet"].get("key").unwrap_or(&wanted["id"]);
             assert_eq!(
-                stored.remove(&key.as_str().map_or_else(|| key.to_string(), String::from)).as_ref(),
+                stored
+                    .remove(&key.as_str().map_or_else(|| key.to_string(), String::from))
+                    .as_ref(),
                 Some(&wanted)
             );
         }
-        assert_eq!(stored.keys().collect::<Vec<_>>(), Vec::<&String>::new(), "documents without a row");
+        assert_eq!(
+            stored.keys().collect::<Vec<_>>(),
+            Vec::<&String>::new(),
+            "documents without a row"
+        );
     }
 
     /// Words are split at spaces, and `@` stands for the site's prefix.
     pub async fn redis(&self, words: &str) -> freshet_shared::cache::Value {
         let mut command = Cmd::new();
-        command.arg(words.replace('@', &self.alias("")).split(' ').collect::<Vec<_>>());
-        self.direct.cache().unwrap().unwrap().try_all(&[command]).await.unwrap().remove(0)
+        command.arg(
+            words
+                .replace('@', &self.alias(""))
+                .split(' ')
+                .collect::<Vec<_>>(),
+        );
+        self.direct
+            .cache()
+            .unwrap()
+            .unwrap()
+            .try_all(&[command])
+            .await
+            .unwrap()
+            .remove(0)
     }
 
     /// The site's keys that start with `prefix`, without the site's own.
     pub async fn redis_keys(&self, prefix: &str) -> Vec<String> {
         let mut keys = scan(&self.direct, &self.alias(prefix)).await.unwrap();
         keys.sort();
-        keys.iter().map(|key| key[self.name.len() + 1..].to_owned()).collect()
+        keys.iter()
+            .map(|key| key[self.name.len() + 1..].to_owned())
+            .collect()
     }
 
     pub async fn is_in_a_cached_response(&self, identifier: &str) -> bool {
         for key in self.redis_keys("rescache:").await {
-            let body: Option<String> = freshet_shared::cache::read(self.redis(&format!("GET @{key}")).await).unwrap();
+            let body: Option<String> =
+                freshet_shared::cache::read(self.redis(&format!("GET @{key}")).await).unwrap();
             if body.is_some_and(|body| body.contains(identifier)) {
                 return true;
             }
@@ -296,7 +404,8 @@ impl Site {
     /// Cloudflare's stand-in has had exactly these images' URLs since it was last asked.
     pub fn assert_purged(&self, identifiers: &[&str]) {
         let urls = |identifier| {
-            ["", "related/", "thumb/"].map(|tail| format!("https://api.example/v1/images/{identifier}/{tail}"))
+            ["", "related/", "thumb/"]
+                .map(|tail| format!("https://api.example/v1/images/{identifier}/{tail}"))
         };
         let mut wanted: Vec<_> = identifiers.iter().flat_map(urls).collect();
         let mut purged = std::mem::take(&mut self.stand_ins.record().purges).concat();
@@ -336,17 +445,33 @@ impl Drop for Site {
         variables.insert("DATABASE_URL".into(), self.server_url.clone());
         let clear_away = async move {
             let services = bare_services(&variables);
-            services.session().await?.script(&format!("DROP DATABASE {name} WITH (FORCE)")).await?;
-            services.session().await?.script(&format!("DROP ROLE IF EXISTS {name}")).await?;
-            let indices = services.engine()?.json(Method::GET, &format!("{name}-*/_alias"), None).await?;
+            services
+                .session()
+                .await?
+                .script(&format!("DROP DATABASE {name} WITH (FORCE)"))
+                .await?;
+            services
+                .session()
+                .await?
+                .script(&format!("DROP ROLE IF EXISTS {name}"))
+                .await?;
+            let indices = services
+                .engine()?
+                .json(Method::GET, &format!("{name}-*/_alias"), None)
+                .await?;
             for index in indices.as_object().into_iter().flatten() {
                 services.engine()?.delete_index(index.0).await?;
             }
-            let unlinks: Vec<_> =
-                scan(&services, &name).await?.iter().map(|key| cmd("UNLINK").arg(key).clone()).collect();
+            let unlinks: Vec<_> = scan(&services, &name)
+                .await?
+                .iter()
+                .map(|key| cmd("UNLINK").arg(key).clone())
+                .collect();
             services.cache()?.unwrap().try_all(&unlinks).await.map(drop)
         };
-        let cleared = std::thread::spawn(|| tokio::runtime::Runtime::new()?.block_on(clear_away)).join().unwrap();
+        let cleared = std::thread::spawn(|| tokio::runtime::Runtime::new()?.block_on(clear_away))
+            .join()
+            .unwrap();
         assert!(cleared.is_ok() || std::thread::panicking(), "{cleared:?}");
     }
 }

@@ -1,4 +1,5 @@
-//! A seeded storm: a host that keeps changing things, beside workers that are killed and messages that repeat.
+//! A seeded storm: a host that keeps changing things, beside workers that are killed and messages
+//! that repeat.
 
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -81,7 +82,8 @@ impl<'a> Storm<'a> {
         let is_over = AtomicBool::new(false);
         let host = async {
             for _ in 0..count {
-                // A search or a review may meet a fault. The application's own statements are recorded.
+                // A search or a review may meet a fault. The application's own statements are
+                // recorded.
                 let _ = self.act(deeds[self.below(deeds.len())]).await;
                 tokio::time::sleep(Duration::from_millis(self.below(40) as u64)).await;
             }
@@ -100,8 +102,11 @@ impl<'a> Storm<'a> {
         let Some(letter) = self.broker.take(|waiting| self.below(waiting)) else {
             return tokio::time::sleep(Duration::from_millis(5)).await;
         };
-        let life =
-            if self.below(4) == 0 { Duration::from_millis(self.below(120) as u64) } else { Duration::from_secs(3) };
+        let life = if self.below(4) == 0 {
+            Duration::from_millis(self.below(120) as u64)
+        } else {
+            Duration::from_secs(3)
+        };
         match tokio::time::timeout(life, self.broker.deliver(&letter)).await {
             Ok(Ok(())) if self.below(4) == 0 => self.echoes.lock().unwrap().push(letter),
             Ok(Ok(())) if self.below(8) > 0 => {}
@@ -109,11 +114,16 @@ impl<'a> Storm<'a> {
         }
     }
 
-    /// Delivers what is left, as the queues and the schedule would, and then the writes that were delayed.
+    /// Delivers what is left, as the queues and the schedule would, and then the writes that were
+    /// delayed.
     pub async fn calm(&self) {
-        std::mem::take(&mut *self.echoes.lock().unwrap()).into_iter().for_each(|letter| self.broker.put_back(letter));
+        std::mem::take(&mut *self.echoes.lock().unwrap())
+            .into_iter()
+            .for_each(|letter| self.broker.put_back(letter));
         for _ in 0..50 {
-            self.broker.send(Queue::Index, json!({"type": "tick"})).await;
+            self.broker
+                .send(Queue::Index, json!({"type": "tick"}))
+                .await;
             self.broker.deliver_all().await;
             let running = Run::all_running(&self.site.session().await).await.unwrap();
             if running.is_empty() && self.site.count("freshet.changes").await == 0 {
@@ -142,18 +152,21 @@ impl<'a> Storm<'a> {
         let word = ["castle", "bird", "cliff", "river", "harbour"][self.below(5)];
         let statement = match deed {
             Deed::Edit => format!(
-                "UPDATE image SET title = 'River {word} {0}', meta_data = jsonb_build_object('views', {0}) WHERE identifier IN ({chosen})",
+                "UPDATE image SET title = 'River {word} {0}', meta_data = \
+                 jsonb_build_object('views', {0}) WHERE identifier IN ({chosen})",
                 self.below(1000)
             ),
             Deed::Insert => format!(
-                "INSERT INTO image (license, provider, source, title) VALUES ('by', 'flickr', 'flickr', 'River {word}')"
+                "INSERT INTO image (license, provider, source, title) VALUES ('by', 'flickr', \
+                 'flickr', 'River {word}')"
             ),
             Deed::Delete => format!("DELETE FROM image WHERE identifier = (SELECT * FROM ({chosen}) chosen LIMIT 1)"),
             Deed::HostModerates if self.below(2) == 0 => {
                 format!("DELETE FROM api_matureimage WHERE identifier IN ({chosen})")
             }
             Deed::HostModerates => format!(
-                "INSERT INTO api_matureimage SELECT identifier, now() FROM ({chosen}) chosen ON CONFLICT DO NOTHING"
+                "INSERT INTO api_matureimage SELECT identifier, now() FROM ({chosen}) chosen ON \
+                 CONFLICT DO NOTHING"
             ),
             Deed::CutConnections => {
                 "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = current_database()
@@ -196,7 +209,13 @@ impl<'a> Storm<'a> {
                 let identifiers: Vec<String> =
                     session.column(&format!("SELECT identifier::text FROM ({chosen}) chosen"), &[]).await?;
                 let action = ["mark", "unmark", "deindex", "restore"][self.below(4)];
-                let decision = json!({"type": "moderate", "collection": "image", "action": action, "identifiers": identifiers, "decided_at": chrono::Utc::now()});
+                let decision = json!({
+                    "type": "moderate",
+                    "collection": "image",
+                    "action": action,
+                    "identifiers": identifiers,
+                    "decided_at": chrono::Utc::now(),
+                });
                 broker.send(Queue::Moderation, decision).await;
                 return Ok(());
             }
@@ -229,9 +248,14 @@ impl<'a> Storm<'a> {
         let _turn = self.application_turn.lock().await;
         let result = async { self.site.direct.session().await?.script(&statement).await };
         if let Err(error) = result.await {
-            self.failed_statements.lock().unwrap().push(format!("{statement}: {error:#}"));
+            self.failed_statements
+                .lock()
+                .unwrap()
+                .push(format!("{statement}: {error:#}"));
         }
-        broker.send(Queue::Changes, json!({"type": "drain", "urgent": false})).await;
+        broker
+            .send(Queue::Changes, json!({"type": "drain", "urgent": false}))
+            .await;
         Ok(())
     }
 }

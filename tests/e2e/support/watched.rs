@@ -15,8 +15,10 @@ pub struct Watched {
 impl Site {
     pub fn watch(&self, arguments: &str) -> Watched {
         let mut child = self.spawn(arguments);
-        let (mut lines, mut results) =
-            (BufReader::new(child.stderr.take().unwrap()).lines(), child.stdout.take().unwrap());
+        let (mut lines, mut results) = (
+            BufReader::new(child.stderr.take().unwrap()).lines(),
+            child.stdout.take().unwrap(),
+        );
         let log = Arc::new(Mutex::new(String::new()));
         let written = log.clone();
         tokio::spawn(async move {
@@ -32,11 +34,17 @@ impl Site {
 
 impl Watched {
     pub async fn until_it_says(&mut self, text: &str) {
-        until(&format!("it says {text:?}"), async || self.log.lock().unwrap().contains(text)).await;
+        until(&format!("it says {text:?}"), async || {
+            self.log.lock().unwrap().contains(text)
+        })
+        .await;
     }
 
     pub async fn succeeds(&mut self) -> bool {
-        in_time("the command ends", self.child.wait()).await.unwrap().success()
+        in_time("the command ends", self.child.wait())
+            .await
+            .unwrap()
+            .success()
     }
 
     pub async fn kill(mut self) {

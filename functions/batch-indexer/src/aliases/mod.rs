@@ -19,7 +19,9 @@ use freshet_shared::store::leases::Lease;
 use freshet_shared::store::problems::{self, Subject};
 use serde_json::json;
 
-pub(crate) use self::retired::{delete_index, delete_records, delete_retired_indices, retire_other_aliases};
+pub(crate) use self::retired::{
+    delete_index, delete_records, delete_retired_indices, retire_other_aliases,
+};
 pub(crate) use self::state::{AliasState, read_state};
 #[doc(hidden)]
 pub use crate::compat::aliases::*;
@@ -33,12 +35,19 @@ pub(crate) struct Aliases<'a> {
 
 impl<'a> Aliases<'a> {
     pub fn of(delivery: &'a Delivery, collection: &'a Collection) -> Result<Self> {
-        Ok(Self { clients: IndexClients::of(delivery)?, queues: delivery.queues(), collection })
+        Ok(Self {
+            clients: IndexClients::of(delivery)?,
+            queues: delivery.queues(),
+            collection,
+        })
     }
 
     /// Points both aliases at the index in one request.
     pub async fn switch_to(&self, index: &Index) -> Result<()> {
-        self.lease().await?.hold_during(self.switch_under_lease(index)).await
+        self.lease()
+            .await?
+            .hold_during(self.switch_under_lease(index))
+            .await
     }
 
     /// Records where the alias points, and returns how that differed from Postgres.
@@ -51,11 +60,14 @@ impl<'a> Aliases<'a> {
         }
     }
 
-    /// The same for a drain. An alias that a promotion or a rollback is moving just now is left to that.
+    /// The same for a drain. An alias that a promotion or a rollback is moving just now is left to
+    /// that.
     pub async fn follow_without_waiting(&self) -> Result<AliasState> {
         let state = read_state(&self.clients, self.collection).await?;
         let lease = match state {
-            AliasState::MovedTo(_) => Lease::try_take(&self.clients.postgres, &self.lease_name()).await?,
+            AliasState::MovedTo(_) => {
+                Lease::try_take(&self.clients.postgres, &self.lease_name()).await?
+            }
             AliasState::Foreign { .. } => Some(self.lease().await?),
             _ => None,
         };
@@ -70,9 +82,18 @@ impl<'a> Aliases<'a> {
         if index.pin.is_none() {
             return Ok(());
         }
-        let options = ReprocessOptions { only_if_outdated: true, ..ReprocessOptions::default() };
-        let request = Request { collection: Some(self.collection.name.clone()), request: None, options };
-        self.queues.send(Queue::Terms, Message::Reprocess(request)).await
+        let options = ReprocessOptions {
+            only_if_outdated: true,
+            ..ReprocessOptions::default()
+        };
+        let request = Request {
+            collection: Some(self.collection.name.clone()),
+            request: None,
+            options,
+        };
+        self.queues
+            .send(Queue::Terms, Message::Reprocess(request))
+            .await
     }
 
     fn lease_name(&self) -> String {
@@ -84,15 +105,28 @@ impl<'a> Aliases<'a> {
     }
 
     async fn switch_under_lease(&self, wanted: &Index) -> Result<()> {
-        let Self { clients, collection, .. } = self;
+        let Self {
+            clients,
+            collection,
+            ..
+        } = self;
         let targets = Index::targets(&clients.postgres.session().await?, &collection.name).await?;
         let Some(index) = targets.iter().find(|target| target.id == wanted.id) else {
-            return Err(refused!("{} was retired just now; see `freshet status`", wanted.name));
+            return Err(refused!(
+                "{} was retired just now; see `freshet status`",
+                wanted.name
+            ));
         };
         ownership::require_writable(clients, collection, index).await?;
         clients.engine.refresh(&index.name).await?;
-        let current = clients.engine.links(&[collection.alias.clone(), collection.filtered_alias()]).await?;
-        clients.engine.relink(&current, &links_to(collection, wanted)).await?;
+        let current = clients
+            .engine
+            .links(&[collection.alias.clone(), collection.filtered_alias()])
+            .await?;
+        clients
+            .engine
+            .relink(&current, &links_to(collection, wanted))
+            .await?;
         self.flush_and_record_live(index.id).await
     }
 
@@ -110,14 +144,23 @@ impl<'a> Aliases<'a> {
     /// The flush goes first, so that a crash in between repeats it and cannot lose it.
     async fn flush_and_record_live(&self, index: i64) -> Result<()> {
         let name = &self.collection.name;
-        self.queues.send(Queue::Cache, Message::Flush { collection: name.clone(), cursor: None }).await?;
+        self.queues
+            .send(
+                Queue::Cache,
+                Message::Flush {
+                    collection: name.clone(),
+                    cursor: None,
+                },
+            )
+            .await?;
         let transaction = self.clients.postgres.begin_short().await?;
         record_live(&transaction, name, index).await?;
         problems::clear(&transaction, name, Subject::Alias).await?;
         transaction.commit().await
     }
 
-    /// Records an index that somebody else put behind the alias, so that moderation and `rollback` reach it.
+    /// Records an index that somebody else put behind the alias, so that moderation and `rollback`
+    /// reach it.
     async fn adopt(&self, index_name: &str, links: &[AliasLink]) -> Result<()> {
         let name = &self.collection.name;
         let transaction = self.clients.postgres.begin_short().await?;
@@ -140,11 +183,18 @@ fn links_to(collection: &Collection, index: &Index) -> Vec<AliasLink> {
     if let Some(links) = &index.foreign_aliases {
         return links.clone();
     }
-    let link = |alias, options| AliasLink { alias, index: index.name.clone(), options };
+    let link = |alias, options| AliasLink {
+        alias,
+        index: index.name.clone(),
+        options,
+    };
     let mut links = vec![link(collection.alias.clone(), json!({}))];
     if collection.legacy_fields {
         let sensitive = json!({"term": {"sensitivity.sensitive_text": true}});
-        links.push(link(collection.filtered_alias(), json!({"filter": {"bool": {"must_not": sensitive}}})));
+        links.push(link(
+            collection.filtered_alias(),
+            json!({"filter": {"bool": {"must_not": sensitive}}}),
+        ));
     }
     links
 }

@@ -17,7 +17,10 @@ pub(crate) async fn delete_retired_indices(clients: &IndexClients<'_>) -> Result
     let mut outcome = Ok(());
     for collection in clients.settings.collections.values() {
         let indices = Index::all(&clients.postgres.session().await?, &collection.name).await?;
-        for index in indices.iter().filter(|index| index.state == IndexState::Retired) {
+        for index in indices
+            .iter()
+            .filter(|index| index.state == IndexState::Retired)
+        {
             let deleted = if index.is_for_alias_of(collection) {
                 delete_index(clients, &collection.name, index).await
             } else {
@@ -48,7 +51,11 @@ pub(crate) async fn retire_other_aliases(session: &Session, collection: &Collect
 
 /// Deletes the index and its records. One that freshet did not make loses only its write alias, and
 /// one that turns out to have another owner is left as it is.
-pub(crate) async fn delete_index(clients: &IndexClients<'_>, collection: &str, index: &Index) -> Result<()> {
+pub(crate) async fn delete_index(
+    clients: &IndexClients<'_>,
+    collection: &str,
+    index: &Index,
+) -> Result<()> {
     let owner = Owner::of_collection(&clients.postgres.session().await?, collection).await?;
     let parts = index.parts();
     for (name, info) in clients.engine.describe(&parts).await? {
@@ -57,7 +64,9 @@ pub(crate) async fn delete_index(clients: &IndexClients<'_>, collection: &str, i
         }
         match ownership::check_owner(index, &name, &info, &owner) {
             Err(error) => tracing::warn!("{error:#}"),
-            Ok(()) if index.foreign_aliases.is_some() => remove_write_alias(&clients.engine, &name).await?,
+            Ok(()) if index.foreign_aliases.is_some() => {
+                remove_write_alias(&clients.engine, &name).await?
+            }
             Ok(()) => clients.engine.delete_index(&name).await?,
         }
     }
@@ -78,6 +87,9 @@ pub(crate) async fn delete_records(postgres: &Postgres, index: &Index) -> Result
 
 async fn remove_write_alias(engine: &Engine, index: &str) -> Result<()> {
     let path = format!("{}/_alias/{}", segment(index), segment(&write_alias(index)));
-    engine.request(Method::DELETE, &path, None).await?.parse_if_found::<serde_json::Value>()?;
+    engine
+        .request(Method::DELETE, &path, None)
+        .await?
+        .parse_if_found::<serde_json::Value>()?;
     Ok(())
 }

@@ -35,12 +35,17 @@ impl AliasState {
     }
 }
 
-pub(crate) async fn read_state(clients: &IndexClients<'_>, collection: &Collection) -> Result<AliasState> {
+pub(crate) async fn read_state(
+    clients: &IndexClients<'_>,
+    collection: &Collection,
+) -> Result<AliasState> {
     let Collection { name, alias, .. } = collection;
     let aliases = [alias.as_str(), &collection.filtered_alias()];
     let mut found = clients.engine.describe(&aliases).await?;
     if let Some(taken) = aliases.iter().find(|alias| found.contains_key(**alias)) {
-        return Err(refused!("{taken} is an index, so it cannot be an alias; remove it, or set another `alias`"));
+        return Err(refused!(
+            "{taken} is an index, so it cannot be an alias; remove it, or set another `alias`"
+        ));
     }
     let links = links_of(&aliases, &found);
     found.retain(|_, info| info.aliases.contains_key(alias));
@@ -48,15 +53,21 @@ pub(crate) async fn read_state(clients: &IndexClients<'_>, collection: &Collecti
 
     let session = clients.postgres.session().await?;
     for index in Index::targets(&session, name).await? {
-        let Some(info) = searched.get(&index.name) else { continue };
+        let Some(info) = searched.get(&index.name) else {
+            continue;
+        };
         // An older release adopted another installation's index like any other.
-        let is_anothers = index.foreign_aliases.is_some() && ownership::is_made_by_freshet(&index.name, info);
+        let is_anothers =
+            index.foreign_aliases.is_some() && ownership::is_made_by_freshet(&index.name, info);
         if !is_anothers {
             return Ok(state_at_known_index(index, links, searched.len()));
         }
     }
 
-    if let Some((index, info)) = searched.iter().find(|(index, info)| ownership::is_made_by_freshet(index, info)) {
+    if let Some((index, info)) = searched
+        .iter()
+        .find(|(index, info)| ownership::is_made_by_freshet(index, info))
+    {
         let owner = ownership::describe_owner(info, &Owner::of_collection(&session, name).await?);
         let cause = format!(
             "the alias {alias} has been taken over: it points at {index}, which belongs to {owner}; \
@@ -70,13 +81,25 @@ pub(crate) async fn read_state(clients: &IndexClients<'_>, collection: &Collecti
     })
 }
 
-fn state_at_known_index(index: Index, links: Vec<AliasLink>, searched_indices: usize) -> AliasState {
+fn state_at_known_index(
+    index: Index,
+    links: Vec<AliasLink>,
+    searched_indices: usize,
+) -> AliasState {
     // A foreign index's owner may move the filtered alias later than the other.
-    let has_other_links = index.foreign_aliases.as_ref().is_some_and(|stored| *stored != links);
+    let has_other_links = index
+        .foreign_aliases
+        .as_ref()
+        .is_some_and(|stored| *stored != links);
     match index.state {
-        IndexState::Live if has_other_links => AliasState::Foreign { name: index.name, links },
+        IndexState::Live if has_other_links => AliasState::Foreign {
+            name: index.name,
+            links,
+        },
         IndexState::Live => AliasState::InOrder,
-        IndexState::Held | IndexState::Former if searched_indices == 1 => AliasState::MovedTo(Box::new(index)),
+        IndexState::Held | IndexState::Former if searched_indices == 1 => {
+            AliasState::MovedTo(Box::new(index))
+        }
         _ => AliasState::Unset,
     }
 }
@@ -86,7 +109,11 @@ fn links_of(aliases: &[&str], indices: &BTreeMap<String, IndexInfo>) -> Vec<Alia
     for alias in aliases {
         for (index, info) in indices {
             if let Some(options) = info.aliases.get(*alias) {
-                links.push(AliasLink { alias: alias.to_string(), index: index.clone(), options: options.clone() });
+                links.push(AliasLink {
+                    alias: alias.to_string(),
+                    index: index.clone(),
+                    options: options.clone(),
+                });
             }
         }
     }

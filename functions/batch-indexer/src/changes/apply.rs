@@ -1,5 +1,6 @@
 //! Writes a batch to the index that is searched, queues its invalidation, and then writes it to the
-//! other indices. In any other order a cache could refill with the old answer. It touches Postgres, the search engine and the queues.
+//! other indices. In any other order a cache could refill with the old answer. It touches Postgres,
+//! the search engine and the queues.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -16,7 +17,8 @@ use super::write::{BatchWriter, Targets};
 use crate::aliases::{AliasState, Aliases};
 use crate::orphans;
 
-/// How long the next decision waits for an index that serves no searches. After that, this one is deferred.
+/// How long the next decision waits for an index that serves no searches. After that, this one is
+/// deferred.
 const URGENT_PATIENCE: Duration = Duration::from_secs(3);
 
 pub(super) enum Applied {
@@ -35,9 +37,16 @@ pub(super) async fn apply(
     loop {
         let session = delivery.session().await?;
         let targets = Targets::read(&session, collection).await?;
-        let round = Round { delivery, collection, batch, urgency, targets: &targets };
+        let round = Round {
+            delivery,
+            collection,
+            batch,
+            urgency,
+            targets: &targets,
+        };
         let applied = round.write_everywhere(going_live).await?;
-        // An index that went live meanwhile, or whose rules a reprocess changed, needs it all again.
+        // An index that went live meanwhile, or whose rules a reprocess changed, needs it all
+        // again.
         if targets.are_unchanged(&session, collection).await? {
             return Ok(applied);
         }
@@ -46,20 +55,33 @@ pub(super) async fn apply(
 
 /// Fails where the changes would reach no index that is searched. Returns the id of an index that
 /// is going live just now.
-async fn check_the_alias(delivery: &Delivery, collection: &Collection, batch: &ChangeBatch) -> Result<Option<i64>> {
+async fn check_the_alias(
+    delivery: &Delivery,
+    collection: &Collection,
+    batch: &ChangeBatch,
+) -> Result<Option<i64>> {
     let indices = Index::targets(&delivery.session().await?, &collection.name).await?;
-    indices.iter().try_for_each(|index| index.require_alias_of(collection))?;
+    indices
+        .iter()
+        .try_for_each(|index| index.require_alias_of(collection))?;
     if indices.is_empty() {
-        orphans::refuse_possible_rename(&delivery.session().await?, &delivery.settings, collection).await?;
+        orphans::refuse_possible_rename(&delivery.session().await?, &delivery.settings, collection)
+            .await?;
     }
     // Until a first index is live, only a decision concerns whatever is behind the alias.
     let has_live_index = indices.iter().any(|index| index.state == IndexState::Live);
     if !has_live_index && batch.identifiers_to_purge.is_empty() {
         return Ok(None);
     }
-    let state = Aliases::of(delivery, collection)?.follow_without_waiting().await?;
+    let state = Aliases::of(delivery, collection)?
+        .follow_without_waiting()
+        .await?;
     state.require_ours()?;
-    Ok(if let AliasState::MovedTo(index) = state { Some(index.id) } else { None })
+    Ok(if let AliasState::MovedTo(index) = state {
+        Some(index.id)
+    } else {
+        None
+    })
 }
 
 /// One batch under one version.
@@ -73,15 +95,20 @@ struct Round<'a> {
 
 impl Round<'_> {
     async fn write_everywhere(&self, going_live: Option<i64>) -> Result<Applied> {
-        let is_searched = |index: &&Index| index.state == IndexState::Live || Some(index.id) == going_live;
-        let (searched, others): (Vec<&Index>, Vec<&Index>) = self.targets.indices.iter().partition(is_searched);
+        let is_searched =
+            |index: &&Index| index.state == IndexState::Live || Some(index.id) == going_live;
+        let (searched, others): (Vec<&Index>, Vec<&Index>) =
+            self.targets.indices.iter().partition(is_searched);
 
         let mut to_purge = self.known_purges();
         for index in searched {
             self.write_searched(index, &mut to_purge).await?;
         }
         let to_purge = Vec::from_iter(to_purge);
-        self.delivery.queues().invalidate(&self.collection.name, &to_purge, self.urgency).await?;
+        self.delivery
+            .queues()
+            .invalidate(&self.collection.name, &to_purge, self.urgency)
+            .await?;
 
         let mut applied = Applied::Everywhere;
         for index in others {
@@ -92,7 +119,8 @@ impl Round<'_> {
         Ok(applied)
     }
 
-    /// The identifiers to purge that the batch itself names. Edits to a staged table are in no cache yet.
+    /// The identifiers to purge that the batch itself names. Edits to a staged table are in no
+    /// cache yet.
     fn known_purges(&self) -> BTreeSet<String> {
         let mut to_purge = self.batch.identifiers_to_purge.clone();
         for (table, changes) in &self.batch.by_table {
@@ -129,12 +157,16 @@ impl Round<'_> {
             Urgency::Urgent => URGENT_PATIENCE,
             Urgency::Ordinary => self.delivery.time_left(),
         };
-        let written = tokio::time::timeout(patience, writing).await.unwrap_or_else(|_| Err(anyhow!("it is too slow")));
+        let written = tokio::time::timeout(patience, writing)
+            .await
+            .unwrap_or_else(|_| Err(anyhow!("it is too slow")));
         written.with_context(|| format!("cannot write to {}", index.name))
     }
 
     async fn write(&self, index: &Index, mode: WriteMode) -> Result<Vec<String>> {
-        BatchWriter::new(self.delivery, self.collection, self.targets, index, mode)?.write(self.batch).await
+        BatchWriter::new(self.delivery, self.collection, self.targets, index, mode)?
+            .write(self.batch)
+            .await
     }
 
     /// A refresh for each batch of a backlog would leave the engine many small segments to merge.
@@ -144,6 +176,8 @@ impl Round<'_> {
             return Ok(false);
         }
         let session = self.delivery.session().await?;
-        ChangeQueue::of(&self.collection.name).has_unclaimed(&session, Lane::Bulk, i64::MAX).await
+        ChangeQueue::of(&self.collection.name)
+            .has_unclaimed(&session, Lane::Bulk, i64::MAX)
+            .await
     }
 }

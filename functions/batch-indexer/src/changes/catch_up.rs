@@ -1,4 +1,5 @@
-//! Gives one index every queued change, before it is checked or put behind the aliases. It touches Postgres, the search engine and the queues.
+//! Gives one index every queued change, before it is checked or put behind the aliases. It touches
+//! Postgres, the search engine and the queues.
 //!
 //! It depends on no other index and no other drain, so a refresh can replace a live index that
 //! takes no writes.
@@ -13,8 +14,13 @@ use freshet_shared::store::changes::{ChangeQueue, Lane};
 use super::drain::{Drain, Drained};
 use super::write::{BatchWriter, Targets};
 
-/// Returns true once every decision and edit queued so far is in `index`, or false if time ran short first.
-pub(crate) async fn catch_up(delivery: &Delivery, collection: &Collection, index: &Index) -> Result<bool> {
+/// Returns true once every decision and edit queued so far is in `index`, or false if time ran
+/// short first.
+pub(crate) async fn catch_up(
+    delivery: &Delivery,
+    collection: &Collection,
+    index: &Index,
+) -> Result<bool> {
     let queue = ChangeQueue::of(&collection.name);
     // The deferred lane comes last, since the others add to it.
     for lane in [Lane::Urgent, Lane::Edits, Lane::Deferred] {
@@ -24,7 +30,8 @@ pub(crate) async fn catch_up(delivery: &Delivery, collection: &Collection, index
         }
         drain_what_can_be(delivery, collection, lane, last_id).await?;
         let is_done = write_the_rest(delivery, collection, index, lane, last_id).await;
-        // No longer a `Fault`: whatever stops a write here must not end the refresh that waits for it.
+        // No longer a `Fault`: whatever stops a write here must not end the refresh that waits for
+        // it.
         if !is_done.map_err(|error| anyhow!("cannot write to {}: {error:#}", index.name))? {
             return Ok(false);
         }
@@ -32,10 +39,19 @@ pub(crate) async fn catch_up(delivery: &Delivery, collection: &Collection, index
     Ok(true)
 }
 
-async fn drain_what_can_be(delivery: &Delivery, collection: &Collection, lane: Lane, last_id: i64) -> Result<()> {
+async fn drain_what_can_be(
+    delivery: &Delivery,
+    collection: &Collection,
+    lane: Lane,
+    last_id: i64,
+) -> Result<()> {
     let drain = Drain::new(delivery, collection)?;
     let queue = ChangeQueue::of(&collection.name);
-    while !delivery.should_wind_down() && queue.has_unclaimed(&delivery.session().await?, lane, last_id).await? {
+    while !delivery.should_wind_down()
+        && queue
+            .has_unclaimed(&delivery.session().await?, lane, last_id)
+            .await?
+    {
         match drain.one_batch(&[lane], 0).await {
             Ok(Drained::Batch) => {}
             Ok(Drained::Nothing) => break,
@@ -59,7 +75,9 @@ async fn write_the_rest(
     let mut after_id = 0;
     loop {
         let session = delivery.session().await?;
-        let batch = ChangeQueue::of(&collection.name).peek(&session, lane, after_id, last_id).await?;
+        let batch = ChangeQueue::of(&collection.name)
+            .peek(&session, lane, after_id, last_id)
+            .await?;
         if batch.is_empty() {
             return Ok(true);
         }
@@ -68,8 +86,12 @@ async fn write_the_rest(
         }
         // Its pin is read again after the version, as for any write.
         let targets = Targets::read(&session, collection).await?;
-        let Some(index) = targets.indices.iter().find(|target| target.id == index.id) else { return Ok(true) };
-        BatchWriter::new(delivery, collection, &targets, index, WriteMode::Change)?.write(&batch).await?;
+        let Some(index) = targets.indices.iter().find(|target| target.id == index.id) else {
+            return Ok(true);
+        };
+        BatchWriter::new(delivery, collection, &targets, index, WriteMode::Change)?
+            .write(&batch)
+            .await?;
         after_id = batch.last_row_id();
     }
 }

@@ -19,7 +19,8 @@ use super::stored::StoredModeration;
 use super::{LOCK_PATIENCE, moderation};
 
 const COLLECTIONS_AT_ONCE: usize = 8;
-/// How long a drain takes new batches that meet a lock, before it fails and leaves them to the next.
+/// How long a drain takes new batches that meet a lock, before it fails and leaves them to the
+/// next.
 const DRAIN_LOCK_PATIENCE: Duration = Duration::from_secs(5);
 
 /// The lanes that a drain of this urgency takes.
@@ -30,12 +31,18 @@ pub fn lanes_of(urgency: Urgency) -> &'static [Lane] {
     }
 }
 
-/// Drains every collection until its lanes are empty or time is short. One's failure holds up no other.
+/// Drains every collection until its lanes are empty or time is short. One's failure holds up no
+/// other.
 pub async fn drain_all(delivery: &Delivery, urgency: Urgency) -> Result<()> {
     let collections = collections_with_changes(delivery, urgency).await?;
-    let drains: Vec<_> =
-        collections.into_iter().map(|collection| drain_collection(delivery, collection, urgency)).collect();
-    let outcomes: Vec<_> = stream::iter(drains).buffer_unordered(COLLECTIONS_AT_ONCE).collect().await;
+    let drains: Vec<_> = collections
+        .into_iter()
+        .map(|collection| drain_collection(delivery, collection, urgency))
+        .collect();
+    let outcomes: Vec<_> = stream::iter(drains)
+        .buffer_unordered(COLLECTIONS_AT_ONCE)
+        .collect()
+        .await;
     // A deployed stack leaves the rest to its next tick, which starts a new chain.
     if delivery.should_wind_down() && !outcomes.is_empty() && !delivery.is_deployed() {
         delivery.queues().request_drain(urgency).await?;
@@ -44,20 +51,32 @@ pub async fn drain_all(delivery: &Delivery, urgency: Urgency) -> Result<()> {
 }
 
 /// One cheap query, however many collections there are.
-pub async fn collections_with_changes(services: &Services, urgency: Urgency) -> Result<Vec<&Collection>> {
+pub async fn collections_with_changes(
+    services: &Services,
+    urgency: Urgency,
+) -> Result<Vec<&Collection>> {
     let settings = &services.settings;
     let names: Vec<&str> = settings.collections.keys().map(String::as_str).collect();
-    let busy = changes::collections_with_changes(&services.session().await?, &names, lanes_of(urgency)).await?;
+    let busy =
+        changes::collections_with_changes(&services.session().await?, &names, lanes_of(urgency))
+            .await?;
     busy.iter().map(|name| settings.collection(name)).collect()
 }
 
 /// A failure is recorded for `status` and `doctor`, until a later drain succeeds.
-pub async fn drain_collection(delivery: &Delivery, collection: &Collection, urgency: Urgency) -> Result<()> {
+pub async fn drain_collection(
+    delivery: &Delivery,
+    collection: &Collection,
+    urgency: Urgency,
+) -> Result<()> {
     let name = &collection.name;
     let subject = Subject::of_drain(urgency);
     let drain = Drain::new(delivery, collection)?;
     let postgres = drain.postgres.with_lock_patience(DRAIN_LOCK_PATIENCE);
-    let Err(error) = postgres.retry_while_locked(|| drain.until_empty(urgency)).await else {
+    let Err(error) = postgres
+        .retry_while_locked(|| drain.until_empty(urgency))
+        .await
+    else {
         return problems::clear(&postgres.session().await?, name, subject).await;
     };
     let error = error.context(format!("the changes of {name} stay queued"));
@@ -90,13 +109,20 @@ pub(super) struct Drain<'a> {
 impl<'a> Drain<'a> {
     pub fn new(delivery: &Delivery, collection: &'a Collection) -> Result<Self> {
         let delivery = delivery.with_lock_patience(LOCK_PATIENCE);
-        Ok(Self { postgres: delivery.postgres()?, delivery, collection, queue: ChangeQueue::of(&collection.name) })
+        Ok(Self {
+            postgres: delivery.postgres()?,
+            delivery,
+            collection,
+            queue: ChangeQueue::of(&collection.name),
+        })
     }
 
     /// Claims one batch from above `after_id`, and carries it out.
     pub async fn one_batch(&self, lanes: &[Lane], after_id: i64) -> Result<Drained> {
         match self.queue.claim(&self.postgres, lanes, after_id).await? {
-            Some(Claim { batch, lease }) => lease.hold_during(self.carry_out(lanes[0], &batch)).await,
+            Some(Claim { batch, lease }) => {
+                lease.hold_during(self.carry_out(lanes[0], &batch)).await
+            }
             None => Ok(Drained::Nothing),
         }
     }
@@ -121,7 +147,8 @@ impl<'a> Drain<'a> {
                 }
                 Drained::Nothing => {
                     // What cannot be settled here, the health check reports.
-                    let has_queued_more = moderation::settle_decisions(&self.postgres, self.collection).await;
+                    let has_queued_more =
+                        moderation::settle_decisions(&self.postgres, self.collection).await;
                     if !has_queued_more.unwrap_or(false) {
                         break;
                     }
@@ -144,9 +171,17 @@ impl<'a> Drain<'a> {
 
     /// The rows leave the queue only after all else.
     async fn carry_out(&self, lane: Lane, batch: &ChangeBatch) -> Result<Drained> {
-        let urgency = if lane == Lane::Urgent { Urgency::Urgent } else { Urgency::Ordinary };
+        let urgency = if lane == Lane::Urgent {
+            Urgency::Urgent
+        } else {
+            Urgency::Ordinary
+        };
         match apply::apply(&self.delivery, self.collection, batch, urgency).await {
-            Ok(Applied::Everywhere) => self.queue.delete(&self.postgres.session().await?, batch).await?,
+            Ok(Applied::Everywhere) => {
+                self.queue
+                    .delete(&self.postgres.session().await?, batch)
+                    .await?
+            }
             Ok(Applied::OnlyWhereSearched(error)) if lane == Lane::Deferred => return Err(error),
             Ok(Applied::OnlyWhereSearched(error)) => {
                 tracing::warn!(
@@ -160,29 +195,53 @@ impl<'a> Drain<'a> {
             }
             Err(error) => return Err(error),
         }
-        tracing::info!(collection = self.collection.name, changes = batch.size, "drained changes");
+        tracing::info!(
+            collection = self.collection.name,
+            changes = batch.size,
+            "drained changes"
+        );
         Ok(Drained::Batch)
     }
 
-    /// Nothing holds up a decision: where the usual way failed with `error`, the live index's stored
-    /// documents are changed instead. They are written again from their rows once that is possible.
-    async fn decide_without_the_table(&self, batch: &ChangeBatch, error: anyhow::Error) -> Result<Drained> {
+    /// Nothing holds up a decision: where the usual way failed with `error`, the live index's
+    /// stored documents are changed instead. They are written again from their rows once that
+    /// is possible.
+    async fn decide_without_the_table(
+        &self,
+        batch: &ChangeBatch,
+        error: anyhow::Error,
+    ) -> Result<Drained> {
         let identifiers = Vec::from_iter(batch.identifiers_to_purge.clone());
         let moderating = async {
             let clients = IndexClients::of(&self.delivery)?;
-            StoredModeration::new(&clients, self.collection).in_live_index(&identifiers).await
+            StoredModeration::new(&clients, self.collection)
+                .in_live_index(&identifiers)
+                .await
         };
         let shown = match moderating.await {
             Ok(shown) => shown,
             Err(second) => {
-                tracing::debug!(error = format!("{second:#}"), "the stored documents could not be changed either");
+                tracing::debug!(
+                    error = format!("{second:#}"),
+                    "the stored documents could not be changed either"
+                );
                 return Err(error);
             }
         };
-        self.delivery.queues().invalidate(&self.collection.name, &shown, Urgency::Urgent).await?;
-        let is_all_deferred = !shown.is_empty() && self.queue.defer_identifiers(&self.postgres, batch, &shown).await?;
+        self.delivery
+            .queues()
+            .invalidate(&self.collection.name, &shown, Urgency::Urgent)
+            .await?;
+        let is_all_deferred = !shown.is_empty()
+            && self
+                .queue
+                .defer_identifiers(&self.postgres, batch, &shown)
+                .await?;
         if !is_all_deferred {
-            return Ok(Drained::Partly { last_row_id: batch.last_row_id(), error });
+            return Ok(Drained::Partly {
+                last_row_id: batch.last_row_id(),
+                error,
+            });
         }
         if !postgres::is_locked(&error) {
             tracing::warn!(

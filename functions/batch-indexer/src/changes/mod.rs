@@ -1,4 +1,5 @@
-//! Records moderation decisions, and drains the queue of changes into every index. It touches Postgres, the search engine and the queues.
+//! Records moderation decisions, and drains the queue of changes into every index. It touches
+//! Postgres, the search engine and the queues.
 //!
 //! A drain claims a batch (`drain`), writes it to the searched index, asks for the caches to be
 //! emptied, writes it to the other indices (`apply`, `write`), and only then deletes it. Where no

@@ -6,7 +6,9 @@ use anyhow::Result;
 use freshet_shared::document::version::Version;
 use freshet_shared::fault::Fault;
 use freshet_shared::indices::ownership::{self, Presence};
-use freshet_shared::indices::{Index, IndexClients, IndexState, IndexWriter, Readers, stamps, take_version};
+use freshet_shared::indices::{
+    Index, IndexClients, IndexState, IndexWriter, Readers, stamps, take_version,
+};
 use freshet_shared::postgres::Session;
 use freshet_shared::runtime::Delivery;
 use freshet_shared::search::WriteMode;
@@ -27,12 +29,17 @@ pub(super) struct Targets {
 }
 
 impl Targets {
-    /// Call it after the batch has been claimed. The version must be older than all that is read with it.
+    /// Call it after the batch has been claimed. The version must be older than all that is read
+    /// with it.
     pub async fn read(session: &Session, collection: &Collection) -> Result<Self> {
         let version = take_version(session).await?;
         let indices = Index::targets(session, &collection.name).await?;
         let named_table = Table::find_oid(session, &collection.table).await?;
-        Ok(Self { indices, version, named_table })
+        Ok(Self {
+            indices,
+            version,
+            named_table,
+        })
     }
 
     /// Whether each of them that is still a target has the same state and rules.
@@ -48,14 +55,19 @@ impl Targets {
 
     /// Whether nothing that is searched, or about to be, is built from this table.
     pub fn is_staged(&self, table: u32) -> bool {
-        let mut its_own = self.indices.iter().filter(|index| index.table == Some(table));
+        let mut its_own = self
+            .indices
+            .iter()
+            .filter(|index| index.table == Some(table));
         self.named_table != Some(table) && its_own.all(|index| index.state != IndexState::Live)
     }
 
-    /// Whether the application has moved on from this index's table to one that has an index of its own.
+    /// Whether the application has moved on from this index's table to one that has an index of its
+    /// own.
     fn is_superseded(&self, index: &Index) -> bool {
         let named = self.named_table;
-        let named_has_an_index = named.is_some() && self.indices.iter().any(|other| other.table == named);
+        let named_has_an_index =
+            named.is_some() && self.indices.iter().any(|other| other.table == named);
         index.table != named && (index.state != IndexState::Live || named_has_an_index)
     }
 }
@@ -109,13 +121,17 @@ impl<'a> BatchWriter<'a> {
         if let Some(changes) = own_changes {
             keys.extend(changes.keys.iter().cloned());
             if index.state == IndexState::Live {
-                to_purge = self.identifiers_of(&reader, &Vec::from_iter(changes.keys_to_purge.clone())).await?;
+                to_purge = self
+                    .identifiers_of(&reader, &Vec::from_iter(changes.keys_to_purge.clone()))
+                    .await?;
             }
         }
 
         let keys = Vec::from_iter(keys);
         let writer = IndexWriter::new(&self.clients, index);
-        let written = writer.rewrite_keys(&mut reader, self.targets.version, &keys, self.mode).await?;
+        let written = writer
+            .rewrite_keys(&mut reader, self.targets.version, &keys, self.mode)
+            .await?;
         if written.index_is_gone {
             self.handle_missing_index().await?;
         }
@@ -129,15 +145,27 @@ impl<'a> BatchWriter<'a> {
 
     /// `None` where the index has no table.
     async fn open_reader(&self) -> Result<Option<Reader>> {
-        let opened = self.readers.try_with_pin(self.collection, self.index, self.index.pin.as_ref()).await;
-        let is_wrong_usage = opened.as_ref().is_err_and(|error| matches!(Fault::of(error), Some(Fault::Usage(_))));
+        let opened = self
+            .readers
+            .try_with_pin(self.collection, self.index, self.index.pin.as_ref())
+            .await;
+        let is_wrong_usage = opened
+            .as_ref()
+            .is_err_and(|error| matches!(Fault::of(error), Some(Fault::Usage(_))));
         // An old table that no longer fits the settings counts as gone.
-        if is_wrong_usage && self.targets.is_superseded(self.index) { Ok(None) } else { opened }
+        if is_wrong_usage && self.targets.is_superseded(self.index) {
+            Ok(None)
+        } else {
+            opened
+        }
     }
 
     async fn moderate_without_a_table(&self, identifiers: &[String]) -> Result<()> {
         let moderation = StoredModeration::new(&self.clients, self.collection);
-        match moderation.in_index_without_a_table(self.index, identifiers).await? {
+        match moderation
+            .in_index_without_a_table(self.index, identifiers)
+            .await?
+        {
             Presence::Exists => Ok(()),
             Presence::Missing => self.handle_missing_index().await,
         }
@@ -146,10 +174,14 @@ impl<'a> BatchWriter<'a> {
     async fn handle_missing_index(&self) -> Result<()> {
         match self.index.state {
             IndexState::Live => Err(ownership::deleted(self.collection, self.index)),
-            // It has not been created yet, and its load will read these rows. If it was deleted, its run says so.
+            // It has not been created yet, and its load will read these rows. If it was deleted,
+            // its run says so.
             IndexState::Building => Ok(()),
             _ => {
-                tracing::warn!(index = self.index.name, "the index has been deleted, so it is retired");
+                tracing::warn!(
+                    index = self.index.name,
+                    "the index has been deleted, so it is retired"
+                );
                 self.index.retire(&self.session().await?).await
             }
         }
@@ -159,13 +191,15 @@ impl<'a> BatchWriter<'a> {
     async fn count_skipped(&self, batch: &ChangeBatch, table: Option<u32>) -> Result<()> {
         match table.and_then(|table| batch.by_table.get(&table)) {
             Some(changes) if self.index.state == IndexState::Live => {
-                skipped_changes::add(&self.session().await?, self.index.id, changes.keys.len()).await
+                skipped_changes::add(&self.session().await?, self.index.id, changes.keys.len())
+                    .await
             }
             _ => Ok(()),
         }
     }
 
-    /// The table knows an identifier's key, unless the row has been deleted. Then only the index does.
+    /// The table knows an identifier's key, unless the row has been deleted. Then only the index
+    /// does.
     async fn keys_of(&self, reader: &Reader, identifiers: &[String]) -> Result<BTreeSet<String>> {
         if self.collection.identifier == self.collection.key {
             return Ok(identifiers.iter().cloned().collect());
@@ -180,7 +214,8 @@ impl<'a> BatchWriter<'a> {
             return Ok(keys);
         }
         if self.mode == WriteMode::Urgent {
-            // A busy engine takes seconds to refresh, so first try the index as the last drain left it.
+            // A busy engine takes seconds to refresh, so first try the index as the last drain left
+            // it.
             keys.extend(self.take_keys_from_index(&mut without_row).await?);
         }
         if !without_row.is_empty() {
@@ -191,11 +226,20 @@ impl<'a> BatchWriter<'a> {
     }
 
     /// Searches for the identifiers' documents, and removes those that it finds from the set.
-    async fn take_keys_from_index(&self, identifiers: &mut BTreeSet<String>) -> Result<Vec<String>> {
+    async fn take_keys_from_index(
+        &self,
+        identifiers: &mut BTreeSet<String>,
+    ) -> Result<Vec<String>> {
         let field = self.collection.identifier_field();
         let search = json!({"query": {"terms": {field: identifiers}}, "_source": field});
         let mut keys = Vec::new();
-        for hit in self.clients.engine.scroll(&self.index.name, search).collect().await? {
+        for hit in self
+            .clients
+            .engine
+            .scroll(&self.index.name, search)
+            .collect()
+            .await?
+        {
             if let Some(identifier) = self.collection.identifier_of(&hit.document()) {
                 identifiers.remove(&identifier);
             }
@@ -211,15 +255,29 @@ impl<'a> BatchWriter<'a> {
         }
         let rows = reader.find_by_keys(keys).await?;
         let found: BTreeSet<&String> = rows.iter().map(|row| &row.key).collect();
-        let without_row: Vec<String> = keys.iter().filter(|key| !found.contains(key)).cloned().collect();
+        let without_row: Vec<String> = keys
+            .iter()
+            .filter(|key| !found.contains(key))
+            .cloned()
+            .collect();
         let engine = &self.clients.engine;
         if !without_row.is_empty() && engine.exists(&self.index.name).await? {
-            // Queued on their own, because once the documents are deleted a retry could not find them.
+            // Queued on their own, because once the documents are deleted a retry could not find
+            // them.
             let hits = engine.get(&self.index.name, &without_row).await?;
-            let last_known: Vec<_> =
-                hits.iter().filter_map(|hit| self.collection.identifier_of(&hit.document())).collect();
+            let last_known: Vec<_> = hits
+                .iter()
+                .filter_map(|hit| self.collection.identifier_of(&hit.document()))
+                .collect();
             let queue = ChangeQueue::of(&self.collection.name);
-            queue.add_identifiers(&self.session().await?, Lane::Edits, Caches::Purge, &last_known).await?;
+            queue
+                .add_identifiers(
+                    &self.session().await?,
+                    Lane::Edits,
+                    Caches::Purge,
+                    &last_known,
+                )
+                .await?;
         }
         Ok(rows.into_iter().map(|row| row.identifier).collect())
     }

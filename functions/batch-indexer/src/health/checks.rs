@@ -21,8 +21,13 @@ pub async fn problems_in_postgres(
 ) -> Result<Vec<String>> {
     let indices = Index::targets(session, &collection.name).await?;
     let checks = [
-        orphans::refuse_possible_rename(session, settings, collection).await.map(|()| None),
-        indices.iter().try_for_each(|index| index.require_alias_of(collection)).map(|()| None),
+        orphans::refuse_possible_rename(session, settings, collection)
+            .await
+            .map(|()| None),
+        indices
+            .iter()
+            .try_for_each(|index| index.require_alias_of(collection))
+            .map(|()| None),
         replaced_table(session, collection, &indices).await,
         missing_triggers(session, collection).await,
         missed_writes(session, collection, &indices).await,
@@ -34,15 +39,21 @@ pub async fn problems_in_postgres(
 }
 
 /// Whether the alias has been taken over, or no longer leads to the live index.
-pub async fn alias_problem(clients: &IndexClients<'_>, collection: &Collection) -> Result<Option<String>> {
+pub async fn alias_problem(
+    clients: &IndexClients<'_>,
+    collection: &Collection,
+) -> Result<Option<String>> {
     let Collection { name, alias, .. } = collection;
     let live = Index::in_state(&clients.postgres.session().await?, name, IndexState::Live).await?;
-    let Some(live) = live.filter(|index| index.is_for_alias_of(collection)) else { return Ok(None) };
+    let Some(live) = live.filter(|index| index.is_for_alias_of(collection)) else {
+        return Ok(None);
+    };
     let index = &live.name;
     Ok(match aliases::read_state(clients, collection).await? {
         AliasState::TakenOver { cause } => Some(cause),
         AliasState::Unset if clients.engine.exists(index).await? => Some(format!(
-            "the alias {alias} does not point at {index}, so no search sees it; `freshet rollback {name} --to {index}` puts it back"
+            "the alias {alias} does not point at {index}, so no search sees it; \
+             `freshet rollback {name} --to {index}` puts it back"
         )),
         AliasState::Unset => Some(format!("{:#}", ownership::deleted(collection, &live))),
         AliasState::InOrder | AliasState::MovedTo(_) | AliasState::Foreign { .. } => None,
@@ -55,8 +66,15 @@ pub(super) fn as_problem(checked: Result<Option<String>>) -> Option<String> {
 }
 
 /// A swapped table that has an index waiting is in order, and so is one that `--table` asked for.
-async fn replaced_table(session: &Session, collection: &Collection, indices: &[Index]) -> Result<Option<String>> {
-    let Some(live) = indices.iter().find(|index| index.state == IndexState::Live && index.pin.is_some()) else {
+async fn replaced_table(
+    session: &Session,
+    collection: &Collection,
+    indices: &[Index],
+) -> Result<Option<String>> {
+    let Some(live) = indices
+        .iter()
+        .find(|index| index.state == IndexState::Live && index.pin.is_some())
+    else {
         return Ok(None);
     };
     let named = Table::find_oid(session, &collection.table).await?;
@@ -64,9 +82,15 @@ async fn replaced_table(session: &Session, collection: &Collection, indices: &[I
         return Ok(None);
     }
     let refresh = Run::refresh_of_index(session, live.id).await?;
-    let was_asked_for =
-        refresh.is_some_and(|run| run.params().is_ok_and(|options: RefreshOptions| options.table.is_some()));
-    if was_asked_for && Table::by_oid(session, live.table.unwrap_or_default()).await?.is_some() {
+    let was_asked_for = refresh.is_some_and(|run| {
+        run.params()
+            .is_ok_and(|options: RefreshOptions| options.table.is_some())
+    });
+    if was_asked_for
+        && Table::by_oid(session, live.table.unwrap_or_default())
+            .await?
+            .is_some()
+    {
         return Ok(None);
     }
     let Collection { name, table, .. } = collection;
@@ -78,23 +102,33 @@ async fn replaced_table(session: &Session, collection: &Collection, indices: &[I
 }
 
 async fn missing_triggers(session: &Session, collection: &Collection) -> Result<Option<String>> {
-    let tables = Capture::of(collection).tables_lacking_triggers(session).await?;
+    let tables = Capture::of(collection)
+        .tables_lacking_triggers(session)
+        .await?;
     if tables.is_empty() {
         return Ok(None);
     }
     let name = &collection.name;
     Ok(Some(format!(
-        "writes to {} go unseen; run `freshet triggers install {name}`, then `freshet verify {name} --repair`",
+        "writes to {} go unseen; run `freshet triggers install {name}`, then `freshet verify \
+         {name} --repair`",
         tables.join(", ")
     )))
 }
 
-async fn missed_writes(session: &Session, collection: &Collection, indices: &[Index]) -> Result<Option<String>> {
+async fn missed_writes(
+    session: &Session,
+    collection: &Collection,
+    indices: &[Index],
+) -> Result<Option<String>> {
     let missed = missed_writes::find(session, &collection.name).await?;
     let has_live_index = indices.iter().any(|index| index.state == IndexState::Live);
-    let Some(missed) = missed.filter(|_| has_live_index) else { return Ok(None) };
+    let Some(missed) = missed.filter(|_| has_live_index) else {
+        return Ok(None);
+    };
     Ok(Some(format!(
-        "{} statements could not be queued, the latest on {} ({}); once the cause is gone, `freshet sync` makes up for them",
+        "{} statements could not be queued, the latest on {} ({}); \
+         once the cause is gone, `freshet sync` makes up for them",
         missed.statements, missed.table, missed.reason
     )))
 }

@@ -1,7 +1,8 @@
 //! What no drain would notice: writes that were never queued, and an index that nobody searches or
 //! that follows no table. It touches Postgres, the search engine and the queues.
 //!
-//! `upkeep` puts right what can be, and `check` names the rest. Each `sync` and each tick runs both.
+//! `upkeep` puts right what can be, and `check` names the rest. Each `sync` and each tick runs
+//! both.
 
 mod checks;
 mod repair;
@@ -39,10 +40,18 @@ pub async fn upkeep(clients: &IndexClients<'_>, collection: &Collection) -> Resu
     let postgres = clients.postgres.with_lock_patience(LOCK_PATIENCE);
     changes::settle_decisions(&postgres, collection).await?;
     if let Err(error) = Capture::of(collection).renew(&postgres).await {
-        tracing::debug!(collection = name, error = format!("{error:#}"), "the triggers could not be renewed");
+        tracing::debug!(
+            collection = name,
+            error = format!("{error:#}"),
+            "the triggers could not be renewed"
+        );
     }
     let session = postgres.session().await?;
-    for index in Index::targets(&session, name).await?.iter().filter(|index| index.pin.is_some()) {
+    for index in Index::targets(&session, name)
+        .await?
+        .iter()
+        .filter(|index| index.pin.is_some())
+    {
         if let Err(error) = ownership::prepare_for_writes(clients, collection, index).await {
             tracing::debug!(
                 index = index.name,
@@ -67,5 +76,9 @@ pub async fn check(clients: &IndexClients<'_>, collection: &Collection) -> Resul
         }
         None => problems::clear(&session, name, Subject::Alias).await?,
     }
-    if found.is_empty() { Ok(()) } else { Err(refused!("{name}: {}", found.join("\n"))) }
+    if found.is_empty() {
+        Ok(())
+    } else {
+        Err(refused!("{name}: {}", found.join("\n")))
+    }
 }

@@ -1,4 +1,5 @@
-//! Decides when missed writes call for a `verify --repair`, and asks for one. It touches Postgres and the queues.
+//! Decides when missed writes call for a `verify --repair`, and asks for one. It touches Postgres
+//! and the queues.
 
 use anyhow::Result;
 use freshet_shared::capture::Capture;
@@ -14,14 +15,21 @@ use freshet_shared::store::missed_writes;
 /// A repair that failed is asked for again after this long.
 const REPAIR_INTERVAL_SECONDS: i64 = 600;
 
-/// Whether writes were missed, and a repair could make up for them now and would cancel nobody's run.
+/// Whether writes were missed, and a repair could make up for them now and would cancel nobody's
+/// run.
 pub async fn needs_repair(postgres: &Postgres, collection: &Collection) -> Result<bool> {
     let session = postgres.source_session(collection).await?;
-    if missed_writes::find(&session, &collection.name).await?.is_none() {
+    if missed_writes::find(&session, &collection.name)
+        .await?
+        .is_none()
+    {
         return Ok(false);
     }
     let active = Run::active(&session, &collection.name, RunKind::Verify).await?;
-    if active.is_some_and(|run| !run.params().is_ok_and(|options: VerifyOptions| options.repair)) {
+    if active.is_some_and(|run| {
+        !run.params()
+            .is_ok_and(|options: VerifyOptions| options.repair)
+    }) {
         return Ok(false);
     }
     Ok(is_cause_gone(&session, collection).await.unwrap_or(false))
@@ -38,7 +46,10 @@ pub(super) async fn request_repair(delivery: &Delivery, collection: &Collection)
         Some(_) if delivery.is_deployed() => return Ok(()),
         // Embedded, no sweep takes up the run of a process that was killed. A new request does.
         Some(run) => format!("run-{}", run.id),
-        None => missed_writes::find(&session, name).await?.map_or(0, |missed| missed.latest_id).to_string(),
+        None => missed_writes::find(&session, name)
+            .await?
+            .map_or(0, |missed| missed.latest_id)
+            .to_string(),
     };
     let period = chrono::Utc::now().timestamp() / REPAIR_INTERVAL_SECONDS;
     let request = Request {
@@ -46,13 +57,17 @@ pub(super) async fn request_repair(delivery: &Delivery, collection: &Collection)
         request: Some(format!("missed-writes-{subject}-{period}")),
         options: VerifyOptions { repair: true },
     };
-    delivery.send(Queue::Reprocess, Message::Verify(request)).await
+    delivery
+        .send(Queue::Reprocess, Message::Verify(request))
+        .await
 }
 
 /// While writes are still being missed, each repair would be followed by the next.
 async fn is_cause_gone(session: &Session, collection: &Collection) -> Result<bool> {
     let live = Index::live(session, &collection.name).await?;
     let source = SourceQuery::current(session, collection).await?;
-    let gaps = Capture::of(collection).tables_lacking_triggers(session).await?;
+    let gaps = Capture::of(collection)
+        .tables_lacking_triggers(session)
+        .await?;
     Ok(gaps.is_empty() && live.is_for_alias_of(collection) && live.table == Some(source.table.oid))
 }

@@ -1,4 +1,5 @@
-//! Holds one range's count in the new index against Postgres, and does the range again if they differ. It touches Postgres and the search engine.
+//! Holds one range's count in the new index against Postgres, and does the range again if they
+//! differ. It touches Postgres and the search engine.
 
 use anyhow::Result;
 use freshet_shared::counts::Counts;
@@ -16,16 +17,32 @@ use super::load::Loader;
 const MAX_REDOS: usize = 3;
 const KEYS_PER_LOOKUP: usize = 5000;
 
-pub(super) async fn check(loader: &Loader<'_>, reader: &mut Reader, range: &KeyRange) -> Result<RangeOutcome> {
-    let Loader { clients, run, index, .. } = *loader;
+pub(super) async fn check(
+    loader: &Loader<'_>,
+    reader: &mut Reader,
+    range: &KeyRange,
+) -> Result<RangeOutcome> {
+    let Loader {
+        clients,
+        run,
+        index,
+        ..
+    } = *loader;
     let rows = reader.count(range).await?;
     let query = key_range_query(reader.source.collection.key_field(), range);
     let Some(documents) = clients.engine.count(&index.name, query).await? else {
-        return Err(refused!("the index {} has been deleted; start the refresh again", index.name));
+        return Err(refused!(
+            "the index {} has been deleted; start the refresh again",
+            index.name
+        ));
     };
     let mut counts = Counts::default();
     if rows == documents && reader.source.key.orders_like_the_engine() {
-        return Ok(RangeOutcome::Done { rows, counts, stopped_after: None });
+        return Ok(RangeOutcome::Done {
+            rows,
+            counts,
+            stopped_after: None,
+        });
     }
 
     let comparer = IndexComparer::new(&clients.engine, index);
@@ -35,11 +52,14 @@ pub(super) async fn check(loader: &Loader<'_>, reader: &mut Reader, range: &KeyR
     }
     for redos in 0.. {
         doubtful = still_wrong(loader, reader, &doubtful).await?;
-        let Some(example) = doubtful.first() else { break };
+        let Some(example) = doubtful.first() else {
+            break;
+        };
         if redos == MAX_REDOS {
             let count = doubtful.len();
             return Err(refused!(
-                "{count} documents, such as {example:?}, still differ from Postgres; is something else writing them?"
+                "{count} documents, such as {example:?}, still differ from Postgres; \
+                 is something else writing them?"
             ));
         }
         counts.add("ranges_done_again", 1);
@@ -49,14 +69,25 @@ pub(super) async fn check(loader: &Loader<'_>, reader: &mut Reader, range: &KeyR
             return Ok(RangeOutcome::Abandoned);
         }
     }
-    Ok(RangeOutcome::Done { rows, counts, stopped_after: None })
+    Ok(RangeOutcome::Done {
+        rows,
+        counts,
+        stopped_after: None,
+    })
 }
 
 /// Those of `keys` that differ, other than by a queued change or a recorded refusal.
-async fn still_wrong(loader: &Loader<'_>, reader: &mut Reader, keys: &[String]) -> Result<Vec<String>> {
+async fn still_wrong(
+    loader: &Loader<'_>,
+    reader: &mut Reader,
+    keys: &[String],
+) -> Result<Vec<String>> {
     let comparer = IndexComparer::new(&loader.clients.engine, loader.index);
     let mut wrong = Vec::new();
-    for keys in refusals::other_keys(reader.session(), loader.index.id, keys).await?.chunks(CHUNK) {
+    for keys in refusals::other_keys(reader.session(), loader.index.id, keys)
+        .await?
+        .chunks(CHUNK)
+    {
         let differences = comparer.unexplained(reader, keys).await?;
         wrong.extend(differences.into_iter().map(|difference| difference.key));
     }
@@ -64,10 +95,17 @@ async fn still_wrong(loader: &Loader<'_>, reader: &mut Reader, keys: &[String]) 
 }
 
 async fn rewrite(loader: &Loader<'_>, reader: &mut Reader, keys: &[String]) -> Result<()> {
-    let Loader { clients, ledger, index, .. } = *loader;
+    let Loader {
+        clients,
+        ledger,
+        index,
+        ..
+    } = *loader;
     for keys in keys.chunks(CHUNK) {
         let version = take_version(ledger).await?;
-        IndexWriter::new(clients, index).rewrite_keys(reader, version, keys, WriteMode::Change).await?;
+        IndexWriter::new(clients, index)
+            .rewrite_keys(reader, version, keys, WriteMode::Change)
+            .await?;
         stamps::void(ledger, index.id, &reader.source.key, keys).await?;
     }
     Ok(())

@@ -20,12 +20,19 @@ pub(super) async fn plan_and_create(
     reader: Reader,
     index: &Index,
 ) -> Result<Vec<KeyRange>> {
-    let SourceQuery { collection, table, key, fields, .. } = &reader.source;
+    let SourceQuery {
+        collection,
+        table,
+        key,
+        fields,
+        ..
+    } = &reader.source;
     let range_rows = clients.settings.range_rows;
     let ranges = plan::ranges(reader.session(), table, key, range_rows).await?;
 
     let estimated_rows = ranges.len() as i64 * range_rows;
-    let mut definition = definition::for_loading(collection, fields, key.key_type(), estimated_rows);
+    let mut definition =
+        definition::for_loading(collection, fields, key.key_type(), estimated_rows);
     definition["aliases"] = json!({index.write_alias(): {}});
     let owner = Owner::of_collection(&clients.postgres.session().await?, &collection.name).await?;
     definition["mappings"]["_meta"] = owner.added_to(&definition["mappings"]["_meta"]);
@@ -41,9 +48,14 @@ async fn create_as_the_cluster_allows(
     name: &str,
     mut definition: Value,
 ) -> Result<()> {
-    // With segment replication a replica lags behind a refresh, and a search of it could refill a cache with the old answer.
-    let is_opensearch = engine.check_supported().await?.is_some_and(|version| version.product == Product::OpenSearch);
-    let mut asks_for_document_replication = is_opensearch && definition["settings"][REPLICATION_TYPE].is_null();
+    // With segment replication a replica lags behind a refresh, and a search of it could refill a
+    // cache with the old answer.
+    let is_opensearch = engine
+        .check_supported()
+        .await?
+        .is_some_and(|version| version.product == Product::OpenSearch);
+    let mut asks_for_document_replication =
+        is_opensearch && definition["settings"][REPLICATION_TYPE].is_null();
     if asks_for_document_replication {
         definition["settings"][REPLICATION_TYPE] = "DOCUMENT".into();
     }
@@ -58,10 +70,13 @@ async fn create_as_the_cluster_allows(
             definition["settings"][REPLICAS] = replicas.into();
         } else if is_about_zones {
             return Err(refused!(
-                "{refusal}; set index.replicas so that the copies are a multiple of the zones, as 2 is for three"
+                "{refusal}; set index.replicas so that the copies are a multiple of the zones, as \
+                 2 is for three"
             ));
         } else if std::mem::take(&mut asks_for_document_replication) {
-            definition["settings"].as_object_mut().map(|settings| settings.remove(REPLICATION_TYPE));
+            definition["settings"]
+                .as_object_mut()
+                .map(|settings| settings.remove(REPLICATION_TYPE));
         } else {
             return Err(refused!("{refusal}"));
         }

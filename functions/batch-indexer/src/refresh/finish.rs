@@ -1,4 +1,5 @@
-//! The last step of a refresh: wait for replicas, check the sizes, and move the aliases. It touches Postgres, the search engine and the queues.
+//! The last step of a refresh: wait for replicas, check the sizes, and move the aliases. It touches
+//! Postgres, the search engine and the queues.
 
 use anyhow::Result;
 use chrono::Utc;
@@ -35,9 +36,15 @@ pub(super) async fn finish(
     let engine = &clients.engine;
     let aliases = Aliases::of(delivery, collection)?;
     let options: RefreshOptions = run.params()?;
-    let mut report = Report { counts: run.counts(session).await?, ..Report::default() };
+    let mut report = Report {
+        counts: run.counts(session).await?,
+        ..Report::default()
+    };
     if index.state == IndexState::Former {
-        report.notes.push(format!("{} was promoted, and has been rolled back since", index.name));
+        report.notes.push(format!(
+            "{} was promoted, and has been rolled back since",
+            index.name
+        ));
         return Ok(Step::End(State::Done, report));
     }
     report.details = json!({"index": index.name});
@@ -45,7 +52,13 @@ pub(super) async fn finish(
     ownership::require_writable(&clients, collection, index).await?;
     aliases.follow().await?;
     let settings = definition::serving_settings(collection);
-    engine.json(Method::PUT, &format!("{}/_settings", segment(&index.name)), Some(&settings)).await?;
+    engine
+        .json(
+            Method::PUT,
+            &format!("{}/_settings", segment(&index.name)),
+            Some(&settings),
+        )
+        .await?;
     // If so, an earlier attempt passed every check, moved the aliases, and was cut short.
     let is_live = Index::of_run(session, run).await?.state == IndexState::Live;
     match replicas::wait_for(engine, &index.name, collection.index.replicas).await? {
@@ -73,16 +86,24 @@ pub(super) async fn finish(
         return Ok(Step::End(State::Failed, report));
     }
     if !is_live && options.hold {
-        report.notes.push(format!("{} waits for `freshet promote {}`", index.name, collection.name));
+        report.notes.push(format!(
+            "{} waits for `freshet promote {}`",
+            index.name, collection.name
+        ));
         return Ok(Step::End(State::Held, report));
     }
 
     aliases.switch_to(index).await?;
     aliases.request_reprocess(index).await?;
     if let Err(error) = aliases::delete_retired_indices(&clients).await {
-        tracing::warn!(error = format!("{error:#}"), "an old index stays until the next sweep or refresh");
+        tracing::warn!(
+            error = format!("{error:#}"),
+            "an old index stays until the next sweep or refresh"
+        );
     }
-    report.notes.push(format!("{} now points at {}", collection.alias, index.name));
+    report
+        .notes
+        .push(format!("{} now points at {}", collection.alias, index.name));
     Ok(Step::End(State::Done, report))
 }
 
@@ -99,7 +120,11 @@ async fn wait_or_give_up(
     let waited_seconds = (Utc::now() - run.phase_started_at).num_seconds();
     if waited_seconds < collection.index.replica_wait_seconds {
         let waiting = format!("waiting for the replicas of {}: {reason}", index.name);
-        if problems::list(session, name).await?.iter().all(|problem| problem.cause != waiting) {
+        if problems::list(session, name)
+            .await?
+            .iter()
+            .all(|problem| problem.cause != waiting)
+        {
             tracing::warn!("{waiting}");
         }
         problems::record(session, name, Subject::Promotion, &waiting).await?;
@@ -108,7 +133,8 @@ async fn wait_or_give_up(
     index.hold(session).await?;
     problems::clear(session, name, Subject::Promotion).await?;
     report.cause = Some(format!(
-        "{} was not promoted: {reason}; add a node or lower index.replicas, then run `freshet promote {name}`",
+        "{} was not promoted: {reason}; \
+         add a node or lower index.replicas, then run `freshet promote {name}`",
         index.name
     ));
     Ok(Step::End(State::Failed, report))
@@ -116,7 +142,14 @@ async fn wait_or_give_up(
 
 /// A range may have read a row just before the application deleted it, and written its document
 /// after the drain looked for that.
-async fn replay_deindexing(session: &Session, collection: &Collection, index: &Index) -> Result<()> {
-    let identifiers = decisions::deindexed_since(session, &collection.name, index.created_at).await?;
-    ChangeQueue::of(&collection.name).add_identifiers(session, Lane::Edits, Caches::Keep, &identifiers).await
+async fn replay_deindexing(
+    session: &Session,
+    collection: &Collection,
+    index: &Index,
+) -> Result<()> {
+    let identifiers =
+        decisions::deindexed_since(session, &collection.name, index.created_at).await?;
+    ChangeQueue::of(&collection.name)
+        .add_identifiers(session, Lane::Edits, Caches::Keep, &identifiers)
+        .await
 }

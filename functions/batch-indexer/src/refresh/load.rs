@@ -25,11 +25,22 @@ pub(super) struct Loader<'a> {
 
 impl Loader<'_> {
     pub async fn load(&self, reader: &mut Reader, range: &KeyRange) -> Result<RangeOutcome> {
-        let Self { clients, ledger, run, index, .. } = *self;
+        let Self {
+            clients,
+            ledger,
+            run,
+            index,
+            ..
+        } = *self;
         let deadline = clients.postgres.deadline();
-        let inputs = BuildInputs::new(&reader.source, index.pin.as_ref().context("an index of ours has a pin")?);
+        let inputs = BuildInputs::new(
+            &reader.source,
+            index.pin.as_ref().context("an index of ours has a pin")?,
+        );
         let stamp = PendingStamp::begin(ledger, index.id, range, &inputs).await?;
-        reader.kept_fields.clone_from(&reader.source.collection.text_features);
+        reader
+            .kept_fields
+            .clone_from(&reader.source.collection.text_features);
 
         let mut cursor = ReadCursor::range(range);
         let mut requests = Requests::default();
@@ -38,7 +49,9 @@ impl Loader<'_> {
         let mut refused_rows = Vec::new();
         loop {
             let version = take_version(ledger).await?;
-            let Some(mut page) = reader.next(&mut cursor).await? else { break };
+            let Some(mut page) = reader.next(&mut cursor).await? else {
+                break;
+            };
             checksums.add(&page);
             count_page(&mut counts, &page);
             refused_rows.append(&mut page.refused);
@@ -51,10 +64,13 @@ impl Loader<'_> {
             }
             let engine = clients.engine.clone();
             let alias = index.write_alias();
-            requests
-                .in_flight
-                .spawn(async move { engine.write(&alias, batch, WriteMode::Load, deadline.time_left()).await });
-            if cursor.is_exhausted || requests.written.index_is_gone || deadline.should_wind_down() {
+            requests.in_flight.spawn(async move {
+                engine
+                    .write(&alias, batch, WriteMode::Load, deadline.time_left())
+                    .await
+            });
+            if cursor.is_exhausted || requests.written.index_is_gone || deadline.should_wind_down()
+            {
                 break;
             }
         }
@@ -66,11 +82,24 @@ impl Loader<'_> {
             index.name
         );
 
-        IndexWriter::new(clients, index).record_refusals(ledger, &[], &requests.written, refused_rows).await?;
+        IndexWriter::new(clients, index)
+            .record_refusals(ledger, &[], &requests.written, refused_rows)
+            .await?;
         stamp.delete_older_features(ledger).await?;
         let stopped_after = cursor.stopped_after();
-        stamp.finish_with(ledger, &range.up_to(stopped_after.as_deref()), &inputs, checksums).await?;
-        Ok(RangeOutcome::Done { rows: checksums.whole.rows, counts, stopped_after })
+        stamp
+            .finish_with(
+                ledger,
+                &range.up_to(stopped_after.as_deref()),
+                &inputs,
+                checksums,
+            )
+            .await?;
+        Ok(RangeOutcome::Done {
+            rows: checksums.whole.rows,
+            counts,
+            stopped_after,
+        })
     }
 }
 
@@ -95,8 +124,18 @@ impl Requests {
 
 fn count_page(counts: &mut Counts, page: &Page) {
     counts.add("values_left_out", page.values_left_out);
-    counts.add("sensitive", page.entries.iter().filter(|entry| entry.sensitivity.any).count());
-    let repeated = page.refused.iter().filter(|refusal| refusal.is_indexed).count();
+    counts.add(
+        "sensitive",
+        page.entries
+            .iter()
+            .filter(|entry| entry.sensitivity.any)
+            .count(),
+    );
+    let repeated = page
+        .refused
+        .iter()
+        .filter(|refusal| refusal.is_indexed)
+        .count();
     if repeated > 0 {
         counts.add("repeated_keys", repeated);
     }

@@ -52,21 +52,43 @@ impl Job for Refresh {
         let mut reader = Readers::of(delivery)?.of_index(collection, &index).await?;
 
         let source = &reader.source;
-        let cuts = plan::cuts(reader.session(), &source.table, &source.key, &range.keys, settings.range_rows).await?;
+        let cuts = plan::cuts(
+            reader.session(),
+            &source.table,
+            &source.key,
+            &range.keys,
+            settings.range_rows,
+        )
+        .await?;
         if !cuts.is_empty() {
             return Ok(RangeOutcome::Cut(cuts));
         }
         // Enough to keep the engine busy while the next page is read, and no more.
-        let workers = if delivery.is_deployed() { 1 } else { settings.workers };
+        let workers = if delivery.is_deployed() {
+            1
+        } else {
+            settings.workers
+        };
         let most_in_flight = settings.bulk.max_in_flight.div_ceil(workers);
-        let loader = Loader { clients: &clients, ledger: transaction, run, index: &index, most_in_flight };
+        let loader = Loader {
+            clients: &clients,
+            ledger: transaction,
+            run,
+            index: &index,
+            most_in_flight,
+        };
         match run.phase.as_str() {
             LOAD => loader.load(&mut reader, &range.keys).await,
             _ => check::check(&loader, &mut reader, &range.keys).await,
         }
     }
 
-    async fn step(&self, delivery: &Delivery, transaction: &Transaction, run: &Run) -> Result<Step> {
+    async fn step(
+        &self,
+        delivery: &Delivery,
+        transaction: &Transaction,
+        run: &Run,
+    ) -> Result<Step> {
         let collection = delivery.settings.collection(&run.collection)?;
         let index = Index::of_run(transaction, run).await?;
         let clients = IndexClients::of(delivery)?;

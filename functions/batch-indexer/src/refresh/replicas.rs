@@ -13,7 +13,9 @@ pub(super) enum Replicas {
 }
 
 pub(super) async fn wait_for(engine: &Engine, index: &str, replicas: i64) -> Result<Replicas> {
-    let nodes = engine.json(Method::GET, "_cluster/health", None).await?["number_of_data_nodes"].as_i64().unwrap_or(0);
+    let nodes = engine.json(Method::GET, "_cluster/health", None).await?["number_of_data_nodes"]
+        .as_i64()
+        .unwrap_or(0);
     let wanted = if nodes > replicas { "green" } else { "yellow" };
     if reaches(engine, index, wanted, 3).await? {
         return Ok(Replicas::Ready);
@@ -21,7 +23,11 @@ pub(super) async fn wait_for(engine: &Engine, index: &str, replicas: i64) -> Res
     if let Some(reason) = why_unplaceable(engine, index).await? {
         return Ok(Replicas::Unplaceable(reason));
     }
-    Ok(if reaches(engine, index, wanted, 17).await? { Replicas::Ready } else { Replicas::Copying })
+    Ok(if reaches(engine, index, wanted, 17).await? {
+        Replicas::Ready
+    } else {
+        Replicas::Copying
+    })
 }
 
 async fn reaches(engine: &Engine, index: &str, status: &str, seconds: u32) -> Result<bool> {
@@ -35,26 +41,49 @@ async fn reaches(engine: &Engine, index: &str, status: &str, seconds: u32) -> Re
 
 /// `None` while the cluster is copying, or only taking its turn.
 async fn why_unplaceable(engine: &Engine, index: &str) -> Result<Option<String>> {
-    let path = format!("_cat/shards/{}?format=json&h=shard,prirep,state", segment(index));
+    let path = format!(
+        "_cat/shards/{}?format=json&h=shard,prirep,state",
+        segment(index)
+    );
     let shards: Vec<Value> = engine.request(Method::GET, &path, None).await?.parse()?;
     if shards.iter().any(|shard| shard["state"] == "INITIALIZING") {
         return Ok(None);
     }
-    let Some(shard) = shards.iter().find(|shard| shard["state"] == "UNASSIGNED") else { return Ok(None) };
+    let Some(shard) = shards.iter().find(|shard| shard["state"] == "UNASSIGNED") else {
+        return Ok(None);
+    };
     let number: i64 = shard["shard"].as_str().unwrap_or_default().parse()?;
     let question = json!({"index": index, "shard": number, "primary": shard["prirep"] == "p"});
-    let answer = match engine.json(Method::POST, "_cluster/allocation/explain", Some(&question)).await {
+    let answer = match engine
+        .json(Method::POST, "_cluster/allocation/explain", Some(&question))
+        .await
+    {
         Ok(answer) => answer,
         Err(error) => return Ok(Some(format!("shard {number} is unassigned, and {error:#}"))),
     };
-    if !matches!(answer["can_allocate"].as_str(), Some("no" | "no_valid_shard_copy")) {
+    if !matches!(
+        answer["can_allocate"].as_str(),
+        Some("no" | "no_valid_shard_copy")
+    ) {
         return Ok(None);
     }
-    let nodes = answer["node_allocation_decisions"].as_array().into_iter().flatten();
+    let nodes = answer["node_allocation_decisions"]
+        .as_array()
+        .into_iter()
+        .flatten();
     let deciders = nodes.flat_map(|node| node["deciders"].as_array().into_iter().flatten());
-    let mut reasons: Vec<&str> = deciders.filter_map(|decider| decider["explanation"].as_str()).collect();
+    let mut reasons: Vec<&str> = deciders
+        .filter_map(|decider| decider["explanation"].as_str())
+        .collect();
     reasons.dedup();
     reasons.truncate(3);
-    reasons.extend(answer["allocate_explanation"].as_str().filter(|_| reasons.is_empty()));
-    Ok(Some(format!("the cluster has no place for a copy of shard {number}: {}", reasons.join("; "))))
+    reasons.extend(
+        answer["allocate_explanation"]
+            .as_str()
+            .filter(|_| reasons.is_empty()),
+    );
+    Ok(Some(format!(
+        "the cluster has no place for a copy of shard {number}: {}",
+        reasons.join("; ")
+    )))
 }

@@ -1,4 +1,5 @@
-//! Starts a refresh, or joins the one under way. It refuses before anything is built. It touches Postgres and the search engine.
+//! Starts a refresh, or joins the one under way. It refuses before anything is built. It touches
+//! Postgres and the search engine.
 
 use anyhow::Result;
 use freshet_shared::capture::Capture;
@@ -17,24 +18,45 @@ use crate::orphans;
 
 /// Handles `StartRefresh`. A refusal is recorded with the request, and is no error here.
 pub async fn start(delivery: &Delivery, start: &Start<RefreshOptions>) -> Result<()> {
-    let request = RunRequest { collection: &start.collection, kind: RunKind::Refresh, request: &start.request };
+    let request = RunRequest {
+        collection: &start.collection,
+        kind: RunKind::Refresh,
+        request: &start.request,
+    };
     let attempt = try_to_start(delivery, request, start).await;
     request.start_or_refuse(delivery, &Refresh, attempt).await
 }
 
 /// Whether `run` builds what is asked for. One that would promote its index cannot replace one
 /// that holds it.
-pub async fn can_resume(session: &Session, run: &Run, table: &Table, options: &RefreshOptions) -> Result<bool> {
-    let same_table = Index::of_run(session, run).await.is_ok_and(|index| index.table == Some(table.oid));
+pub async fn can_resume(
+    session: &Session,
+    run: &Run,
+    table: &Table,
+    options: &RefreshOptions,
+) -> Result<bool> {
+    let same_table = Index::of_run(session, run)
+        .await
+        .is_ok_and(|index| index.table == Some(table.oid));
     Ok(same_table && (run.params::<RefreshOptions>()?.hold || !options.hold))
 }
 
-async fn try_to_start(delivery: &Delivery, request: RunRequest<'_>, start: &Start<RefreshOptions>) -> Result<()> {
+async fn try_to_start(
+    delivery: &Delivery,
+    request: RunRequest<'_>,
+    start: &Start<RefreshOptions>,
+) -> Result<()> {
     let collection = delivery.settings.collection(&start.collection)?;
     let options = &start.options;
     let postgres = delivery.postgres()?;
-    let Some(mut lock) = request.lock(&postgres).await? else { return Ok(()) };
-    let table = Table::require(&lock.transaction, options.table.as_ref().unwrap_or(&collection.table)).await?;
+    let Some(mut lock) = request.lock(&postgres).await? else {
+        return Ok(());
+    };
+    let table = Table::require(
+        &lock.transaction,
+        options.table.as_ref().unwrap_or(&collection.table),
+    )
+    .await?;
 
     if let Some(active) = &lock.active {
         let its_index = Index::of_run(&lock.transaction, active).await;
@@ -49,7 +71,9 @@ async fn try_to_start(delivery: &Delivery, request: RunRequest<'_>, start: &Star
     let session = &lock.transaction;
     orphans::refuse_possible_rename(session, &delivery.settings, collection).await?;
     let source = SourceQuery::bind(session, collection, table).await?;
-    source.check(&postgres.source_session(collection).await?).await?;
+    source
+        .check(&postgres.source_session(collection).await?)
+        .await?;
     delivery.engine()?.check_supported().await?;
     let terms = delivery.stored_terms(&start.terms).await?;
     if !options.allow_shorter_terms {
@@ -57,7 +81,9 @@ async fn try_to_start(delivery: &Delivery, request: RunRequest<'_>, start: &Star
     }
 
     let pin = rules::pin_current(session, &collection.name, &terms).await?;
-    Capture::of(collection).extend_to(&postgres, &source.table).await?;
+    Capture::of(collection)
+        .extend_to(&postgres, &source.table)
+        .await?;
     aliases::retire_other_aliases(session, collection).await?;
     Aliases::of(delivery, collection)?.follow().await?;
 
@@ -71,5 +97,13 @@ async fn try_to_start(delivery: &Delivery, request: RunRequest<'_>, start: &Star
         applied: &BuildInputs::new(&source, &pin).signature(),
     };
     let index_id = Some(Index::add_building(session, index).await?);
-    lock.start_run(&Refresh, NewRun { params: serde_json::to_value(options)?, index_id, dry_run: false }).await
+    lock.start_run(
+        &Refresh,
+        NewRun {
+            params: serde_json::to_value(options)?,
+            index_id,
+            dry_run: false,
+        },
+    )
+    .await
 }

@@ -29,8 +29,15 @@ impl Recommender {
         }
         // The sample comes from the live index, so each refresh makes a new version.
         let size = source.collection.pool.sample_size;
-        let version = format!("built-in {} of {size} from {}", TagModel::VERSION, source.index.name);
-        Ok(Self::BuiltIn { model: TagModel::learn(&source.sample().await?), version })
+        let version = format!(
+            "built-in {} of {size} from {}",
+            TagModel::VERSION,
+            source.index.name
+        );
+        Ok(Self::BuiltIn {
+            model: TagModel::learn(&source.sample().await?),
+            version,
+        })
     }
     pub fn version(&self) -> &str {
         match self {

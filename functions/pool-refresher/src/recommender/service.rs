@@ -35,13 +35,18 @@ impl Service {
     /// `None` where the settings name no service.
     pub fn of(services: &Services, collection: &Collection) -> Result<Option<Self>> {
         let pool = &collection.pool;
-        let Some(url) = pool.recommender_url.clone() else { return Ok(None) };
+        let Some(url) = pool.recommender_url.clone() else {
+            return Ok(None);
+        };
         Ok(Some(Self {
             version: format!("service {}", pool.recommender_version),
             concurrency: pool.recommender_concurrency,
             http: services.http()?,
             url,
-            token: services.variables.get("RECOMMENDER_TOKEN").map(String::from),
+            token: services
+                .variables
+                .get("RECOMMENDER_TOKEN")
+                .map(String::from),
             collection: collection.name.clone(),
             timeout: Duration::from_secs(pool.recommender_timeout_seconds),
         }))
@@ -56,12 +61,22 @@ impl Service {
             request = request.bearer_auth(token);
         }
         let response = request.send().await.map_err(http::failure)?;
-        ensure!(response.status() == 200, "it answered {}", response.status());
-        let reply: Reply = serde_json::from_slice(&http::read_at_most(response, MAX_REPLY_BYTES).await?)
-            .context("its reply cannot be read")?;
-        ensure!(reply.revision == candidate.revision, "its reply is for another revision");
+        ensure!(
+            response.status() == 200,
+            "it answered {}",
+            response.status()
+        );
+        let reply: Reply =
+            serde_json::from_slice(&http::read_at_most(response, MAX_REPLY_BYTES).await?)
+                .context("its reply cannot be read")?;
+        ensure!(
+            reply.revision == candidate.revision,
+            "its reply is for another revision"
+        );
         let is_sound = |each: &Suggestion| {
-            (0.0..=1.0).contains(&each.score) && each.tag.len() <= 200 && !each.tag.contains(char::is_control)
+            (0.0..=1.0).contains(&each.score)
+                && each.tag.len() <= 200
+                && !each.tag.contains(char::is_control)
         };
         ensure!(
             reply.suggestions.iter().all(is_sound),

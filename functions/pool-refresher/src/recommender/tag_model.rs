@@ -23,9 +23,18 @@ impl TagModel {
     pub const VERSION: u32 = 1;
 
     pub fn learn(sample: &[Candidate]) -> Self {
-        let tags_of = |candidate: &Candidate| candidate.tags.iter().map(|tag| normalise(tag)).collect::<HashSet<_>>();
-        let mut uses: HashMap<String, Uses> =
-            sample.iter().flat_map(tags_of).map(|tag| (tag, Uses::default())).collect();
+        let tags_of = |candidate: &Candidate| {
+            candidate
+                .tags
+                .iter()
+                .map(|tag| normalise(tag))
+                .collect::<HashSet<_>>()
+        };
+        let mut uses: HashMap<String, Uses> = sample
+            .iter()
+            .flat_map(tags_of)
+            .map(|tag| (tag, Uses::default()))
+            .collect();
         for candidate in sample {
             let tags = tags_of(candidate);
             for phrase in phrases(candidate) {
@@ -37,10 +46,22 @@ impl TagModel {
         }
         uses.retain(|_, uses| uses.in_text >= MIN_ROWS);
         let score = |uses: Uses| f64::from(uses.also_as_tag) / f64::from(uses.in_text);
-        Self(uses.into_iter().map(|(phrase, uses)| (phrase, score(uses))).collect())
+        Self(
+            uses.into_iter()
+                .map(|(phrase, uses)| (phrase, score(uses)))
+                .collect(),
+        )
     }
     pub fn suggest(&self, candidate: &Candidate) -> Vec<Suggestion> {
-        phrases(candidate).into_iter().filter_map(|tag| Some(Suggestion { score: *self.0.get(&tag)?, tag })).collect()
+        phrases(candidate)
+            .into_iter()
+            .filter_map(|tag| {
+                Some(Suggestion {
+                    score: *self.0.get(&tag)?,
+                    tag,
+                })
+            })
+            .collect()
     }
 }
 
@@ -56,9 +77,18 @@ pub(crate) fn normalise(text: &str) -> String {
 
 fn phrases(candidate: &Candidate) -> HashSet<String> {
     let mut phrases = HashSet::new();
-    for text in candidate.texts.iter().map(|text| normalise(text)).filter(|text| !text.is_empty()) {
+    for text in candidate
+        .texts
+        .iter()
+        .map(|text| normalise(text))
+        .filter(|text| !text.is_empty())
+    {
         let words: Vec<_> = text.split(' ').collect();
-        phrases.extend((1..=MAX_WORDS).flat_map(|length| words.windows(length)).map(|window| window.join(" ")));
+        phrases.extend(
+            (1..=MAX_WORDS)
+                .flat_map(|length| words.windows(length))
+                .map(|window| window.join(" ")),
+        );
     }
     phrases
 }
@@ -82,7 +112,10 @@ mod tests {
         ];
         let suggestions = TagModel::learn(&sample).suggest(&candidate("A rare red barn", "farm"));
         assert_eq!(
-            suggestions.iter().map(|each| (each.tag.as_str(), each.score)).collect::<Vec<_>>(),
+            suggestions
+                .iter()
+                .map(|each| (each.tag.as_str(), each.score))
+                .collect::<Vec<_>>(),
             [("red barn", 0.75)]
         );
     }

@@ -11,7 +11,8 @@ pub(super) fn refuse_newer_code(stamped: i32) -> Result<()> {
         return Ok(());
     }
     Err(refused!(
-        "the index was written by code version {stamped}, and this is the older version {CODE_VERSION}; upgrade freshet, or refresh"
+        "the index was written by code version {stamped}, and this is the older version \
+         {CODE_VERSION}; upgrade freshet, or refresh"
     ))
 }
 #[derive(Debug, PartialEq)]
@@ -23,25 +24,50 @@ pub(super) struct Outdated {
 impl Outdated {
     pub fn everything(reason: &'static str) -> Self {
         Self {
-            features: vec![Feature::CoreFields, Feature::Sensitivity, Feature::Fingerprints, Feature::TextFeatures],
+            features: vec![
+                Feature::CoreFields,
+                Feature::Sensitivity,
+                Feature::Fingerprints,
+                Feature::TextFeatures,
+            ],
             reason,
         }
     }
 
-    /// Given that the rows are as the stamp found them. `floor` is each feature's lowest compatible code version.
+    /// Given that the rows are as the stamp found them. `floor` is each feature's lowest compatible
+    /// code version.
     pub fn by_stamp(stamp: &Stamp, now: &BuildInputs, floor: fn(Feature) -> i32) -> Self {
         let then = &stamp.recipe;
-        let mut outdated = Self { features: Vec::new(), reason: "current" };
+        let mut outdated = Self {
+            features: Vec::new(),
+            reason: "current",
+        };
         for (feature, has_changed, reason) in [
-            (Feature::TextFeatures, then.text_features != now.text_features, "text_features"),
-            (Feature::Fingerprints, then.fingerprints != now.fingerprints, "rules"),
+            (
+                Feature::TextFeatures,
+                then.text_features != now.text_features,
+                "text_features",
+            ),
+            (
+                Feature::Fingerprints,
+                then.fingerprints != now.fingerprints,
+                "rules",
+            ),
             (Feature::Sensitivity, then.terms != now.terms, "terms"),
-            (Feature::CoreFields, then.settings != now.settings, "settings"),
+            (
+                Feature::CoreFields,
+                then.settings != now.settings,
+                "settings",
+            ),
         ] {
             let is_old = stamp.code_version < floor(feature);
             if is_old || has_changed {
                 outdated.features.push(feature);
-                outdated.reason = if is_old || outdated.reason == "code" { "code" } else { reason };
+                outdated.reason = if is_old || outdated.reason == "code" {
+                    "code"
+                } else {
+                    reason
+                };
             }
         }
         outdated
@@ -52,7 +78,9 @@ impl Outdated {
     }
 
     pub fn documents(&self) -> bool {
-        self.features.iter().any(|feature| *feature != Feature::TextFeatures)
+        self.features
+            .iter()
+            .any(|feature| *feature != Feature::TextFeatures)
     }
 
     pub fn text_features(&self) -> bool {
@@ -86,15 +114,36 @@ mod tests {
         };
         assert!(Outdated::by_stamp(&stamp, &recipe, |_| 3).is_nothing());
 
-        let table_only =
-            Outdated::by_stamp(&stamp, &recipe, |feature| if feature == Feature::TextFeatures { 4 } else { 2 });
-        assert_eq!((table_only.text_features(), table_only.documents(), table_only.reason), (true, false, "code"));
+        let table_only = Outdated::by_stamp(&stamp, &recipe, |feature| {
+            if feature == Feature::TextFeatures {
+                4
+            } else {
+                2
+            }
+        });
+        assert_eq!(
+            (
+                table_only.text_features(),
+                table_only.documents(),
+                table_only.reason
+            ),
+            (true, false, "code")
+        );
 
-        let new_rules = BuildInputs { fingerprints: "g".into(), ..recipe };
+        let new_rules = BuildInputs {
+            fingerprints: "g".into(),
+            ..recipe
+        };
         assert!(Outdated::by_stamp(&stamp, &new_rules, |_| 3).is_only_rules());
         assert!(
-            !Outdated::by_stamp(&stamp, &new_rules, |feature| if feature == Feature::Fingerprints { 4 } else { 3 })
-                .is_only_rules()
+            !Outdated::by_stamp(&stamp, &new_rules, |feature| {
+                if feature == Feature::Fingerprints {
+                    4
+                } else {
+                    3
+                }
+            })
+            .is_only_rules()
         );
     }
 }

@@ -17,7 +17,13 @@ pub(super) struct Params {
 impl Params {
     /// Whether every document follows the pin once the run is done.
     pub fn covers_everything(&self) -> bool {
-        let ReprocessOptions { dry_run, stamp_ahead, keys, provider, .. } = &self.options;
+        let ReprocessOptions {
+            dry_run,
+            stamp_ahead,
+            keys,
+            provider,
+            ..
+        } = &self.options;
         !dry_run && !stamp_ahead && *keys == KeyRange::default() && provider.is_none()
     }
 

@@ -36,8 +36,8 @@ pub(super) struct Redo {
     pub stamp: Option<Stamp>,
     /// The stamp's checksums, if the rows were found to have them still.
     pub unchanged: Option<Checksums>,
-    /// Set where only fingerprint rules changed, and the stored features tell which keys they match.
-    /// No other row is then read.
+    /// Set where only fingerprint rules changed, and the stored features tell which keys they
+    /// match. No other row is then read.
     pub only_keys: Option<Vec<String>>,
 }
 
@@ -62,7 +62,9 @@ impl Planner<'_> {
         let mut redo = self.assess(stamp).await?;
         let rows = redo.unchanged.map(|checksums| checksums.whole.rows);
         if redo.outdated.is_nothing() {
-            return Ok(RangePlan::Current { rows: rows.unwrap_or(0) });
+            return Ok(RangePlan::Current {
+                rows: rows.unwrap_or(0),
+            });
         }
         if options.stamp_ahead {
             return Ok(match (redo.stamp, rows) {
@@ -78,7 +80,14 @@ impl Planner<'_> {
         }
         if redo.only_keys.is_none() {
             let source = &self.reader.source;
-            let cuts = plan::cuts(self.reader.session(), &source.table, &source.key, keys, self.range_rows).await?;
+            let cuts = plan::cuts(
+                self.reader.session(),
+                &source.table,
+                &source.key,
+                keys,
+                self.range_rows,
+            )
+            .await?;
             if !cuts.is_empty() {
                 return Ok(RangePlan::Cut(cuts));
             }
@@ -89,8 +98,15 @@ impl Planner<'_> {
     /// What is outdated, going by the stamp and, where that could save work, by the rows' checksum.
     async fn assess(&self, stamp: Option<Stamp>) -> Result<Redo> {
         let options = &self.params.options;
-        let mut redo = Redo { outdated: Outdated::everything("no_stamp"), stamp, unchanged: None, only_keys: None };
-        let Some(stamp) = &redo.stamp else { return Ok(redo) };
+        let mut redo = Redo {
+            outdated: Outdated::everything("no_stamp"),
+            stamp,
+            unchanged: None,
+            only_keys: None,
+        };
+        let Some(stamp) = &redo.stamp else {
+            return Ok(redo);
+        };
         refuse_newer_code(stamp.code_version)?;
         if stamp.void || options.force {
             redo.outdated = Outdated::everything(if stamp.void { "other_writes" } else { "force" });
@@ -98,19 +114,23 @@ impl Planner<'_> {
         }
 
         redo.outdated = Outdated::by_stamp(stamp, self.inputs, Feature::lowest_compatible_version);
-        let reads_every_row_anyway =
-            redo.outdated.documents() && self.inputs.feature_fields().is_empty() && !options.stamp_ahead;
+        let reads_every_row_anyway = redo.outdated.documents()
+            && self.inputs.feature_fields().is_empty()
+            && !options.stamp_ahead;
         if reads_every_row_anyway {
             return Ok(redo);
         }
         match Checksums::parse(&stamp.checksum) {
-            Some(stamped) if self.reader.is_unchanged(&stamp.range, &stamped).await? => redo.unchanged = Some(stamped),
+            Some(stamped) if self.reader.is_unchanged(&stamp.range, &stamped).await? => {
+                redo.unchanged = Some(stamped)
+            }
             _ => redo.outdated = Outdated::everything("rows"),
         }
         Ok(redo)
     }
 
-    /// The keys that a rule added or removed since the stamp matches. `None` if such a rule needs the text.
+    /// The keys that a rule added or removed since the stamp matches. `None` if such a rule needs
+    /// the text.
     async fn keys_that_changed_rules_match(&self, stamp: &Stamp) -> Result<Option<Vec<String>>> {
         let session = self.reader.session();
         let now = &self.params.pin.fingerprints;
@@ -118,9 +138,14 @@ impl Planner<'_> {
         let added = now.iter().filter(|rule| !then.contains(rule));
         let removed = then.iter().filter(|rule| !now.contains(rule));
         let changed: Vec<&Rule> = added.chain(removed).collect();
-        if changed.iter().any(|rule| rule.needs_text() || !stamp.recipe.feature_fields().contains(&rule.field)) {
+        if changed
+            .iter()
+            .any(|rule| rule.needs_text() || !stamp.recipe.feature_fields().contains(&rule.field))
+        {
             return Ok(None);
         }
-        text_features::keys_matching(session, stamp.id, &changed).await.map(Some)
+        text_features::keys_matching(session, stamp.id, &changed)
+            .await
+            .map(Some)
     }
 }

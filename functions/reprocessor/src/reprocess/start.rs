@@ -1,4 +1,5 @@
-//! Starts a reprocess, joins the one under way, or finds that none is needed. It touches Postgres and the search engine.
+//! Starts a reprocess, joins the one under way, or finds that none is needed. It touches Postgres
+//! and the search engine.
 
 use anyhow::Result;
 use freshet_shared::fault::Fault;
@@ -21,7 +22,9 @@ pub(super) async fn try_to_start(
     start: &Start<ReprocessOptions>,
 ) -> Result<()> {
     let collection = delivery.settings.collection(&start.collection)?;
-    let Some(mut lock) = request.lock(&delivery.postgres()?).await? else { return Ok(()) };
+    let Some(mut lock) = request.lock(&delivery.postgres()?).await? else {
+        return Ok(());
+    };
     let session = &lock.transaction;
     let is_unasked = start.options.only_if_outdated;
 
@@ -38,18 +41,26 @@ pub(super) async fn try_to_start(
         other => other?,
     };
     let options = checked_options(&reader, &index, start.options.clone()).await?;
-    IndexComparer::new(&*delivery.engine()?, &index).check_mapping(&reader.source).await?;
+    IndexComparer::new(&*delivery.engine()?, &index)
+        .check_mapping(&reader.source)
+        .await?;
     let terms = delivery.stored_terms(&start.terms).await?;
     if !options.allow_shorter_terms {
         rules::refuse_halved_list(session, &collection.name, &terms).await?;
     }
     let pin = rules::pin_current(session, &collection.name, &terms).await?;
-    let params = Params { signature: BuildInputs::new(&reader.source, &pin).signature(), options, pin };
+    let params = Params {
+        signature: BuildInputs::new(&reader.source, &pin).signature(),
+        options,
+        pin,
+    };
     drop(reader);
 
     let same_goal = with_the_same_goal(lock.active.as_ref(), &index, &params)?;
     let is_applied = index.applied.as_ref() == Some(&params.signature);
-    let is_being_applied = same_goal.as_ref().is_some_and(|active| !active.options.dry_run);
+    let is_being_applied = same_goal
+        .as_ref()
+        .is_some_and(|active| !active.options.dry_run);
     if is_unasked && (is_applied || is_being_applied) {
         return lock.record_no_run().await;
     }
@@ -63,27 +74,52 @@ pub(super) async fn try_to_start(
         lock.transaction.start().await?;
         index.set_pin(&lock.transaction, &params.pin).await?;
     }
-    lock.start_run(job, NewRun { params: serde_json::to_value(params)?, index_id: Some(index.id), dry_run }).await
+    lock.start_run(
+        job,
+        NewRun {
+            params: serde_json::to_value(params)?,
+            index_id: Some(index.id),
+            dry_run,
+        },
+    )
+    .await
 }
 
 /// The active run's parameters, if it brings the same index to the same inputs.
-fn with_the_same_goal(active: Option<&Run>, index: &Index, wanted: &Params) -> Result<Option<Params>> {
+fn with_the_same_goal(
+    active: Option<&Run>,
+    index: &Index,
+    wanted: &Params,
+) -> Result<Option<Params>> {
     let Some(run) = active else { return Ok(None) };
     let params: Params = run.params()?;
     Ok((run.index_id == Some(index.id) && params.signature == wanted.signature).then_some(params))
 }
 
 /// Refuses what would fail every range, and spells the keys as Postgres does.
-async fn checked_options(reader: &Reader, index: &Index, mut options: ReprocessOptions) -> Result<ReprocessOptions> {
+async fn checked_options(
+    reader: &Reader,
+    index: &Index,
+    mut options: ReprocessOptions,
+) -> Result<ReprocessOptions> {
     let source = &reader.source;
     source.check(reader.session()).await?;
     refuse_newer_code(stamps::newest_code_version(reader.session(), index.id).await?)?;
-    if options.provider.is_some() && (source.collection.provider_field.is_none() || options.stamp_ahead) {
-        return Err(usage!("--provider needs provider_field in the settings, and cannot go with --stamp-ahead"));
+    if options.provider.is_some()
+        && (source.collection.provider_field.is_none() || options.stamp_ahead)
+    {
+        return Err(usage!(
+            "--provider needs provider_field in the settings, and cannot go with --stamp-ahead"
+        ));
     }
     let key_type = source.key.key_type();
-    for end in [&mut options.keys.after, &mut options.keys.through].into_iter().flatten() {
-        *end = key_type.canonical(end).ok_or_else(|| usage!("the key {end:?} is not {}", key_type.noun()))?;
+    for end in [&mut options.keys.after, &mut options.keys.through]
+        .into_iter()
+        .flatten()
+    {
+        *end = key_type
+            .canonical(end)
+            .ok_or_else(|| usage!("the key {end:?} is not {}", key_type.noun()))?;
     }
     Ok(options)
 }

@@ -1,4 +1,5 @@
-//! Writes the documents that differ, and has those whose visibility changed taken out of the caches. It touches Postgres, the search engine and the queues.
+//! Writes the documents that differ, and has those whose visibility changed taken out of the
+//! caches. It touches Postgres, the search engine and the queues.
 
 use std::collections::HashMap;
 
@@ -78,17 +79,27 @@ impl<'a> Writer<'a> {
             if !self.run.is_running(&session).await? {
                 return Err(refused!("the run has ended"));
             }
-            let mut differences =
-                IndexComparer::new(&self.clients.engine, self.index).differences(reader, keys).await?;
+            let mut differences = IndexComparer::new(&self.clients.engine, self.index)
+                .differences(reader, keys)
+                .await?;
             if let Some(digests) = first_read {
-                differences.retain(|difference| difference.wanted.is_none() || digests.contains_key(&difference.key));
-                self.rows_changed |= !differences.iter().all(|difference| is_as_first_read(difference, digests));
+                differences.retain(|difference| {
+                    difference.wanted.is_none() || digests.contains_key(&difference.key)
+                });
+                self.rows_changed |= !differences
+                    .iter()
+                    .all(|difference| is_as_first_read(difference, digests));
             }
-            let deletes = differences.iter().filter(|difference| difference.wanted.is_none()).count();
+            let deletes = differences
+                .iter()
+                .filter(|difference| difference.wanted.is_none())
+                .count();
             self.counts.add("documents_deleted", deletes);
-            self.counts.add("documents_written", differences.len() - deletes);
+            self.counts
+                .add("documents_written", differences.len() - deletes);
             if !self.run.dry_run && !differences.is_empty() {
-                self.write(&session, &reader.source, version, &differences).await?;
+                self.write(&session, &reader.source, version, &differences)
+                    .await?;
             }
         }
         Ok(())
@@ -102,19 +113,34 @@ impl<'a> Writer<'a> {
         self.clients.engine.refresh(&self.index.name).await?;
         let session = self.clients.postgres.session().await?;
         let identifiers = owed_invalidations::identifiers(&session, &self.owed).await?;
-        self.queues.invalidate(&self.run.collection, &identifiers, Urgency::Ordinary).await?;
+        self.queues
+            .invalidate(&self.run.collection, &identifiers, Urgency::Ordinary)
+            .await?;
         owed_invalidations::delete(&session, &self.owed).await
     }
 
     /// Counts and records the rows that the reader refused.
     pub async fn record_refused_rows(&mut self, refused: &[Refusal]) -> Result<()> {
         for refusal in refused {
-            self.counts.add(if refusal.is_indexed { "repeated_keys" } else { "refused" }, 1);
+            self.counts.add(
+                if refusal.is_indexed {
+                    "repeated_keys"
+                } else {
+                    "refused"
+                },
+                1,
+            );
         }
         if self.run.dry_run {
             return Ok(());
         }
-        refusals::replace(&self.clients.postgres.session().await?, self.index.id, &[], refused).await
+        refusals::replace(
+            &self.clients.postgres.session().await?,
+            self.index.id,
+            &[],
+            refused,
+        )
+        .await
     }
 
     async fn write(
@@ -126,19 +152,31 @@ impl<'a> Writer<'a> {
     ) -> Result<()> {
         let collection = &self.run.collection;
         ownership::require_writable(self.clients, &source.collection, self.index).await?;
-        let visible = differences.iter().filter(|difference| difference.changes_visibility);
+        let visible = differences
+            .iter()
+            .filter(|difference| difference.changes_visibility);
         let owed = Owed {
             table: source.table.oid,
-            keys: differences.iter().map(|difference| difference.key.clone()).collect(),
-            identifiers: visible.filter_map(|difference| difference.identifier.clone()).collect(),
+            keys: differences
+                .iter()
+                .map(|difference| difference.key.clone())
+                .collect(),
+            identifiers: visible
+                .filter_map(|difference| difference.identifier.clone())
+                .collect(),
         };
         // Recorded before the write, so that a crash in between loses no invalidation.
-        self.owed.push(owed_invalidations::add(session, collection, &owed).await?);
+        self.owed
+            .push(owed_invalidations::add(session, collection, &owed).await?);
 
         let writer = IndexWriter::new(self.clients, self.index);
-        let written = writer.send(batch_of(differences, version), WriteMode::Load).await?;
+        let written = writer
+            .send(batch_of(differences, version), WriteMode::Load)
+            .await?;
         writer.check(source, &written).await?;
-        writer.record_refusals(session, &owed.keys, &written, Vec::new()).await?;
+        writer
+            .record_refusals(session, &owed.keys, &written, Vec::new())
+            .await?;
         writer.delete_refused(version, &written).await?;
         if !written.refused.is_empty() {
             self.counts.add("refused", written.refused.len());
@@ -149,7 +187,9 @@ impl<'a> Writer<'a> {
         }
         if !self.run.is_running(session).await? {
             // A newer run, with newer rules, may have passed these rows before this write landed.
-            ChangeQueue::of(collection).add_keys(session, Lane::Edits, Caches::Purge, owed.table, &owed.keys).await?;
+            ChangeQueue::of(collection)
+                .add_keys(session, Lane::Edits, Caches::Purge, owed.table, &owed.keys)
+                .await?;
         }
         Ok(())
     }
@@ -176,10 +216,25 @@ fn batch_of(differences: &[Difference], version: Version) -> Batch {
 pub(super) async fn queue_leftovers(postgres: &Postgres, collection: &str) -> Result<bool> {
     let transaction = postgres.begin_short().await?;
     let leftovers = owed_invalidations::take_all(&transaction, collection).await?;
-    for Owed { table, keys, identifiers } in &leftovers {
-        let caches = if identifiers.is_empty() { Caches::Keep } else { Caches::Purge };
-        let rows = ChangedRows { table: Some(*table), keys, identifiers };
-        ChangeQueue::of(collection).add(&transaction, Lane::Edits, caches, rows).await?;
+    for Owed {
+        table,
+        keys,
+        identifiers,
+    } in &leftovers
+    {
+        let caches = if identifiers.is_empty() {
+            Caches::Keep
+        } else {
+            Caches::Purge
+        };
+        let rows = ChangedRows {
+            table: Some(*table),
+            keys,
+            identifiers,
+        };
+        ChangeQueue::of(collection)
+            .add(&transaction, Lane::Edits, caches, rows)
+            .await?;
     }
     transaction.commit().await?;
     Ok(!leftovers.is_empty())

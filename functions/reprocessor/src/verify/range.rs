@@ -31,7 +31,12 @@ impl RangeVerifier<'_> {
     pub async fn verify(&self, reader: &mut Reader, range: &KeyRange) -> Result<RangeOutcome> {
         let engine = &self.clients.engine;
         let comparer = IndexComparer::new(engine, self.index);
-        let read_back = ReadBack { engine, index: self.index, comparison: Comparison::WholeDocument, provider: None };
+        let read_back = ReadBack {
+            engine,
+            index: self.index,
+            comparison: Comparison::WholeDocument,
+            provider: None,
+        };
         let mut orphaned = Vec::new();
         if !reader.source.key.orders_like_the_engine() {
             orphaned = comparer.orphaned_ids(reader, self.run, range).await?;
@@ -45,7 +50,8 @@ impl RangeVerifier<'_> {
             keys.append(&mut orphaned);
             self.record_refused_rows(&page.refused).await?;
             for keys in keys.chunks(CHUNK) {
-                self.record(comparer.unexplained(reader, keys).await?).await?;
+                self.record(comparer.unexplained(reader, keys).await?)
+                    .await?;
             }
             if self.clients.postgres.deadline().should_wind_down() {
                 break;
@@ -53,7 +59,11 @@ impl RangeVerifier<'_> {
         }
         let mut counts = Counts::default();
         counts.add("rows", rows);
-        Ok(RangeOutcome::Done { rows, counts, stopped_after: cursor.stopped_after() })
+        Ok(RangeOutcome::Done {
+            rows,
+            counts,
+            stopped_after: cursor.stopped_after(),
+        })
     }
 
     /// A row that Postgres cannot read is missing from the index, like one that the engine refuses.
@@ -65,10 +75,18 @@ impl RangeVerifier<'_> {
         refusals::replace(&session, self.index.id, &[], refused).await?;
         let unreadable = refused.iter().filter(|refusal| !refusal.is_indexed);
         let mut keys: Vec<String> = unreadable.map(|refusal| refusal.key.clone()).collect();
-        let waiting = ChangeQueue::of(&self.run.collection).waiting_keys(&session, self.table, &keys, &[]).await?;
+        let waiting = ChangeQueue::of(&self.run.collection)
+            .waiting_keys(&session, self.table, &keys, &[])
+            .await?;
         keys.retain(|key| !waiting.contains(key));
-        let findings: Vec<Finding> =
-            keys.into_iter().map(|key| Finding { problem: MISSING.into(), key, identifier: None }).collect();
+        let findings: Vec<Finding> = keys
+            .into_iter()
+            .map(|key| Finding {
+                problem: MISSING.into(),
+                key,
+                identifier: None,
+            })
+            .collect();
         store::add_findings(&session, self.run.id, &findings).await
     }
 
@@ -79,9 +97,18 @@ impl RangeVerifier<'_> {
         store::add_findings(&transaction, self.run.id, &findings).await?;
         if self.run.params::<VerifyOptions>()?.repair && !findings.is_empty() {
             let keys: Vec<_> = findings.iter().map(|finding| finding.key.clone()).collect();
-            let identifiers: Vec<_> = findings.into_iter().filter_map(|finding| finding.identifier).collect();
-            let rows = ChangedRows { table: Some(self.table), keys: &keys, identifiers: &identifiers };
-            ChangeQueue::of(&self.run.collection).add(&transaction, Lane::Edits, Caches::Purge, rows).await?;
+            let identifiers: Vec<_> = findings
+                .into_iter()
+                .filter_map(|finding| finding.identifier)
+                .collect();
+            let rows = ChangedRows {
+                table: Some(self.table),
+                keys: &keys,
+                identifiers: &identifiers,
+            };
+            ChangeQueue::of(&self.run.collection)
+                .add(&transaction, Lane::Edits, Caches::Purge, rows)
+                .await?;
         }
         transaction.commit().await
     }
@@ -93,5 +120,9 @@ fn finding_of(difference: Difference) -> Finding {
         Some(_) if difference.is_stored => STALE,
         Some(_) => MISSING,
     };
-    Finding { problem: problem.into(), key: difference.key, identifier: difference.identifier }
+    Finding {
+        problem: problem.into(),
+        key: difference.key,
+        identifier: difference.identifier,
+    }
 }

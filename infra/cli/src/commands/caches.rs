@@ -19,12 +19,27 @@ pub async fn run(app: &App, command: Cache) -> Result<()> {
     match command {
         Cache::Forget { service } => return forget(app, service).await,
         Cache::Clean if is_embedded => return clean(app).await,
-        Cache::Clean => app.delivery().send(Queue::Cache, Message::Clean { cursor: None }).await?,
+        Cache::Clean => {
+            app.delivery()
+                .send(Queue::Cache, Message::Clean { cursor: None })
+                .await?
+        }
         Cache::Flush { collection } => {
             let collection = app.collection(&collection)?.name.clone();
-            app.delivery().send(Queue::Cache, Message::Flush { collection, cursor: None }).await?;
+            app.delivery()
+                .send(
+                    Queue::Cache,
+                    Message::Flush {
+                        collection,
+                        cursor: None,
+                    },
+                )
+                .await?;
         }
-        Cache::Invalidate { collection, identifiers } => invalidate(app, &collection, identifiers).await?,
+        Cache::Invalidate {
+            collection,
+            identifiers,
+        } => invalidate(app, &collection, identifiers).await?,
     }
     app.finish_chain().await?;
     let state = if is_embedded { "done" } else { "queued" };
@@ -37,15 +52,28 @@ async fn invalidate(app: &App, collection: &str, identifiers: Vec<String>) -> Re
     let table = Table::require(&delivery.session().await?, &collection.table).await?;
     let key_type = table.key(&collection.identifier)?.key_type();
     let given = input::identifiers(identifiers, MAX_INVALIDATED)?;
-    let well_formed: Vec<String> = given.iter().filter_map(|text| key_type.canonical(text)).collect();
-    delivery.queues().invalidate(&collection.name, &well_formed, Urgency::Urgent).await?;
-    let Some(malformed) = given.iter().find(|text| key_type.canonical(text).is_none()) else { return Ok(()) };
+    let well_formed: Vec<String> = given
+        .iter()
+        .filter_map(|text| key_type.canonical(text))
+        .collect();
+    delivery
+        .queues()
+        .invalidate(&collection.name, &well_formed, Urgency::Urgent)
+        .await?;
+    let Some(malformed) = given.iter().find(|text| key_type.canonical(text).is_none()) else {
+        return Ok(());
+    };
     app.finish_chain().await?;
-    Err(usage!("{malformed:?} is not {}; the well-formed identifiers were invalidated", key_type.noun()))
+    Err(usage!(
+        "{malformed:?} is not {}; the well-formed identifiers were invalidated",
+        key_type.noun()
+    ))
 }
 
 async fn clean(app: &App) -> Result<()> {
-    app.services.variables.require("REDIS_URL", "redis://host:6379")?;
+    app.services
+        .variables
+        .require("REDIS_URL", "redis://host:6379")?;
     let mut total = Counts::default();
     let mut cursor = None;
     loop {
@@ -65,6 +93,10 @@ async fn forget(app: &App, service: arguments::CacheService) -> Result<()> {
     };
     let was_in_use = caches_in_use::forget(&app.services.session().await?, service).await?;
     let name = service.name();
-    let summary = if was_in_use { format!("{name} is no longer asked for") } else { format!("{name} was not in use") };
+    let summary = if was_in_use {
+        format!("{name} is no longer asked for")
+    } else {
+        format!("{name} was not in use")
+    };
     app.output.result(json!({"forgotten": was_in_use}), summary)
 }

@@ -23,21 +23,33 @@ pub async fn triggers(app: &App, command: Triggers) -> Result<()> {
     let postgres = app.delivery().postgres()?;
     match command {
         Triggers::Install { collection } => {
-            let tables = Capture::of(app.collection(&collection)?).install(&postgres).await?;
+            let tables = Capture::of(app.collection(&collection)?)
+                .install(&postgres)
+                .await?;
             print_tables(app, "installed on", &tables)
         }
         Triggers::Remove { collection } => {
-            let tables = Capture::of(app.collection(&collection)?).remove(&postgres).await?;
+            let tables = Capture::of(app.collection(&collection)?)
+                .remove(&postgres)
+                .await?;
             print_tables(app, "removed from", &tables)
         }
     }
 }
 
 fn print_tables(app: &App, verb: &str, tables: &[String]) -> Result<()> {
-    let lines = tables.iter().map(|table| format!("triggers {verb} {table}"));
-    app.output.lines(json!({"tables": tables}), lines, "there were no triggers")
+    let lines = tables
+        .iter()
+        .map(|table| format!("triggers {verb} {table}"));
+    app.output
+        .lines(json!({"tables": tables}), lines, "there were no triggers")
 }
-pub async fn moderate(app: &App, collection: String, action: Action, identifiers: Vec<String>) -> Result<()> {
+pub async fn moderate(
+    app: &App,
+    collection: String,
+    action: Action,
+    identifiers: Vec<String>,
+) -> Result<()> {
     let action = match action {
         Action::Mark => message::Action::Mark,
         Action::Unmark => message::Action::Unmark,
@@ -46,35 +58,54 @@ pub async fn moderate(app: &App, collection: String, action: Action, identifiers
     };
     let collection = app.collection(&collection)?;
     let identifiers = input::identifiers(identifiers, changes::MAX_IDENTIFIERS)?;
-    let recorded = changes::moderate(&app.delivery(), collection, action, &identifiers, None).await?;
+    let recorded =
+        changes::moderate(&app.delivery(), collection, action, &identifiers, None).await?;
     if let Some(first) = recorded.not_in_table.first() {
         tracing::warn!(
-            "{} of the identifiers, such as {first}, have no row; the decision is kept for them too",
+            "{} of the identifiers, such as {first}, have no row; \
+             the decision is kept for them too",
             recorded.not_in_table.len()
         );
     }
-    app.output.result(&recorded, format!("recorded the decision for {} rows", recorded.applied))?;
+    app.output.result(
+        &recorded,
+        format!("recorded the decision for {} rows", recorded.applied),
+    )?;
     let shown = wait_until_shown(app, collection, &recorded).await;
     // The caches must be emptied of what does show, even if something else failed.
     shown.and(app.finish_chain().await)?;
     recorded.check()
 }
 
-/// Returns once the decision is in the live index, whoever drains it. It waits for no other collection or row.
-async fn wait_until_shown(app: &App, collection: &Collection, recorded: &ModerationCounts) -> Result<()> {
+/// Returns once the decision is in the live index, whoever drains it. It waits for no other
+/// collection or row.
+async fn wait_until_shown(
+    app: &App,
+    collection: &Collection,
+    recorded: &ModerationCounts,
+) -> Result<()> {
     let mut wait = Wait::begin();
     for round in 0.. {
         let drained = match app.mode {
-            Mode::Embedded(_) => changes::drain_collection(&app.delivery(), collection, Urgency::Urgent).await,
+            Mode::Embedded(_) => {
+                changes::drain_collection(&app.delivery(), collection, Urgency::Urgent).await
+            }
             Mode::Deployed(_) if round % POLLS_PER_REQUEST == 0 => {
-                app.delivery().queues().request_drain(Urgency::Urgent).await?;
+                app.delivery()
+                    .queues()
+                    .request_drain(Urgency::Urgent)
+                    .await?;
                 Ok(())
             }
             Mode::Deployed(_) => {
-                super::sync::failure_of_the_stack(app, collection, Urgency::Urgent, wait.elapsed()).await
+                super::sync::failure_of_the_stack(app, collection, Urgency::Urgent, wait.elapsed())
+                    .await
             }
         };
-        if !recorded.is_waiting(&app.services.session().await?, collection).await? {
+        if !recorded
+            .is_waiting(&app.services.session().await?, collection)
+            .await?
+        {
             if let Err(error) = drained {
                 tracing::warn!("{error:#}");
             }

@@ -1,4 +1,5 @@
-//! `freshet dlq`: the dead-letter queues of a stack or, embedded, the outbox. It touches Postgres and the queues.
+//! `freshet dlq`: the dead-letter queues of a stack or, embedded, the outbox. It touches Postgres
+//! and the queues.
 
 use anyhow::Result;
 use aws_sdk_sqs::types::Message as SqsMessage;
@@ -35,12 +36,20 @@ pub async fn run(app: &App, command: Dlq) -> Result<()> {
             let stored = outbox::list(&app.services.session().await?, MAX_LETTERS as i64).await?;
             stored
                 .into_iter()
-                .map(|each| DeadLetter { queue: each.queue, body: each.body, failure: each.failure })
+                .map(|each| DeadLetter {
+                    queue: each.queue,
+                    body: each.body,
+                    failure: each.failure,
+                })
                 .collect()
         }
     };
     if let Dlq::List = command {
-        return app.output.lines(&letters, letters.iter().map(describe), "there are no dead letters");
+        return app.output.lines(
+            &letters,
+            letters.iter().map(describe),
+            "there are no dead letters",
+        );
     }
 
     if let Mode::Embedded(channels) = &app.mode {
@@ -48,11 +57,24 @@ pub async fn run(app: &App, command: Dlq) -> Result<()> {
     }
     let resumed = resume_failed_runs(app).await?;
     app.finish_chain().await?;
-    let summary = format!("sent {} messages again, and resumed {} runs", letters.len(), resumed.len());
-    app.output.result(json!({"messages": letters.len(), "resumed_runs": resumed}), summary)
+    let summary = format!(
+        "sent {} messages again, and resumed {} runs",
+        letters.len(),
+        resumed.len()
+    );
+    app.output.result(
+        json!({"messages": letters.len(), "resumed_runs": resumed}),
+        summary,
+    )
 }
 
-fn describe(DeadLetter { queue, body, failure }: &DeadLetter) -> String {
+fn describe(
+    DeadLetter {
+        queue,
+        body,
+        failure,
+    }: &DeadLetter,
+) -> String {
     match failure {
         Some(failure) => format!("{queue}: {body:.200}\n  {failure}"),
         None => format!("{queue}: {body:.200}"),
@@ -84,12 +106,22 @@ async fn list_or_redrive(bus: &SqsBus, queue: Queue, command: &Dlq) -> Result<Ve
         match command {
             Dlq::Redrive => {
                 bus.send(queue, vec![letter.body.clone()]).await?;
-                let request = client.delete_message().queue_url(&dead_url).receipt_handle(receipt);
+                let request = client
+                    .delete_message()
+                    .queue_url(&dead_url)
+                    .receipt_handle(receipt);
                 request.send().await.map_err(aws::failure)?;
             }
             Dlq::List => {
-                let request = client.change_message_visibility().queue_url(&dead_url).receipt_handle(receipt);
-                request.visibility_timeout(0).send().await.map_err(aws::failure)?;
+                let request = client
+                    .change_message_visibility()
+                    .queue_url(&dead_url)
+                    .receipt_handle(receipt);
+                request
+                    .visibility_timeout(0)
+                    .send()
+                    .await
+                    .map_err(aws::failure)?;
             }
         }
         letters.push(letter);
@@ -119,7 +151,11 @@ fn dead_letter(queue: Queue, body: String) -> DeadLetter {
     let wrapped: Value = serde_json::from_str(&body).unwrap_or_default();
     DeadLetter {
         queue: queue.name().into(),
-        body: wrapped.get("requestPayload").map_or(body, ToString::to_string),
-        failure: wrapped["responsePayload"]["errorMessage"].as_str().map(String::from),
+        body: wrapped
+            .get("requestPayload")
+            .map_or(body, ToString::to_string),
+        failure: wrapped["responsePayload"]["errorMessage"]
+            .as_str()
+            .map(String::from),
     }
 }

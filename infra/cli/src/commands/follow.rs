@@ -1,4 +1,5 @@
-//! Waits for a run by watching the ledger, which is the same whoever does the work. It touches Postgres and the queues.
+//! Waits for a run by watching the ledger, which is the same whoever does the work. It touches
+//! Postgres and the queues.
 
 use std::time::{Duration, Instant};
 
@@ -23,14 +24,29 @@ pub async fn request<Options>(
 ) -> Result<i64> {
     let delivery = app.delivery();
     let name = uuid::Uuid::new_v4().to_string();
-    let queue = if matches!(kind, RunKind::Refresh | RunKind::Reprocess) { Queue::Terms } else { kind.queue() };
+    let queue = if matches!(kind, RunKind::Refresh | RunKind::Reprocess) {
+        Queue::Terms
+    } else {
+        kind.queue()
+    };
     delivery
-        .send(queue, wrap(Request { collection: Some(collection.into()), request: Some(name.clone()), options }))
+        .send(
+            queue,
+            wrap(Request {
+                collection: Some(collection.into()),
+                request: Some(name.clone()),
+                options,
+            }),
+        )
         .await?;
     let asked_at = Instant::now();
     loop {
         let is_idle = matches!(&app.mode, Mode::Embedded(channels) if channels.is_idle());
-        let request = RunRequest { collection, kind, request: &name };
+        let request = RunRequest {
+            collection,
+            kind,
+            request: &name,
+        };
         let outcome = request.outcome(&delivery.session().await?).await?;
         let error = match outcome {
             Some(RequestOutcome::Run(id)) => return Ok(id),
@@ -39,12 +55,14 @@ pub async fn request<Options>(
             Some(RequestOutcome::Refused(cause)) => refused!("{cause}"),
             None if is_idle || asked_at.elapsed() > START_PATIENCE => {
                 anyhow!(
-                    "the {} did not start; see `freshet dlq list`, and check that its function is deployed",
+                    "the {} did not start; see `freshet dlq list`, and check that its function is \
+                     deployed",
                     kind.name()
                 )
             }
             None => {
-                let pause = (asked_at.elapsed() / 10).clamp(Duration::from_millis(20), Duration::from_secs(1));
+                let pause = (asked_at.elapsed() / 10)
+                    .clamp(Duration::from_millis(20), Duration::from_secs(1));
                 tokio::time::sleep(pause).await;
                 continue;
             }
@@ -57,7 +75,9 @@ pub async fn request<Options>(
 /// Returns the run once it has ended. If it can only be resumed, that is an error.
 pub async fn wait_for_run(app: &App, id: i64) -> Result<Run> {
     let style = ProgressStyle::with_template("{prefix} {bar:30} {pos}/{len} ranges  {msg}")?;
-    let bar = ProgressBar::no_length().with_style(style).with_finish(indicatif::ProgressFinish::AndClear);
+    let bar = ProgressBar::no_length()
+        .with_style(style)
+        .with_finish(indicatif::ProgressFinish::AndClear);
     let began = Instant::now();
     let mut last_seen = began;
     loop {
@@ -78,8 +98,15 @@ pub async fn wait_for_run(app: &App, id: i64) -> Result<Run> {
             }
             _ => None,
         };
-        if let Some(cause) = status.failure.clone().or(given_up.map(|error| format!("{error:#}"))) {
-            return Err(anyhow!("{} stopped: {cause}; run the command again to resume it", status.run.title()));
+        if let Some(cause) = status
+            .failure
+            .clone()
+            .or(given_up.map(|error| format!("{error:#}")))
+        {
+            return Err(anyhow!(
+                "{} stopped: {cause}; run the command again to resume it",
+                status.run.title()
+            ));
         }
         if status.run.state != State::Running {
             return Ok(status.run);
@@ -95,7 +122,9 @@ pub async fn wait_for_run(app: &App, id: i64) -> Result<Run> {
         }
         let large = Duration::from_micros(20 * status.ranges.cast_unsigned());
         tokio::time::sleep(
-            (began.elapsed() / 50).clamp(Duration::from_millis(20), Duration::from_millis(250)).max(large),
+            (began.elapsed() / 50)
+                .clamp(Duration::from_millis(20), Duration::from_millis(250))
+                .max(large),
         )
         .await;
     }
@@ -103,12 +132,26 @@ pub async fn wait_for_run(app: &App, id: i64) -> Result<Run> {
 
 async fn read_status(app: &App, id: i64) -> Result<Status> {
     let session = app.services.session().await?;
-    Status::of(&session, Run::get(&session, id).await?.context("the run is no longer in the ledger")?).await
+    Status::of(
+        &session,
+        Run::get(&session, id)
+            .await?
+            .context("the run is no longer in the ledger")?,
+    )
+    .await
 }
 
 pub fn describe_speed(status: &Status) -> String {
-    let left = status
-        .seconds_left
-        .map(|seconds| format!(", {} left", indicatif::HumanDuration(Duration::from_secs_f64(seconds))));
-    format!("{} rows, {:.0} a second{}", status.rows, status.rows_per_second, left.unwrap_or_default())
+    let left = status.seconds_left.map(|seconds| {
+        format!(
+            ", {} left",
+            indicatif::HumanDuration(Duration::from_secs_f64(seconds))
+        )
+    });
+    format!(
+        "{} rows, {:.0} a second{}",
+        status.rows,
+        status.rows_per_second,
+        left.unwrap_or_default()
+    )
 }

@@ -23,22 +23,41 @@ pub async fn init(config: Option<&Path>, table: Option<&str>, output: Output) ->
     let collections = match table {
         None => PRESET.to_owned(),
         Some(name) => {
-            let session = Database::new(&Variables::from_environment(), "DATABASE_URL")?.session().await?;
+            let session = Database::new(&Variables::from_environment(), "DATABASE_URL")?
+                .session()
+                .await?;
             describe(name, &Table::require(&session, name).await?)?
         }
     };
     let text = format!("{GENERAL}\n{collections}");
-    let names: Vec<String> = Settings::parse(text.as_bytes())?.collections.into_keys().collect();
+    let names: Vec<String> = Settings::parse(text.as_bytes())?
+        .collections
+        .into_keys()
+        .collect();
     let path = config.unwrap_or(Path::new(DEFAULT_SETTINGS));
-    let file = std::fs::File::create_new(path)
-        .map_err(|error| usage!("cannot create {}: {error}; move it, or pass --config", path.display()));
+    let file = std::fs::File::create_new(path).map_err(|error| {
+        usage!(
+            "cannot create {}: {error}; move it, or pass --config",
+            path.display()
+        )
+    });
     file?.write_all(text.as_bytes())?;
-    let next = format!("next: `freshet migrate`, then `freshet refresh {}`", names.last().map_or("", String::as_str));
-    output.result(json!({"path": path, "collections": names}), format!("wrote {}; {next}", path.display()))
+    let next = format!(
+        "next: `freshet migrate`, then `freshet refresh {}`",
+        names.last().map_or("", String::as_str)
+    );
+    output.result(
+        json!({"path": path, "collections": names}),
+        format!("wrote {}; {next}", path.display()),
+    )
 }
 
 fn describe(given: &str, table: &Table) -> Result<String> {
-    let candidates: Vec<&Column> = table.columns.iter().filter(|column| table.key(&column.name).is_ok()).collect();
+    let candidates: Vec<&Column> = table
+        .columns
+        .iter()
+        .filter(|column| table.key(&column.name).is_ok())
+        .collect();
     let is_view = table.kind == TableKind::View;
     let by_preference: [&dyn Fn(&Column) -> bool; 4] = [
         &|column| column.is_primary,
@@ -46,30 +65,57 @@ fn describe(given: &str, table: &Table) -> Result<String> {
         &|column| column.name.eq_ignore_ascii_case("id"),
         &|column| column.is_unique || is_view,
     ];
-    let key = by_preference.iter().find_map(|fits| candidates.iter().find(|column| fits(column)));
+    let key = by_preference
+        .iter()
+        .find_map(|fits| candidates.iter().find(|column| fits(column)));
     let key = key.ok_or_else(|| {
-        usage!("{} has no unique integer, UUID or text column; add one, or index a view that has one", table.name)
+        usage!(
+            "{} has no unique integer, UUID or text column; add one, or index a view that has one",
+            table.name
+        )
     })?;
 
     let carried = |column: &&Column| is_field_name(&column.name);
-    let entry = |column: &Column| format!("{}{}", column.name, column.suggested_cast().unwrap_or_default());
+    let entry = |column: &Column| {
+        format!(
+            "{}{}",
+            column.name,
+            column.suggested_cast().unwrap_or_default()
+        )
+    };
     let columns: Vec<String> = table.columns.iter().filter(carried).map(entry).collect();
-    let is_text = |column: &&Column| field_type(&column.base_type) == Some(FieldType::Text) && column.name != key.name;
-    let texts: Vec<&str> =
-        table.columns.iter().filter(carried).filter(is_text).map(|column| column.name.as_str()).collect();
+    let is_text = |column: &&Column| {
+        field_type(&column.base_type) == Some(FieldType::Text) && column.name != key.name
+    };
+    let texts: Vec<&str> = table
+        .columns
+        .iter()
+        .filter(carried)
+        .filter(is_text)
+        .map(|column| column.name.as_str())
+        .collect();
 
     let bare = given.rsplit('.').next().unwrap_or(given).trim_matches('"');
     let name: String = bare
         .chars()
-        .map(|letter| if letter.is_ascii_alphanumeric() || letter == '-' { letter } else { '_' })
+        .map(|letter| {
+            if letter.is_ascii_alphanumeric() || letter == '-' {
+                letter
+            } else {
+                '_'
+            }
+        })
         .take(32)
         .collect();
-    let name = Some(name.trim_start_matches(['_', '-'])).filter(|name| !name.is_empty()).unwrap_or("works");
+    let name = Some(name.trim_start_matches(['_', '-']))
+        .filter(|name| !name.is_empty())
+        .unwrap_or("works");
     let mut lines = vec![
         format!("[collections.{name}]"),
         format!("table = {}", Value::from(given)),
         format!("key = {}", Value::from(key.name.as_str())),
-        "# Each becomes a field. Anyone who can search sees them, so take out what is private.".into(),
+        "# Each becomes a field. Anyone who can search sees them, so take out what is private."
+            .into(),
         format!("columns = {}", Value::from(columns)),
         "# These are searched, and scanned for sensitive terms.".into(),
         format!("text_fields = {}", Value::from(texts)),

@@ -28,10 +28,19 @@ use crate::arguments::{Arguments, Cache, Command, Terms};
 use crate::output::{self, Output};
 use crate::sample;
 
-pub async fn run(Arguments { config, stack, json, command }: Arguments) -> Result<()> {
+pub async fn run(
+    Arguments {
+        config,
+        stack,
+        json,
+        command,
+    }: Arguments,
+) -> Result<()> {
     let output = Output { json };
     match &command {
-        Command::Init { table } => return init::init(config.as_deref(), table.as_deref(), output).await,
+        Command::Init { table } => {
+            return init::init(config.as_deref(), table.as_deref(), output).await;
+        }
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(*shell, &mut Arguments::command(), "freshet", &mut script);
@@ -60,14 +69,17 @@ pub async fn run(Arguments { config, stack, json, command }: Arguments) -> Resul
     }
     // Boxed one by one, so that the stack does not have to hold every command's state at once.
     let work = match command {
-        Command::Init { .. } | Command::Completions { .. } => unreachable!("these have returned above"),
+        Command::Init { .. } | Command::Completions { .. } => {
+            unreachable!("these have returned above")
+        }
         Command::Migrate => migrate(app).boxed_local(),
         Command::Doctor => doctor::doctor(app).boxed_local(),
         Command::Sample { rows, seed } => sample::fill(app, rows, seed).boxed_local(),
         Command::Refresh(options) => runs::refresh(app, options).boxed_local(),
-        Command::Promote { collection, allow_smaller_index } => {
-            runs::promote(app, collection, allow_smaller_index).boxed_local()
-        }
+        Command::Promote {
+            collection,
+            allow_smaller_index,
+        } => runs::promote(app, collection, allow_smaller_index).boxed_local(),
         Command::Rollback { collection, to } => runs::rollback(app, collection, to).boxed_local(),
         Command::Cancel { collection, kind } => runs::cancel(app, collection, kind).boxed_local(),
         Command::Preview(options) => preview::preview(app, options).boxed_local(),
@@ -75,15 +87,24 @@ pub async fn run(Arguments { config, stack, json, command }: Arguments) -> Resul
         Command::Triggers(command) => changes::triggers(app, command).boxed_local(),
         Command::Collections(command) => collections::run(app, command).boxed_local(),
         Command::Sync { follow } => sync::sync(app, follow).boxed_local(),
-        Command::Moderate { collection, action, identifiers } => {
-            changes::moderate(app, collection, action, identifiers).boxed_local()
-        }
+        Command::Moderate {
+            collection,
+            action,
+            identifiers,
+        } => changes::moderate(app, collection, action, identifiers).boxed_local(),
         Command::Search(options) => search::search(app, options).boxed_local(),
-        Command::Show { collection, identifier } => search::show(app, collection, identifier).boxed_local(),
+        Command::Show {
+            collection,
+            identifier,
+        } => search::show(app, collection, identifier).boxed_local(),
         Command::Cache(command) => caches::run(app, command).boxed_local(),
         Command::Popularity(options) => runs::popularity(app, options).boxed_local(),
         Command::Reprocess(options) => runs::reprocess(app, options).boxed_local(),
-        Command::Verify { collection, repair, limit } => runs::verify(app, collection, repair, limit).boxed_local(),
+        Command::Verify {
+            collection,
+            repair,
+            limit,
+        } => runs::verify(app, collection, repair, limit).boxed_local(),
         Command::Fingerprints(command) => fingerprints::run(app, command).boxed_local(),
         Command::Pool(command) => pool::run(app, command).boxed_local(),
         Command::Status { watch } => status::status(app, watch).boxed_local(),
@@ -106,6 +127,8 @@ fn collection_of(command: &Command) -> Option<&str> {
 
 async fn migrate(app: &App) -> Result<()> {
     let applied = migrate::run(&*app.services.database()?).await?;
-    app.output
-        .result(json!({"applied": applied}), format!("schema freshet is up to date ({applied} migrations applied)"))
+    app.output.result(
+        json!({"applied": applied}),
+        format!("schema freshet is up to date ({applied} migrations applied)"),
+    )
 }

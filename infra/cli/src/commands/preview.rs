@@ -20,19 +20,31 @@ pub async fn preview(app: &App, arguments: Preview) -> Result<()> {
     let rules = match live.and_then(|index| index.pin) {
         Some(pin) if !arguments.current => Readers::of(&delivery)?.compile(&pin).await?,
         _ => CompiledRules {
-            matcher: Some(Arc::new(Matcher::new(&terms_fetcher::fetch(&delivery).await?)?)),
+            matcher: Some(Arc::new(Matcher::new(
+                &terms_fetcher::fetch(&delivery).await?,
+            )?)),
             fingerprints: rules::fingerprint_rules(&session, &collection.name).await?,
         },
     };
-    let table = Table::require(&session, arguments.table.as_ref().unwrap_or(&collection.table)).await?;
+    let table = Table::require(
+        &session,
+        arguments.table.as_ref().unwrap_or(&collection.table),
+    )
+    .await?;
 
     let mut cursor = ReadCursor::default();
     let mut left = arguments.limit.unwrap_or(usize::MAX);
     while left > 0 && !cursor.is_exhausted {
         // A new deadline for each page, since whoever reads the output may be slow.
         let delivery = app.delivery();
-        let reader = Readers::of(&delivery)?.of_table(collection, table.oid, rules.clone()).await?;
-        let page = reader.context("the table was dropped")?.next(&mut cursor).await?.unwrap_or_default();
+        let reader = Readers::of(&delivery)?
+            .of_table(collection, table.oid, rules.clone())
+            .await?;
+        let page = reader
+            .context("the table was dropped")?
+            .next(&mut cursor)
+            .await?
+            .unwrap_or_default();
         let mut lines = Vec::with_capacity(page.bytes() + page.entries.len());
         for entry in page.entries.iter().take(left) {
             lines.extend_from_slice(page.document(entry));

@@ -1,4 +1,5 @@
-//! The commands that start, move or end a run. It touches Postgres, the search engine and the queues.
+//! The commands that start, move or end a run. It touches Postgres, the search engine and the
+//! queues.
 
 use std::time::Duration;
 
@@ -7,7 +8,9 @@ use batch_indexer::{refresh, rollback};
 use freshet_shared::indices::Index;
 use freshet_shared::key::KeyRange;
 use freshet_shared::ledger::{self, Run, State};
-use freshet_shared::message::{Message, PopularityOptions, RefreshOptions, ReprocessOptions, RunKind, VerifyOptions};
+use freshet_shared::message::{
+    Message, PopularityOptions, RefreshOptions, ReprocessOptions, RunKind, VerifyOptions,
+};
 use freshet_shared::source::Table;
 use freshet_shared::{not_found, refused, usage};
 use popularity_updater::{Catalog, setup};
@@ -21,12 +24,34 @@ use crate::arguments::{Popularity, Refresh, Reprocess};
 const SETUP_LOCK_PATIENCE: Duration = Duration::from_secs(20);
 
 pub async fn refresh(app: &App, arguments: Refresh) -> Result<()> {
-    let Refresh { collection, table, hold, allow_shorter_terms, allow_smaller_index } = arguments;
+    let Refresh {
+        collection,
+        table,
+        hold,
+        allow_shorter_terms,
+        allow_smaller_index,
+    } = arguments;
     app.services.engine()?;
-    let options = RefreshOptions { table, hold, allow_shorter_terms, allow_smaller_index };
+    let options = RefreshOptions {
+        table,
+        hold,
+        allow_shorter_terms,
+        allow_smaller_index,
+    };
     let id = match resumable(app, &collection, &options).await? {
-        Some(run) => ledger::resume(&app.delivery(), &run).await.map(|()| run.id)?,
-        None => follow::request(app, RunKind::Refresh, &collection, options, Message::Refresh).await?,
+        Some(run) => ledger::resume(&app.delivery(), &run)
+            .await
+            .map(|()| run.id)?,
+        None => {
+            follow::request(
+                app,
+                RunKind::Refresh,
+                &collection,
+                options,
+                Message::Refresh,
+            )
+            .await?
+        }
     };
     report(app, id).await
 }
@@ -34,25 +59,50 @@ pub async fn refresh(app: &App, arguments: Refresh) -> Result<()> {
 /// A run keeps the list that it began with, so resuming does not need the list's source.
 async fn resumable(app: &App, collection: &str, options: &RefreshOptions) -> Result<Option<Run>> {
     let session = app.services.session().await?;
-    let Some(run) = Run::active(&session, collection, RunKind::Refresh).await? else { return Ok(None) };
+    let Some(run) = Run::active(&session, collection, RunKind::Refresh).await? else {
+        return Ok(None);
+    };
     let collection = app.collection(collection)?;
-    if Index::of_run(&session, &run).await.is_ok_and(|index| !index.is_for_alias_of(collection)) {
+    if Index::of_run(&session, &run)
+        .await
+        .is_ok_and(|index| !index.is_for_alias_of(collection))
+    {
         return Ok(None);
     }
-    let table = Table::find(&session, options.table.as_ref().unwrap_or(&collection.table)).await?;
+    let table = Table::find(
+        &session,
+        options.table.as_ref().unwrap_or(&collection.table),
+    )
+    .await?;
     let Some(table) = table else { return Ok(None) };
     if !refresh::can_resume(&session, &run, &table, options).await? {
         return Ok(None);
     }
     if options.allow_smaller_index {
-        run.set_params(&session, RefreshOptions { allow_smaller_index: true, ..run.params()? }).await?;
+        run.set_params(
+            &session,
+            RefreshOptions {
+                allow_smaller_index: true,
+                ..run.params()?
+            },
+        )
+        .await?;
     }
     eprintln!("resuming {}", run.title());
     Ok(Some(run))
 }
 
 pub async fn promote(app: &App, collection: String, allow_smaller_index: bool) -> Result<()> {
-    report(app, refresh::promote(&app.delivery(), app.collection(&collection)?, allow_smaller_index).await?).await
+    report(
+        app,
+        refresh::promote(
+            &app.delivery(),
+            app.collection(&collection)?,
+            allow_smaller_index,
+        )
+        .await?,
+    )
+    .await
 }
 
 pub async fn rollback(app: &App, collection: String, to: Option<String>) -> Result<()> {
@@ -63,11 +113,16 @@ pub async fn rollback(app: &App, collection: String, to: Option<String>) -> Resu
     };
     if index.foreign_aliases.is_some() {
         tracing::warn!(
-            "freshet did not make this index, so it may lack `sensitivity`; search it with USE_INDEX_BASED_SENSITIVITY=false"
+            "freshet did not make this index, so it may lack `sensitivity`; \
+             search it with USE_INDEX_BASED_SENSITIVITY=false"
         );
     }
-    app.output.result(json!({"index": index.name}), format!("{} now points at {}", collection.alias, index.name))?;
-    // An error would invite a second rollback, which would undo this one. What failed is kept, and `sync` reports it.
+    app.output.result(
+        json!({"index": index.name}),
+        format!("{} now points at {}", collection.alias, index.name),
+    )?;
+    // An error would invite a second rollback, which would undo this one. What failed is kept, and
+    // `sync` reports it.
     if let Err(error) = app.finish_chain().await {
         tracing::warn!("the rollback is done, but what follows it failed: {error:#}");
     }
@@ -77,24 +132,36 @@ pub async fn rollback(app: &App, collection: String, to: Option<String>) -> Resu
 pub async fn cancel(app: &App, collection: String, kind: Option<String>) -> Result<()> {
     let kind = kind.as_deref().and_then(RunKind::named);
     let may_be_the_refresh = kind.is_none_or(|kind| kind == RunKind::Refresh);
-    let cancelled = if may_be_the_refresh && refresh::cancel(&app.delivery(), app.collection(&collection)?).await? {
+    let cancelled = if may_be_the_refresh
+        && refresh::cancel(&app.delivery(), app.collection(&collection)?).await?
+    {
         RunKind::Refresh
     } else {
         cancel_the_only_run(app, &collection, kind).await?
     };
-    app.output
-        .result(json!({"cancelled": cancelled}), format!("cancelled the {} of {collection}", cancelled.name()))?;
+    app.output.result(
+        json!({"cancelled": cancelled}),
+        format!("cancelled the {} of {collection}", cancelled.name()),
+    )?;
     app.finish_chain().await
 }
 
-async fn cancel_the_only_run(app: &App, collection: &str, kind: Option<RunKind>) -> Result<RunKind> {
+async fn cancel_the_only_run(
+    app: &App,
+    collection: &str,
+    kind: Option<RunKind>,
+) -> Result<RunKind> {
     let delivery = app.delivery();
     let mut runs = Run::all_running(&delivery.session().await?).await?;
     runs.retain(|run| run.collection == collection && kind.is_none_or(|kind| kind == run.kind));
     match runs.as_slice() {
-        [] => Err(not_found!("{collection} has no such run under way; see `freshet status`")),
+        [] => Err(not_found!(
+            "{collection} has no such run under way; see `freshet status`"
+        )),
         [run] => ledger::cancel(&delivery, run).await.map(|_| run.kind),
-        _ => Err(usage!("{collection} has several runs under way; say which with --kind")),
+        _ => Err(usage!(
+            "{collection} has several runs under way; say which with --kind"
+        )),
     }
 }
 
@@ -109,40 +176,92 @@ pub async fn popularity(app: &App, arguments: Popularity) -> Result<()> {
             "nothing was missing",
         );
     }
-    let options = PopularityOptions { providers: arguments.provider, dry_run: arguments.dry_run };
-    let id = follow::request(app, RunKind::Popularity, &arguments.collection, options, Message::Popularity).await?;
+    let options = PopularityOptions {
+        providers: arguments.provider,
+        dry_run: arguments.dry_run,
+    };
+    let id = follow::request(
+        app,
+        RunKind::Popularity,
+        &arguments.collection,
+        options,
+        Message::Popularity,
+    )
+    .await?;
     report(app, id).await
 }
 
 pub async fn reprocess(app: &App, arguments: Reprocess) -> Result<()> {
-    let Reprocess { collection, force, dry_run, after, through, provider, stamp_ahead, allow_shorter_terms } =
-        arguments;
+    let Reprocess {
+        collection,
+        force,
+        dry_run,
+        after,
+        through,
+        provider,
+        stamp_ahead,
+        allow_shorter_terms,
+    } = arguments;
     let keys = KeyRange { after, through };
-    let options =
-        ReprocessOptions { force, dry_run, stamp_ahead, keys, provider, allow_shorter_terms, only_if_outdated: false };
-    let id = follow::request(app, RunKind::Reprocess, &collection, options, Message::Reprocess).await?;
+    let options = ReprocessOptions {
+        force,
+        dry_run,
+        stamp_ahead,
+        keys,
+        provider,
+        allow_shorter_terms,
+        only_if_outdated: false,
+    };
+    let id = follow::request(
+        app,
+        RunKind::Reprocess,
+        &collection,
+        options,
+        Message::Reprocess,
+    )
+    .await?;
     report(app, id).await
 }
 
 pub async fn verify(app: &App, collection: String, repair: bool, limit: u32) -> Result<()> {
-    let id = follow::request(app, RunKind::Verify, &collection, VerifyOptions { repair }, Message::Verify).await?;
+    let id = follow::request(
+        app,
+        RunKind::Verify,
+        &collection,
+        VerifyOptions { repair },
+        Message::Verify,
+    )
+    .await?;
     let mut run = follow::wait_for_run(app, id).await?;
     let findings = verify::findings(&app.services.session().await?, id, limit.into()).await?;
     let report = run.report.get_or_insert_default();
     let line = |finding: &verify::Finding| {
-        format!("{} {} {}", finding.problem, finding.key, finding.identifier.as_deref().unwrap_or(""))
+        format!(
+            "{} {} {}",
+            finding.problem,
+            finding.key,
+            finding.identifier.as_deref().unwrap_or("")
+        )
     };
-    report.notes.extend(findings.iter().map(line).filter(|_| !app.output.json));
+    report
+        .notes
+        .extend(findings.iter().map(line).filter(|_| !app.output.json));
     report.details = json!({"findings": findings});
-    let drift: i64 = verify::PROBLEMS.iter().map(|problem| report.counts.get(problem)).sum();
+    let drift: i64 = verify::PROBLEMS
+        .iter()
+        .map(|problem| report.counts.get(problem))
+        .sum();
     let refused = report.counts.get("refused");
     print_outcome(app, &run).await?;
     if refused > 0 {
-        return Err(refused!("freshet has refused {refused} of them before; `freshet status` says why"));
+        return Err(refused!(
+            "freshet has refused {refused} of them before; `freshet status` says why"
+        ));
     }
     if drift > 0 && !repair {
         return Err(refused!(
-            "{drift} documents differ from Postgres; fix them with `freshet verify {collection} --repair`"
+            "{drift} documents differ from Postgres; \
+             fix them with `freshet verify {collection} --repair`"
         ));
     }
     Ok(())

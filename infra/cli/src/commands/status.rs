@@ -77,7 +77,10 @@ impl Installation {
         }
         lines.extend(self.orphans.iter().map(super::collections::describe));
         if self.outbox > 0 {
-            lines.push(format!("{} invalidations wait for `freshet sync`; `freshet dlq list` says why", self.outbox));
+            lines.push(format!(
+                "{} invalidations wait for `freshet sync`; `freshet dlq list` says why",
+                self.outbox
+            ));
         }
         if !self.is_up_to_date {
             lines.push("schema freshet is out of date; run `freshet migrate`".into());
@@ -99,8 +102,17 @@ async fn read(app: &App) -> Result<Installation> {
         }
         collections.insert(collection.name.clone(), overview);
     }
-    let orphans = if is_up_to_date { orphans::list(&session, settings).await? } else { Vec::new() };
-    Ok(Installation { collections, orphans, outbox: outbox::summary(&session).await?.waiting, is_up_to_date })
+    let orphans = if is_up_to_date {
+        orphans::list(&session, settings).await?
+    } else {
+        Vec::new()
+    };
+    Ok(Installation {
+        collections,
+        orphans,
+        outbox: outbox::summary(&session).await?.waiting,
+        is_up_to_date,
+    })
 }
 
 /// What stands between two showings of `--watch`.
@@ -120,8 +132,14 @@ async fn overview(session: &Session, name: &str) -> Result<Overview> {
     }
     let indices = Index::targets(session, name).await?;
     let mut refused = Vec::new();
-    for index in indices.iter().rev().filter(|index| index.state != IndexState::Former) {
-        let listed = refusals::first(session, index.id, LISTED_REFUSALS).await?.into_iter();
+    for index in indices
+        .iter()
+        .rev()
+        .filter(|index| index.state != IndexState::Former)
+    {
+        let listed = refusals::first(session, index.id, LISTED_REFUSALS)
+            .await?
+            .into_iter();
         refused.extend(listed.map(|each| Refusal {
             index: index.name.clone(),
             key: each.key,
@@ -130,7 +148,14 @@ async fn overview(session: &Session, name: &str) -> Result<Overview> {
         }));
     }
     let backlog = ChangeQueue::of(name).backlog(session).await?;
-    Ok(Overview { indices, runs, backlog, refusals: refused, skipped_changes: 0, problems: Vec::new() })
+    Ok(Overview {
+        indices,
+        runs,
+        backlog,
+        refusals: refused,
+        skipped_changes: 0,
+        problems: Vec::new(),
+    })
 }
 
 /// What Postgres shows now, and what the last drains and the last check of the engine recorded.
@@ -140,29 +165,53 @@ async fn add_problems(
     collection: &Collection,
     overview: &mut Overview,
 ) -> Result<()> {
-    if let Some(live) = overview.indices.iter().find(|index| index.state == IndexState::Live) {
+    if let Some(live) = overview
+        .indices
+        .iter()
+        .find(|index| index.state == IndexState::Live)
+    {
         overview.skipped_changes = skipped_changes::count(session, live.id).await?;
     }
     overview.problems = health::problems_in_postgres(session, settings, collection).await?;
-    overview.problems.extend(problems::list(session, &collection.name).await?.into_iter().map(|problem| problem.cause));
+    overview.problems.extend(
+        problems::list(session, &collection.name)
+            .await?
+            .into_iter()
+            .map(|problem| problem.cause),
+    );
     Ok(())
 }
 
 fn describe(name: &str, overview: &Overview) -> Vec<String> {
-    let Backlog { changes, oldest_seconds } = overview.backlog;
-    let age = if changes > 0 { format!(", the oldest for {oldest_seconds} s") } else { String::new() };
+    let Backlog {
+        changes,
+        oldest_seconds,
+    } = overview.backlog;
+    let age = if changes > 0 {
+        format!(", the oldest for {oldest_seconds} s")
+    } else {
+        String::new()
+    };
     let mut lines = vec![format!("{name}: {changes} changes queued{age}")];
-    lines.extend(
-        overview
-            .indices
-            .iter()
-            .map(|index| format!("  {} index {}", format!("{:?}", index.state).to_lowercase(), index.name)),
-    );
+    lines.extend(overview.indices.iter().map(|index| {
+        format!(
+            "  {} index {}",
+            format!("{:?}", index.state).to_lowercase(),
+            index.name
+        )
+    }));
     for status in &overview.runs {
-        let Status { run, ranges, ranges_done, .. } = status;
+        let Status {
+            run,
+            ranges,
+            ranges_done,
+            ..
+        } = status;
         lines.push(match (&status.failure, &run.report) {
             (Some(cause), _) => format!("  {}: failed, and can be resumed: {cause}", run.title()),
-            (None, Some(report)) => format!("  {}", run.summary(run.state, report).replace('\n', "\n  ")),
+            (None, Some(report)) => {
+                format!("  {}", run.summary(run.state, report).replace('\n', "\n  "))
+            }
             (None, None) => {
                 format!(
                     "  {}: {}, {ranges_done} of {ranges} ranges, {}",
@@ -173,14 +222,27 @@ fn describe(name: &str, overview: &Overview) -> Vec<String> {
             }
         });
     }
-    for Refusal { key, field, reason, .. } in &overview.refusals {
-        let field = field.as_ref().map(|field| format!(" (field {field})")).unwrap_or_default();
+    for Refusal {
+        key, field, reason, ..
+    } in &overview.refusals
+    {
+        let field = field
+            .as_ref()
+            .map(|field| format!(" (field {field})"))
+            .unwrap_or_default();
         lines.push(format!("  refused {key}: {reason}{field}"));
     }
     if overview.skipped_changes > 0 {
         let count = overview.skipped_changes;
-        lines.push(format!("  {count} edits did not reach the live index, which is not built from their table"));
+        lines.push(format!(
+            "  {count} edits did not reach the live index, which is not built from their table"
+        ));
     }
-    lines.extend(overview.problems.iter().map(|problem| format!("  PROBLEM: {problem}")));
+    lines.extend(
+        overview
+            .problems
+            .iter()
+            .map(|problem| format!("  PROBLEM: {problem}")),
+    );
     lines
 }

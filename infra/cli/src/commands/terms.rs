@@ -15,7 +15,11 @@ pub async fn check(app: &App) -> Result<()> {
         let unended = (!lines.is_empty() && !lines.ends_with('\n')).then_some(lines.len());
         // `str::lines` would take a quarter of the time.
         for end in memchr::memchr_iter(b'\n', lines.as_bytes()).chain(unended) {
-            verdicts += if matcher.occurs_in(&lines[start..end]) { "true\n" } else { "false\n" };
+            verdicts += if matcher.occurs_in(&lines[start..end]) {
+                "true\n"
+            } else {
+                "false\n"
+            };
             start = end + 1;
         }
         output::write(verdicts.as_bytes())

@@ -44,11 +44,18 @@ impl Channels {
                 _ => 1,
             };
             for _ in 0..workers {
-                let worker = Worker { queue, services: services.clone(), progress: self.progress.clone() };
+                let worker = Worker {
+                    queue,
+                    services: services.clone(),
+                    progress: self.progress.clone(),
+                };
                 tokio::spawn(worker.run(receiver.clone()));
             }
         }
-        let _ = self.started.set(Started { services: Arc::downgrade(services), senders });
+        let _ = self.started.set(Started {
+            services: Arc::downgrade(services),
+            senders,
+        });
     }
 
     pub fn is_idle(&self) -> bool {
@@ -56,14 +63,22 @@ impl Channels {
     }
 
     pub fn failure_in(&self, queue: Queue) -> Option<anyhow::Error> {
-        self.progress.borrow().failures.get(&queue).map(|error| add_retry_hint(queue, error))
+        self.progress
+            .borrow()
+            .failures
+            .get(&queue)
+            .map(|error| add_retry_hint(queue, error))
     }
 
     /// Waits until nothing is pending, and reports the first queue that gave up on a message.
     pub async fn finish(&self) -> Result<()> {
-        self.progress.subscribe().wait_for(|progress| progress.pending == 0).await?;
+        self.progress
+            .subscribe()
+            .wait_for(|progress| progress.pending == 0)
+            .await?;
         let mut failures = BTreeMap::new();
-        self.progress.send_modify(|progress| failures = std::mem::take(&mut progress.failures));
+        self.progress
+            .send_modify(|progress| failures = std::mem::take(&mut progress.failures));
         if let Some(error) = failures.remove(&Queue::Notice) {
             tracing::warn!("the notice did not reach Slack: {error:#}");
         }
@@ -76,7 +91,9 @@ impl Channels {
     /// Delivers again what is left in the outbox.
     pub async fn reclaim(&self, which: Reclaim) -> Result<()> {
         let in_hand = Vec::from_iter(self.progress.borrow().in_hand.iter().copied());
-        for reclaimed in outbox::reclaim(&self.services()?.session().await?, which, &in_hand).await? {
+        for reclaimed in
+            outbox::reclaim(&self.services()?.session().await?, which, &in_hand).await?
+        {
             if let Some(queue) = reclaimed.queue {
                 self.push(queue, QueuedMessage::Stored(reclaimed.id))?;
             }
@@ -85,7 +102,10 @@ impl Channels {
     }
 
     fn services(&self) -> Result<Arc<Services>> {
-        self.started.get().and_then(|started| started.services.upgrade()).context(NOT_RUNNING)
+        self.started
+            .get()
+            .and_then(|started| started.services.upgrade())
+            .context(NOT_RUNNING)
     }
 
     fn push(&self, queue: Queue, message: QueuedMessage) -> Result<()> {
@@ -94,7 +114,10 @@ impl Channels {
             progress.in_hand.extend(message.outbox_id());
         });
         let started = self.started.get().context(NOT_RUNNING)?;
-        started.senders[&queue].send(message).ok().context(NOT_RUNNING)
+        started.senders[&queue]
+            .send(message)
+            .ok()
+            .context(NOT_RUNNING)
     }
 }
 
@@ -114,12 +137,15 @@ fn add_retry_hint(queue: Queue, error: &anyhow::Error) -> anyhow::Error {
 impl MessageSender for Channels {
     async fn send(&self, queue: Queue, bodies: Vec<String>) -> Result<()> {
         if cache_of(queue).is_none() {
-            return bodies.into_iter().try_for_each(|body| self.push(queue, QueuedMessage::Body(body)));
+            return bodies
+                .into_iter()
+                .try_for_each(|body| self.push(queue, QueuedMessage::Body(body)));
         }
         let services = self.services()?;
         let session = services.session().await?;
         caches_in_use::record(&session, &services.variables).await?;
         let ids = outbox::add(&session, queue, &bodies).await?;
-        ids.into_iter().try_for_each(|id| self.push(queue, QueuedMessage::Stored(id)))
+        ids.into_iter()
+            .try_for_each(|id| self.push(queue, QueuedMessage::Stored(id)))
     }
 }

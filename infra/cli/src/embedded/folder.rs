@@ -16,11 +16,18 @@ pub struct FolderStore {
 
 impl FolderStore {
     pub fn new(variables: &Variables) -> Self {
-        let under = |name, path| variables.get(name).map(|base| PathBuf::from(base).join(path));
+        let under = |name, path| {
+            variables
+                .get(name)
+                .map(|base| PathBuf::from(base).join(path))
+        };
         let root = under("FRESHET_STATE_DIR", "")
             .or(under("XDG_STATE_HOME", "freshet"))
             .or(under("HOME", ".local/state/freshet"));
-        Self { root: root.unwrap_or_else(|| ".freshet".into()), installation: OnceLock::new() }
+        Self {
+            root: root.unwrap_or_else(|| ".freshet".into()),
+            installation: OnceLock::new(),
+        }
     }
 
     pub fn belongs_to(&self, installation: String) {
@@ -28,7 +35,14 @@ impl FolderStore {
     }
 
     fn path(&self, key: &str) -> Result<PathBuf> {
-        Ok(self.root.join(self.installation.get().context("the database has not been opened")?).join(key))
+        Ok(self
+            .root
+            .join(
+                self.installation
+                    .get()
+                    .context("the database has not been opened")?,
+            )
+            .join(key))
     }
 }
 
@@ -37,9 +51,12 @@ impl ObjectStore for FolderStore {
     async fn get(&self, key: &str) -> Result<Option<Vec<u8>>> {
         match tokio::fs::read(self.path(key)?).await {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-            other => other
-                .map(Some)
-                .with_context(|| format!("cannot read from {}; set FRESHET_STATE_DIR", self.root.display())),
+            other => other.map(Some).with_context(|| {
+                format!(
+                    "cannot read from {}; set FRESHET_STATE_DIR",
+                    self.root.display()
+                )
+            }),
         }
     }
 
@@ -53,7 +70,10 @@ impl ObjectStore for FolderStore {
             tokio::fs::rename(&partial, &path).await
         };
         write.await.with_context(|| {
-            format!("cannot write to {}; set FRESHET_STATE_DIR to a folder that you can", self.root.display())
+            format!(
+                "cannot write to {}; set FRESHET_STATE_DIR to a folder that you can",
+                self.root.display()
+            )
         })
     }
 }

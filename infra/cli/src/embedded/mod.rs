@@ -1,4 +1,5 @@
-//! Runs the functions in this process: channels in place of SQS, and a folder in place of S3. Of Postgres it touches only the outbox and the record of caches in use.
+//! Runs the functions in this process: channels in place of SQS, and a folder in place of S3. Of
+//! Postgres it touches only the outbox and the record of caches in use.
 
 mod channels;
 mod folder;

@@ -40,14 +40,32 @@ struct Unhandled {
 impl Worker {
     pub async fn run(self, receiver: Arc<Mutex<mpsc::UnboundedReceiver<QueuedMessage>>>) {
         let cache = cache_of(self.queue);
-        let batch_size = if cache == Some(CacheService::Cloudflare) { 10 } else { 1 };
+        let batch_size = if cache == Some(CacheService::Cloudflare) {
+            10
+        } else {
+            1
+        };
         let mut messages = Vec::new();
         let mut resting_until = Instant::now();
-        while receiver.lock().await.recv_many(&mut messages, batch_size).await > 0 {
-            let ids: Vec<i64> = messages.iter().filter_map(QueuedMessage::outbox_id).collect();
-            let mut outcome = Err(anyhow!("an earlier message of the {} queue failed", self.queue.name()));
+        while receiver
+            .lock()
+            .await
+            .recv_many(&mut messages, batch_size)
+            .await
+            > 0
+        {
+            let ids: Vec<i64> = messages
+                .iter()
+                .filter_map(QueuedMessage::outbox_id)
+                .collect();
+            let mut outcome = Err(anyhow!(
+                "an earlier message of the {} queue failed",
+                self.queue.name()
+            ));
             if Instant::now() >= resting_until {
-                let handled = AssertUnwindSafe(self.handle(&messages, &ids)).catch_unwind().await;
+                let handled = AssertUnwindSafe(self.handle(&messages, &ids))
+                    .catch_unwind()
+                    .await;
                 outcome = handled.unwrap_or_else(|_| Err(anyhow!("a handler panicked")));
                 if cache.is_some() && is_worth_a_retry(&outcome) {
                     resting_until = Instant::now() + REST;
@@ -77,7 +95,8 @@ impl Worker {
         let stored = outbox::find(&session, ids).await?;
         let bodies: Vec<&str> = stored.iter().map(|message| message.body.as_str()).collect();
         let cache = cache_of(self.queue).unwrap_or(CacheService::Redis);
-        let results = match caches_in_use::require(&session, &self.services.variables, cache).await {
+        let results = match caches_in_use::require(&session, &self.services.variables, cache).await
+        {
             Ok(()) => self.deliver(&bodies).await,
             Err(error) => bodies.iter().map(|_| Err(refused!("{error:#}"))).collect(),
         };
@@ -87,7 +106,10 @@ impl Worker {
             match &result {
                 Ok(()) => outbox::delete(&session, message.id).await?,
                 Err(error) => {
-                    tracing::warn!("a message of the {} queue stays in the outbox: {error:#}", self.queue.name());
+                    tracing::warn!(
+                        "a message of the {} queue stays in the outbox: {error:#}",
+                        self.queue.name()
+                    );
                     outbox::record_failure(&session, message.id, &format!("{error:#}")).await?;
                 }
             }
@@ -103,18 +125,34 @@ impl Worker {
         let mut unhandled = Vec::new();
         for (position, body) in bodies.iter().enumerate() {
             let decoded = Envelope::decode(body);
-            results.push(decoded.map(|envelope| unhandled.push(Unhandled { position, id: Uuid::new_v4(), envelope })));
+            results.push(decoded.map(|envelope| {
+                unhandled.push(Unhandled {
+                    position,
+                    id: Uuid::new_v4(),
+                    envelope,
+                })
+            }));
         }
 
         for attempt in 1..=self.attempts() {
             tracing::trace!(function = consumer.name, attempt, "delivering");
-            let batch = unhandled.iter().map(|message| self.delivery_of(message, attempt)).collect();
-            for (message, result) in unhandled.iter().zip(consumer.function.handle_batch(batch).await) {
+            let batch = unhandled
+                .iter()
+                .map(|message| self.delivery_of(message, attempt))
+                .collect();
+            for (message, result) in unhandled
+                .iter()
+                .zip(consumer.function.handle_batch(batch).await)
+            {
                 results[message.position] = result;
             }
             unhandled.retain(|message| is_worth_a_retry(&results[message.position]));
-            let first_error = unhandled.first().and_then(|message| results[message.position].as_ref().err());
-            let Some(error) = first_error.filter(|_| attempt < self.attempts()) else { break };
+            let first_error = unhandled
+                .first()
+                .and_then(|message| results[message.position].as_ref().err());
+            let Some(error) = first_error.filter(|_| attempt < self.attempts()) else {
+                break;
+            };
             tracing::warn!("trying again after: {error:#}");
             tokio::time::sleep(Duration::from_millis(400) * attempt * attempt).await;
         }
@@ -140,5 +178,7 @@ impl Worker {
 }
 
 fn is_worth_a_retry(result: &Result<()>) -> bool {
-    result.as_ref().is_err_and(|error| Fault::of(error).is_none())
+    result
+        .as_ref()
+        .is_err_and(|error| Fault::of(error).is_none())
 }

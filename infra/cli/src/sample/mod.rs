@@ -21,24 +21,46 @@ const TABLES: &str = include_str!("tables.sql");
 
 /// One transaction, so that a sample which is cut short leaves nothing behind.
 pub async fn fill(app: &App, rows: u32, seed: u64) -> Result<()> {
-    let transaction = app.services.session().await?.begin(std::time::Duration::from_secs(20 * 86_400)).await?;
+    let transaction = app
+        .services
+        .session()
+        .await?
+        .begin(std::time::Duration::from_secs(20 * 86_400))
+        .await?;
     transaction.use_host_schemas().await?;
-    let sizes = [(Medium::Image, "image", rows), (Medium::Audio, "audio", rows.div_ceil(20))];
+    let sizes = [
+        (Medium::Image, "image", rows),
+        (Medium::Audio, "audio", rows.div_ceil(20)),
+    ];
     let bar = ProgressBar::new(sizes.iter().map(|(.., rows)| u64::from(*rows)).sum())
         .with_finish(indicatif::ProgressFinish::AndClear);
     let mut generator = Generator::new(seed);
     for (medium, table, rows) in sizes {
-        let is_new = transaction.value("SELECT to_regclass($1) IS NULL", &[&table]).await?;
+        let is_new = transaction
+            .value("SELECT to_regclass($1) IS NULL", &[&table])
+            .await?;
         let own_columns = match medium {
             Medium::Image => "width integer, height integer",
             Medium::Audio => {
-                "duration integer, bit_rate integer, sample_rate integer, genres varchar(80)[], alt_files jsonb"
+                "duration integer, bit_rate integer, sample_rate integer, genres varchar(80)[], \
+                 alt_files jsonb"
             }
         };
         if is_new {
-            transaction.script(&TABLES.replace("{m}", table).replace("{own_columns}", own_columns)).await?;
-        } else if transaction.value(&format!("SELECT EXISTS (TABLE {table})"), &[]).await? {
-            return Err(refused!("the table {table} has rows already; point DATABASE_URL at an empty database"));
+            transaction
+                .script(
+                    &TABLES
+                        .replace("{m}", table)
+                        .replace("{own_columns}", own_columns),
+                )
+                .await?;
+        } else if transaction
+            .value(&format!("SELECT EXISTS (TABLE {table})"), &[])
+            .await?
+        {
+            return Err(refused!(
+                "the table {table} has rows already; point DATABASE_URL at an empty database"
+            ));
         }
         copy(&transaction, &mut generator, medium, table, rows, &bar).await?;
         let indices = format!("ALTER TABLE {table} ADD PRIMARY KEY (id), ADD UNIQUE (identifier);");
@@ -48,13 +70,17 @@ pub async fn fill(app: &App, rows: u32, seed: u64) -> Result<()> {
              INSERT INTO api_deleted{table} SELECT identifier, created_on, created_on FROM {table} WHERE id % 1999 = 0;
              ANALYZE {table}, api_mature{table}, api_deleted{table}"
         );
-        transaction.script(&if is_new { indices + &rest } else { rest }).await?;
+        transaction
+            .script(&if is_new { indices + &rest } else { rest })
+            .await?;
     }
     transaction.commit().await?;
     drop(bar);
     let audio = sizes[1].2;
-    app.output
-        .result(json!({"image": rows, "audio": audio}), format!("generated {rows} images and {audio} audio tracks"))
+    app.output.result(
+        json!({"image": rows, "audio": audio}),
+        format!("generated {rows} images and {audio} audio tracks"),
+    )
 }
 
 async fn copy(

@@ -1,12 +1,15 @@
-//! A vocabulary with a long tail: a few real words first, then made-up ones in several scripts. Pure.
+//! A vocabulary with a long tail: a few real words first, then made-up ones in several scripts.
+//! Pure.
 
 use fastrand::Rng;
 
 const SUBJECTS: &str = "river mountain garden bridge forest street harbour castle meadow sunset train market flower \
     tower island valley church beach lake museum festival village snow horse boat portrait autumn desert library cliff";
-const FILLERS: &str = "the of and in a at with on from near by for old new view small early between during after";
+const FILLERS: &str =
+    "the of and in a at with on from near by for old new view small early between during after";
 const SYLLABLES: [&str; 5] = [
-    "ba be bo ca cor da del fa fen gi gor ha il jo ka lan li lo ma mer na nor os pa pel qui ra ren sa sol ta tor ul va ven wy zo",
+    "ba be bo ca cor da del fa fen gi gor ha il jo ka lan li lo ma mer na nor os pa pel qui ra ren \
+     sa sol ta tor ul va ven wy zo",
     "ção ré lé ñe tü ßa ør ån ší ła ma ri to ve",
     "ра но ви ка ло ми за ту бе до",
     "λα μο ρι κε νο τα σι πε",
@@ -26,19 +29,34 @@ impl Words {
         let mut invent = |syllables: &str, count: usize| -> Vec<String> {
             let syllables: Vec<_> = syllables.split(' ').collect();
             (0..count)
-                .map(|_| (0..random.usize(2..=4)).map(|_| syllables[random.usize(..syllables.len())]).collect())
+                .map(|_| {
+                    (0..random.usize(2..=4))
+                        .map(|_| syllables[random.usize(..syllables.len())])
+                        .collect()
+                })
                 .collect()
         };
-        let subjects = SUBJECTS.split_whitespace().map(String::from).chain(invent(SYLLABLES[0], 300)).collect();
-        let made_up = SYLLABLES
-            .iter()
-            .enumerate()
-            .map(|(script, syllables)| invent(syllables, if script == 0 { MADE_UP_WORDS } else { 2000 }));
-        Self { subjects, fillers: FILLERS.split(' ').collect(), made_up: made_up.collect() }
+        let subjects = SUBJECTS
+            .split_whitespace()
+            .map(String::from)
+            .chain(invent(SYLLABLES[0], 300))
+            .collect();
+        let made_up = SYLLABLES.iter().enumerate().map(|(script, syllables)| {
+            invent(syllables, if script == 0 { MADE_UP_WORDS } else { 2000 })
+        });
+        Self {
+            subjects,
+            fillers: FILLERS.split(' ').collect(),
+            made_up: made_up.collect(),
+        }
     }
 
     pub fn script(&self, random: &mut Rng) -> usize {
-        if random.u8(..100) < 88 { 0 } else { random.usize(1..self.made_up.len()) }
+        if random.u8(..100) < 88 {
+            0
+        } else {
+            random.usize(1..self.made_up.len())
+        }
     }
 
     /// What a work is about: it tends to stand in both its title and its tags.

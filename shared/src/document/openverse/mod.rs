@@ -34,7 +34,14 @@ impl Medium {
     /// The keyword fields that a search may filter on.
     pub fn filters(self) -> &'static [&'static str] {
         match self {
-            Self::Image => &["extension", "category", "source", "license", "aspect_ratio", "size"],
+            Self::Image => &[
+                "extension",
+                "category",
+                "source",
+                "license",
+                "aspect_ratio",
+                "size",
+            ],
             Self::Audio => &["extension", "category", "source", "license", "length"],
         }
     }
@@ -81,7 +88,8 @@ pub struct Row<'a> {
     pub filetype: Option<&'a str>,
 }
 
-/// Writes the fields that Openverse's own indexer writes. A value that the engine cannot take is left out and counted.
+/// Writes the fields that Openverse's own indexer writes. A value that the engine cannot take is
+/// left out and counted.
 pub fn write<'a>(
     document: &mut JsonWriter<'_>,
     medium: Medium,
@@ -94,16 +102,24 @@ pub fn write<'a>(
         texts: Vec::with_capacity(24),
         provider: row.provider.map(Cow::Borrowed),
         source: row.source.map(Cow::Borrowed),
-        // The engine reads the string as true, so `mature` and `sensitivity` would otherwise disagree.
+        // The engine reads the string as true, so `mature` and `sensitivity` would otherwise
+        // disagree.
         provider_flag: matches!(row.mature, Some("true" | "\"true\"")),
         values_left_out: 0,
     };
     document.put_raw("id", facts.key);
     document.put_text("identifier", Some(facts.identifier));
-    match row.created_on.filter(|instant| (1..=9999).contains(&instant.year())) {
+    match row
+        .created_on
+        .filter(|instant| (1..=9999).contains(&instant.year()))
+    {
         Some(instant) => {
             let whole = instant.timestamp_subsec_micros() == 0;
-            let digits = if whole { SecondsFormat::Secs } else { SecondsFormat::Micros };
+            let digits = if whole {
+                SecondsFormat::Secs
+            } else {
+                SecondsFormat::Micros
+            };
             document.put_text("created_on", Some(&instant.to_rfc3339_opts(digits, false)));
         }
         None => output.values_left_out += 1,
@@ -112,9 +128,16 @@ pub fn write<'a>(
     document.put_text("provider", row.provider);
     document.put_text("source", row.source);
     document.put_text("category", row.category);
-    for (field, value) in [("title", row.title), ("creator", row.creator), ("url", row.url)] {
+    for (field, value) in [
+        ("title", row.title),
+        ("creator", row.creator),
+        ("url", row.url),
+    ] {
         document.put_text(field, value);
-        output.texts.extend(value.map(|value| Text { field, value: value.into() }));
+        output.texts.extend(value.map(|value| Text {
+            field,
+            value: value.into(),
+        }));
     }
     if legacy_fields {
         write_mature(document, facts, row.mature, &mut output);
@@ -146,20 +169,35 @@ fn write_mature(
     match stored {
         None => document.put("mature", &false),
         Some("null") => {}
-        Some(readable @ ("true" | "false" | "\"true\"" | "\"false\"" | "\"\"")) => document.put_raw("mature", readable),
+        Some(readable @ ("true" | "false" | "\"true\"" | "\"false\"" | "\"\"")) => {
+            document.put_raw("mature", readable)
+        }
         Some(_) => output.values_left_out += 1,
     }
 }
 
 fn lowercase(text: &str) -> Cow<'_, str> {
-    let is_lowercase = text.bytes().all(|byte| byte.is_ascii() && !byte.is_ascii_uppercase());
-    if is_lowercase { text.into() } else { text.to_lowercase().into() }
+    let is_lowercase = text
+        .bytes()
+        .all(|byte| byte.is_ascii() && !byte.is_ascii_uppercase());
+    if is_lowercase {
+        text.into()
+    } else {
+        text.to_lowercase().into()
+    }
 }
 
-fn write_description<'a>(document: &mut JsonWriter<'_>, stored: &'a str, output: &mut ShapeOutput<'a>) {
+fn write_description<'a>(
+    document: &mut JsonWriter<'_>,
+    stored: &'a str,
+    output: &mut ShapeOutput<'a>,
+) {
     let field = "description";
     if let Some(mut value) = json::string(stored) {
-        match (value.len() > DESCRIPTION_LENGTH).then(|| value.char_indices().nth(DESCRIPTION_LENGTH)).flatten() {
+        match (value.len() > DESCRIPTION_LENGTH)
+            .then(|| value.char_indices().nth(DESCRIPTION_LENGTH))
+            .flatten()
+        {
             Some((cut, _)) => {
                 value.to_mut().truncate(cut);
                 document.put(field, &value);
@@ -167,16 +205,28 @@ fn write_description<'a>(document: &mut JsonWriter<'_>, stored: &'a str, output:
             None => document.put_raw(field, stored),
         }
         output.texts.push(Text { field, value });
-    } else if let Some(mut elements) = json::elements(stored).filter(|elements| !elements.is_empty()) {
+    } else if let Some(mut elements) =
+        json::elements(stored).filter(|elements| !elements.is_empty())
+    {
         elements.truncate(DESCRIPTION_LENGTH);
-        let leaves: Vec<_> = elements.iter().flat_map(|element| json::leaves(element)).collect();
+        let leaves: Vec<_> = elements
+            .iter()
+            .flat_map(|element| json::leaves(element))
+            .collect();
         let list = format!("[{}]", elements.join(","));
-        let Some(list) = readable::value(&list).filter(|_| !leaves.iter().any(|leaf| leaf.starts_with('{'))) else {
+        let Some(list) =
+            readable::value(&list).filter(|_| !leaves.iter().any(|leaf| leaf.starts_with('{')))
+        else {
             output.values_left_out += 1;
             return;
         };
         document.put_raw(field, &list);
-        output.texts.extend(leaves.into_iter().filter_map(json::scalar).map(|value| Text { field, value }));
+        output.texts.extend(
+            leaves
+                .into_iter()
+                .filter_map(json::scalar)
+                .map(|value| Text { field, value }),
+        );
     }
 }
 
@@ -184,20 +234,28 @@ fn write_boosts(document: &mut JsonWriter<'_>, row: &Row<'_>, output: &mut Shape
     let authority = match row.authority_boost {
         Some("true") => Some(1.0),
         Some("false" | "null") => None,
-        Some(stored) => Some(json::scalar(stored).and_then(|text| text.trim().parse().ok()).unwrap_or(f64::NAN)),
+        Some(stored) => Some(
+            json::scalar(stored)
+                .and_then(|text| text.trim().parse().ok())
+                .unwrap_or(f64::NAN),
+        ),
         None => row.provider.and_then(authority_of),
     };
-    let mut boost = |field, value: Option<f64>| match value.map(|value| value.clamp(f64::MIN, 100.0)) {
-        Some(value) if is_rank_feature(value) => {
-            document.put(field, &value);
-            value
-        }
-        other => {
-            output.values_left_out += usize::from(other.is_some_and(|value| value != 0.0));
-            1.0
-        }
-    };
-    let popularity = boost("standardized_popularity", row.popularity.map(|score| score * 100.0));
+    let mut boost =
+        |field, value: Option<f64>| match value.map(|value| value.clamp(f64::MIN, 100.0)) {
+            Some(value) if is_rank_feature(value) => {
+                document.put(field, &value);
+                value
+            }
+            other => {
+                output.values_left_out += usize::from(other.is_some_and(|value| value != 0.0));
+                1.0
+            }
+        };
+    let popularity = boost(
+        "standardized_popularity",
+        row.popularity.map(|score| score * 100.0),
+    );
     let authority = boost("authority_boost", authority);
     document.put("max_boost", &popularity.max(authority));
     document.put("min_boost", &popularity.min(authority));
@@ -205,8 +263,10 @@ fn write_boosts(document: &mut JsonWriter<'_>, row: &Row<'_>, output: &mut Shape
 
 fn authority_of(provider: &str) -> Option<f64> {
     match provider {
-        "brooklynmuseum" | "clevelandmuseum" | "digitaltmuseum" | "mccordsmuseum" | "met" | "museumsvictoria"
-        | "rijksmuseum" | "smithsonian" | "svgsilh" | "thorvaldsensmuseum" => Some(90.0),
+        "brooklynmuseum" | "clevelandmuseum" | "digitaltmuseum" | "mccordsmuseum" | "met"
+        | "museumsvictoria" | "rijksmuseum" | "smithsonian" | "svgsilh" | "thorvaldsensmuseum" => {
+            Some(90.0)
+        }
         "rawpixel" | "stocksnap" => Some(85.0),
         "behance" | "deviantart" | "flickr" | "sketchfab" | "thingiverse" => Some(75.0),
         _ => None,
@@ -217,7 +277,9 @@ fn write_image(document: &mut JsonWriter<'_>, row: &Row<'_>) {
     let extension = row.url.and_then(|url| url.rsplit('.').next());
     let extension = extension.filter(|tail| !tail.is_empty() && !tail.contains('/'));
     document.put_text("extension", extension.map(lowercase).as_deref());
-    let Some((width, height)) = row.width.zip(row.height) else { return };
+    let Some((width, height)) = row.width.zip(row.height) else {
+        return;
+    };
     let aspect_ratio = match height.cmp(&width) {
         std::cmp::Ordering::Greater => "tall",
         std::cmp::Ordering::Less => "wide",
@@ -239,21 +301,33 @@ fn write_audio(document: &mut JsonWriter<'_>, row: &Row<'_>, output: &mut ShapeO
     }
 
     document.put_some("filetype", row.filetype);
-    match row.alt_files.and_then(json::elements).filter(|files| !files.is_empty()) {
+    match row
+        .alt_files
+        .and_then(json::elements)
+        .filter(|files| !files.is_empty())
+    {
         None => document.put_some("extension", row.filetype),
         Some(files) => {
-            let readable = files.iter().filter_map(|file| serde_json::from_str::<AltFile>(file).ok());
+            let readable = files
+                .iter()
+                .filter_map(|file| serde_json::from_str::<AltFile>(file).ok());
             let filetypes: Vec<_> = readable.map(|file| file.filetype).collect();
             output.values_left_out += files.len() - filetypes.len();
-            document.put_some("extension", Some(filetypes).filter(|filetypes| !filetypes.is_empty()));
+            document.put_some(
+                "extension",
+                Some(filetypes).filter(|filetypes| !filetypes.is_empty()),
+            );
         }
     }
-    let length = row.duration.filter(|duration| *duration != 0).map(|duration| match duration {
-        ..30_000 => "shortest",
-        30_000..120_000 => "short",
-        120_000..600_000 => "medium",
-        _ => "long",
-    });
+    let length = row
+        .duration
+        .filter(|duration| *duration != 0)
+        .map(|duration| match duration {
+            ..30_000 => "shortest",
+            30_000..120_000 => "short",
+            120_000..600_000 => "medium",
+            _ => "long",
+        });
     document.put_some("length", length);
 }
 

@@ -30,7 +30,11 @@ struct Column {
 }
 
 const fn column(name: &'static str, conversion: &'static str, slot: Slot) -> Column {
-    Column { name, conversion, slot }
+    Column {
+        name,
+        conversion,
+        slot,
+    }
 }
 
 const TEXT: &str = "::text COLLATE \"C\"";
@@ -40,7 +44,11 @@ const WHOLE_JSON: &str = "::jsonb #> '{}'";
 const SCORE: &str = "standardized_popularity";
 
 static COMMON: [Column; 13] = [
-    column("created_on", "::timestamptz", Slot::Time(|row| &mut row.created_on)),
+    column(
+        "created_on",
+        "::timestamptz",
+        Slot::Time(|row| &mut row.created_on),
+    ),
     column("license", TEXT, Slot::Text(|row| &mut row.license)),
     column("provider", TEXT, Slot::Text(|row| &mut row.provider)),
     column("source", TEXT, Slot::Text(|row| &mut row.source)),
@@ -49,9 +57,21 @@ static COMMON: [Column; 13] = [
     column("creator", TEXT, Slot::Text(|row| &mut row.creator)),
     column("url", TEXT, Slot::Text(|row| &mut row.url)),
     column(SCORE, "::float8", Slot::Float(|row| &mut row.popularity)),
-    column("meta_data", "::jsonb -> 'description'", Slot::Json(|row| &mut row.description)),
-    column("meta_data", "::jsonb -> 'mature'", Slot::Json(|row| &mut row.mature)),
-    column("meta_data", "::jsonb -> 'authority_boost'", Slot::Json(|row| &mut row.authority_boost)),
+    column(
+        "meta_data",
+        "::jsonb -> 'description'",
+        Slot::Json(|row| &mut row.description),
+    ),
+    column(
+        "meta_data",
+        "::jsonb -> 'mature'",
+        Slot::Json(|row| &mut row.mature),
+    ),
+    column(
+        "meta_data",
+        "::jsonb -> 'authority_boost'",
+        Slot::Json(|row| &mut row.authority_boost),
+    ),
     column("tags", WHOLE_JSON, Slot::Json(|row| &mut row.tags)),
 ];
 
@@ -63,7 +83,11 @@ static IMAGE: [Column; 2] = [
 static AUDIO: [Column; 3] = [
     column("duration", "::int8", Slot::Integer(|row| &mut row.duration)),
     column("filetype", TEXT, Slot::Text(|row| &mut row.filetype)),
-    column("alt_files", WHOLE_JSON, Slot::Json(|row| &mut row.alt_files)),
+    column(
+        "alt_files",
+        WHOLE_JSON,
+        Slot::Json(|row| &mut row.alt_files),
+    ),
 ];
 
 fn columns(medium: Medium) -> impl Iterator<Item = &'static Column> {
@@ -96,7 +120,9 @@ impl<'a> Row<'a> {
         let mut row = Row::default();
         for (column, cell) in columns(medium).zip(cells) {
             match (column.slot, *cell) {
-                (Slot::Text(slot) | Slot::Json(slot), Cell::Text(text)) => *slot(&mut row) = Some(text),
+                (Slot::Text(slot) | Slot::Json(slot), Cell::Text(text)) => {
+                    *slot(&mut row) = Some(text)
+                }
                 (Slot::Integer(slot), Cell::Integer(number)) => *slot(&mut row) = Some(number),
                 (Slot::Float(slot), Cell::Float(number)) => *slot(&mut row) = Some(number),
                 (Slot::Time(slot), Cell::Time(time)) => *slot(&mut row) = Some(time),
@@ -111,7 +137,9 @@ pub(in crate::document) fn check_key(column: &str, key_type: KeyType) -> Result<
     if key_type.is_number() {
         return Ok(());
     }
-    Err(usage!("the Openverse documents need an integer key, and {column} is none"))
+    Err(usage!(
+        "the Openverse documents need an integer key, and {column} is none"
+    ))
 }
 
 /// For the two text fields that lie inside JSON columns.

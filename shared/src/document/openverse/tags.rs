@@ -15,10 +15,16 @@ struct Tag<'a> {
     accuracy: Option<&'a str>,
 }
 
-pub(super) fn write<'a>(document: &mut JsonWriter<'_>, stored: &'a str, output: &mut ShapeOutput<'a>) {
+pub(super) fn write<'a>(
+    document: &mut JsonWriter<'_>,
+    stored: &'a str,
+    output: &mut ShapeOutput<'a>,
+) {
     let tags = read_plain(stored).unwrap_or_else(|| read_any(stored));
     let usable = |tag: &Tag<'a>| {
-        let stored = tag.name.filter(|stored| stored.starts_with('"') || readable::value(stored).is_some())?;
+        let stored = tag
+            .name
+            .filter(|stored| stored.starts_with('"') || readable::value(stored).is_some())?;
         Some((stored, json::scalar(stored)?))
     };
     if !tags.iter().any(|tag| usable(tag).is_some()) {
@@ -32,12 +38,17 @@ pub(super) fn write<'a>(document: &mut JsonWriter<'_>, stored: &'a str, output: 
             output.values_left_out += 1;
             continue;
         };
-        output.texts.push(Text { field: "tags", value });
+        output.texts.push(Text {
+            field: "tags",
+            value,
+        });
         buffer.push(std::mem::replace(&mut separator, b','));
         let mut reduced = JsonWriter::open(buffer);
         reduced.put_raw("name", &readable::number(name));
         match tag.accuracy {
-            Some(accuracy) if is_float(accuracy) => reduced.put_raw("accuracy", &readable::number(accuracy)),
+            Some(accuracy) if is_float(accuracy) => {
+                reduced.put_raw("accuracy", &readable::number(accuracy))
+            }
             Some(_) => output.values_left_out += 1,
             None => {}
         }
@@ -48,16 +59,21 @@ pub(super) fn write<'a>(document: &mut JsonWriter<'_>, stored: &'a str, output: 
 
 fn read_any(stored: &str) -> Vec<Tag<'_>> {
     serde_json::from_str(stored).unwrap_or_else(|_| match json::elements(stored) {
-        Some(mixed) => mixed.into_iter().map(|element| serde_json::from_str(element).unwrap_or_default()).collect(),
+        Some(mixed) => mixed
+            .into_iter()
+            .map(|element| serde_json::from_str(element).unwrap_or_default())
+            .collect(),
         None if ["null", "{}"].contains(&stored) => Vec::new(),
         None => vec![Tag::default()],
     })
 }
 
-/// Reads the usual value, in Postgres's own spacing: an array of objects with nothing nested and no escape.
-/// Tags are most of a row, and a general parser spends more on them than on all the rest.
+/// Reads the usual value, in Postgres's own spacing: an array of objects with nothing nested and no
+/// escape. Tags are most of a row, and a general parser spends more on them than on all the rest.
 fn read_plain(stored: &str) -> Option<Vec<Tag<'_>>> {
-    let mut rest = stored.strip_prefix("[{\"").filter(|rest| memchr(b'\\', rest.as_bytes()).is_none())?;
+    let mut rest = stored
+        .strip_prefix("[{\"")
+        .filter(|rest| memchr(b'\\', rest.as_bytes()).is_none())?;
     let (mut tags, mut tag) = (Vec::with_capacity(24), Tag::default());
     loop {
         let (key, after) = rest.split_at(memchr(b'"', rest.as_bytes())?);
@@ -91,7 +107,8 @@ fn is_float(stored: &str) -> bool {
         || json::scalar(stored).is_some_and(|text| text.parse().is_ok_and(f32::is_finite))
 }
 
-// By hand, because a derived reader would also take an array for a tag, and could not tell null from absent.
+// By hand, because a derived reader would also take an array for a tag, and could not tell null
+// from absent.
 impl<'de> Deserialize<'de> for Tag<'de> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         deserializer.deserialize_map(Tag::default())
@@ -135,9 +152,13 @@ mod tests {
     const PLAIN: &str = r#""[aé ,:{}\[\]]{0,4}"|-?[0-9](\.[0-9]+)?|true|null"#;
 
     /// Arrays of objects, spaced as Postgres spaces them.
-    fn arrays(keys: &'static str, values: impl Strategy<Value = String>) -> impl Strategy<Value = String> {
+    fn arrays(
+        keys: &'static str,
+        values: impl Strategy<Value = String>,
+    ) -> impl Strategy<Value = String> {
         let entry = (keys, values).prop_map(|(key, value)| format!("\"{key}\": {value}"));
-        let object = prop::collection::vec(entry, 1..4).prop_map(|entries| format!("{{{}}}", entries.join(", ")));
+        let object = prop::collection::vec(entry, 1..4)
+            .prop_map(|entries| format!("{{{}}}", entries.join(", ")));
         prop::collection::vec(object, 1..4).prop_map(|objects| format!("[{}]", objects.join(", ")))
     }
 

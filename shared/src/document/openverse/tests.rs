@@ -12,15 +12,41 @@ use crate::terms::{Matcher, TermList};
 fn build(medium: Medium, row: Row<'_>) -> (Value, usize) {
     let settings = Settings::parse(b"defaults.exempt_sources = ['museum']").unwrap();
     let matcher = Matcher::new(&TermList::parse(b"bird\nblue moon").unwrap()).unwrap();
-    let rules = CompiledRules { matcher: Some(Arc::new(matcher)), fingerprints: Vec::new() };
-    let facts =
-        RowFacts { key: "1", key_type: KeyType::Integer, identifier: "a", user_reported: false, has_task: false };
+    let rules = CompiledRules {
+        matcher: Some(Arc::new(matcher)),
+        fingerprints: Vec::new(),
+    };
+    let facts = RowFacts {
+        key: "1",
+        key_type: KeyType::Integer,
+        identifier: "a",
+        user_reported: false,
+        has_task: false,
+    };
     let mut buffer = Vec::new();
     let mut document = JsonWriter::open(&mut buffer);
-    let output = write(&mut document, medium, true, &facts, &Row { created_on: Some(DateTime::UNIX_EPOCH), ..row });
-    finish(document, &settings.collections["image"], &rules, &facts, &output);
+    let output = write(
+        &mut document,
+        medium,
+        true,
+        &facts,
+        &Row {
+            created_on: Some(DateTime::UNIX_EPOCH),
+            ..row
+        },
+    );
+    finish(
+        document,
+        &settings.collections["image"],
+        &rules,
+        &facts,
+        &output,
+    );
     assert!(!buffer.contains(&b'\n'));
-    (serde_json::from_slice(&buffer).unwrap(), output.values_left_out)
+    (
+        serde_json::from_slice(&buffer).unwrap(),
+        output.values_left_out,
+    )
 }
 
 fn is_sensitive(row: Row<'_>) -> bool {
@@ -30,12 +56,33 @@ fn is_sensitive(row: Row<'_>) -> bool {
 #[test]
 fn only_scanned_text_as_indexed_is_sensitive() {
     let long = Value::from(format!("{} bird", "é".repeat(2000))).to_string();
-    assert!(is_sensitive(Row { description: Some(r#"["x", "a\nbird"]"#), ..Row::default() }));
-    assert!(is_sensitive(Row { tags: Some(r#"[{"name": "Blue Moon"}]"#), ..Row::default() }));
-    assert!(!is_sensitive(Row { tags: Some(r#"[{"name": "blue"}, {"name": "moon"}]"#), ..Row::default() }));
-    assert!(!is_sensitive(Row { title: Some("blue"), description: Some("\"moon\""), ..Row::default() }));
-    assert!(!is_sensitive(Row { description: Some(&long), creator: Some("bird"), ..Row::default() }));
-    assert!(!is_sensitive(Row { title: Some("bird"), source: Some("museum"), ..Row::default() }));
+    assert!(is_sensitive(Row {
+        description: Some(r#"["x", "a\nbird"]"#),
+        ..Row::default()
+    }));
+    assert!(is_sensitive(Row {
+        tags: Some(r#"[{"name": "Blue Moon"}]"#),
+        ..Row::default()
+    }));
+    assert!(!is_sensitive(Row {
+        tags: Some(r#"[{"name": "blue"}, {"name": "moon"}]"#),
+        ..Row::default()
+    }));
+    assert!(!is_sensitive(Row {
+        title: Some("blue"),
+        description: Some("\"moon\""),
+        ..Row::default()
+    }));
+    assert!(!is_sensitive(Row {
+        description: Some(&long),
+        creator: Some("bird"),
+        ..Row::default()
+    }));
+    assert!(!is_sensitive(Row {
+        title: Some("bird"),
+        source: Some("museum"),
+        ..Row::default()
+    }));
 }
 
 #[test]
@@ -52,14 +99,26 @@ fn values_that_the_index_cannot_take_are_left_out_and_counted() {
     assert_eq!(left_out, 6);
     assert_eq!(document["tags"], json!([{"name": "hill"}]));
     assert_eq!(document["max_boost"], 1.0);
-    assert!(["mature", "authority_boost", "standardized_popularity"].iter().all(|field| document.get(field).is_none()));
+    assert!(
+        ["mature", "authority_boost", "standardized_popularity"]
+            .iter()
+            .all(|field| document.get(field).is_none())
+    );
 }
 
 #[test]
 fn audio_lists_the_types_of_its_other_files() {
-    let row = |alt_files| Row { filetype: Some("mp3"), duration: Some(30_000), alt_files, ..Row::default() };
+    let row = |alt_files| Row {
+        filetype: Some("mp3"),
+        duration: Some(30_000),
+        alt_files,
+        ..Row::default()
+    };
     let (document, _) = build(Medium::Audio, row(Some(r#"[{"filetype": "flac"}, {}]"#)));
-    assert_eq!((&document["extension"], &document["length"]), (&json!(["flac"]), &json!("short")));
+    assert_eq!(
+        (&document["extension"], &document["length"]),
+        (&json!(["flac"]), &json!("short"))
+    );
     assert_eq!(build(Medium::Audio, row(Some("[]"))).0["extension"], "mp3");
 }
 
@@ -73,7 +132,8 @@ fn any_json() -> impl Strategy<Value = String> {
     let tree = leaf.prop_recursive(3, 12, 3, |inner| {
         prop_oneof![
             prop::collection::vec(inner.clone(), 0..3).prop_map(Value::from),
-            prop::collection::vec(("name|accuracy|filetype", inner), 0..3).prop_map(Value::from_iter),
+            prop::collection::vec(("name|accuracy|filetype", inner), 0..3)
+                .prop_map(Value::from_iter),
         ]
     });
     tree.prop_map(|value| value.to_string())

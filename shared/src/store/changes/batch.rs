@@ -52,7 +52,8 @@ impl ChangeBatch {
 
         let Some(table) = row.get("source") else {
             if purge {
-                self.identifiers_to_purge.extend(identifiers.iter().cloned());
+                self.identifiers_to_purge
+                    .extend(identifiers.iter().cloned());
             }
             self.identifiers.extend(identifiers);
             return;

@@ -1,4 +1,5 @@
-//! Claims a batch of the queue under a lease, and takes it out or defers it when it is done. It touches only Postgres.
+//! Claims a batch of the queue under a lease, and takes it out or defers it when it is done. It
+//! touches only Postgres.
 
 use anyhow::Result;
 
@@ -24,13 +25,22 @@ enum Rows {
 }
 
 impl ChangeQueue<'_> {
-    /// Takes the oldest unclaimed rows above `after_id`, from each lane in turn. `None` if there are none.
-    pub async fn claim(self, postgres: &Postgres, lanes: &[Lane], after_id: i64) -> Result<Option<Claim>> {
+    /// Takes the oldest unclaimed rows above `after_id`, from each lane in turn. `None` if there
+    /// are none.
+    pub async fn claim(
+        self,
+        postgres: &Postgres,
+        lanes: &[Lane],
+        after_id: i64,
+    ) -> Result<Option<Claim>> {
         let transaction = postgres.begin_short().await?;
-        transaction.lock(&format!("claim {} {}", self.collection, lanes[0].number())).await?;
+        transaction
+            .lock(&format!("claim {} {}", self.collection, lanes[0].number()))
+            .await?;
         let mut batch = ChangeBatch::default();
         for lane in lanes {
-            self.fill(&transaction, &mut batch, *lane, after_id, Rows::Unclaimed).await?;
+            self.fill(&transaction, &mut batch, *lane, after_id, Rows::Unclaimed)
+                .await?;
         }
         if batch.is_empty() {
             transaction.commit().await?;
@@ -42,9 +52,16 @@ impl ChangeQueue<'_> {
     }
 
     /// Reads the oldest rows above `after_id` and up to `last_id`, claimed or not, and claims none.
-    pub async fn peek(self, session: &Session, lane: Lane, after_id: i64, last_id: i64) -> Result<ChangeBatch> {
+    pub async fn peek(
+        self,
+        session: &Session,
+        lane: Lane,
+        after_id: i64,
+        last_id: i64,
+    ) -> Result<ChangeBatch> {
         let mut batch = ChangeBatch::default();
-        self.fill(session, &mut batch, lane, after_id, Rows::UpTo { last_id }).await?;
+        self.fill(session, &mut batch, lane, after_id, Rows::UpTo { last_id })
+            .await?;
         Ok(batch)
     }
 
@@ -61,10 +78,18 @@ impl ChangeQueue<'_> {
     pub async fn defer(self, postgres: &Postgres, batch: &ChangeBatch) -> Result<()> {
         let transaction = postgres.begin_short().await?;
         for (table, changes) in &batch.by_table {
-            self.add_keys(&transaction, Lane::Deferred, Caches::Keep, *table, &changes.keys).await?;
+            self.add_keys(
+                &transaction,
+                Lane::Deferred,
+                Caches::Keep,
+                *table,
+                &changes.keys,
+            )
+            .await?;
         }
         let identifiers = Vec::from_iter(batch.identifiers.clone());
-        self.add_identifiers(&transaction, Lane::Deferred, Caches::Keep, &identifiers).await?;
+        self.add_identifiers(&transaction, Lane::Deferred, Caches::Keep, &identifiers)
+            .await?;
         self.delete(&transaction, batch).await?;
         transaction.commit().await
     }
@@ -87,9 +112,17 @@ impl ChangeQueue<'_> {
         let lane = Lane::Urgent.number();
 
         let transaction = postgres.begin_short().await?;
-        self.add_identifiers(&transaction, Lane::Deferred, Caches::Keep, identifiers).await?;
-        transaction.run(take_out, &[&self.collection, &lane, &batch.row_ids, &identifiers]).await?;
-        let emptied = transaction.execute(delete_emptied, &[&self.collection, &lane, &batch.row_ids]).await?;
+        self.add_identifiers(&transaction, Lane::Deferred, Caches::Keep, identifiers)
+            .await?;
+        transaction
+            .run(
+                take_out,
+                &[&self.collection, &lane, &batch.row_ids, &identifiers],
+            )
+            .await?;
+        let emptied = transaction
+            .execute(delete_emptied, &[&self.collection, &lane, &batch.row_ids])
+            .await?;
         transaction.commit().await?;
         Ok(emptied == batch.row_ids.len() as u64)
     }
@@ -121,7 +154,9 @@ impl ChangeQueue<'_> {
                     ORDER BY id LIMIT $3) oldest
             ) counted WHERE size_before < $3"
         );
-        let found = session.rows(&sql, &[&self.collection, &lane.number(), &room, &after_id]).await?;
+        let found = session
+            .rows(&sql, &[&self.collection, &lane.number(), &room, &after_id])
+            .await?;
         batch.has_only_bulk = lane == Lane::Bulk && batch.size == 0;
         for row in &found {
             batch.add_row(row);

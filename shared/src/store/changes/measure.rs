@@ -35,14 +35,19 @@ impl ChangeQueue<'_> {
                 coalesce(extract(epoch FROM now() - min(queued_at)), 0)::int8 AS oldest_seconds
             FROM freshet.changes WHERE collection = $1";
         let row = session.row(sql, &[&self.collection]).await?;
-        Ok(Backlog { changes: row.get("changes"), oldest_seconds: row.get("oldest_seconds") })
+        Ok(Backlog {
+            changes: row.get("changes"),
+            oldest_seconds: row.get("oldest_seconds"),
+        })
     }
 
     /// The id of the lane's newest row, or 0.
     pub async fn last_id(self, session: &Session, lane: Lane) -> Result<i64> {
         let sql = "
             SELECT coalesce(max(id), 0) FROM freshet.changes WHERE collection = $1 AND lane = $2";
-        session.value(sql, &[&self.collection, &lane.number()]).await
+        session
+            .value(sql, &[&self.collection, &lane.number()])
+            .await
     }
 
     /// Whether a row up to `last_id` waits that no drain has claimed.
@@ -52,7 +57,9 @@ impl ChangeQueue<'_> {
              WHERE collection = $1 AND lane = $2 AND id <= $3 AND id NOT IN ({CLAIMED_CHANGES})
              ORDER BY id LIMIT 1"
         );
-        let first = session.first(&sql, &[&self.collection, &lane.number(), &last_id]).await?;
+        let first = session
+            .first(&sql, &[&self.collection, &lane.number(), &last_id])
+            .await?;
         Ok(first.is_some())
     }
 
@@ -62,7 +69,12 @@ impl ChangeQueue<'_> {
             SELECT EXISTS (
                 SELECT unnest(identifiers) FROM freshet.changes WHERE collection = $1 AND lane = $2
                 INTERSECT SELECT unnest($3))";
-        session.value(sql, &[&self.collection, &Lane::Urgent.number(), &identifiers]).await
+        session
+            .value(
+                sql,
+                &[&self.collection, &Lane::Urgent.number(), &identifiers],
+            )
+            .await
     }
 
     /// Those of `keys` that wait, by key or by the identifier at the same place in `identifiers`.
@@ -81,13 +93,20 @@ impl ChangeQueue<'_> {
             WHERE identifier IN (
                 SELECT unnest(identifiers) FROM freshet.changes
                 WHERE collection = $1 AND source IS NULL)";
-        let waiting = session.column(sql, &[&self.collection, &table, &keys, &identifiers]).await?;
+        let waiting = session
+            .column(sql, &[&self.collection, &table, &keys, &identifiers])
+            .await?;
         Ok(waiting.into_iter().collect())
     }
 }
 
-/// Those of `collections` that have a row in one of `lanes`. One cheap query, however many there are.
-pub async fn collections_with_changes(session: &Session, collections: &[&str], lanes: &[Lane]) -> Result<Vec<String>> {
+/// Those of `collections` that have a row in one of `lanes`. One cheap query, however many there
+/// are.
+pub async fn collections_with_changes(
+    session: &Session,
+    collections: &[&str],
+    lanes: &[Lane],
+) -> Result<Vec<String>> {
     let sql = "
         SELECT DISTINCT name FROM unnest($1) name, unnest($2::int2[]) number, LATERAL (
             SELECT FROM freshet.changes WHERE collection = name AND lane = number
@@ -105,8 +124,13 @@ pub async fn queued_up_to(
     let sql = "
         SELECT coalesce(max(id), 0) AS last_id, coalesce(sum(greatest(size, 1)), 0)::int8 AS changes
         FROM freshet.changes WHERE collection = ANY ($1) AND lane = ANY ($2::int2[]) AND id <= $3";
-    let row = session.row(sql, &[&collections, &numbers(lanes), &last_id]).await?;
-    Ok(QueuedSoFar { last_id: row.get("last_id"), changes: row.get("changes") })
+    let row = session
+        .row(sql, &[&collections, &numbers(lanes), &last_id])
+        .await?;
+    Ok(QueuedSoFar {
+        last_id: row.get("last_id"),
+        changes: row.get("changes"),
+    })
 }
 
 fn numbers(lanes: &[Lane]) -> Vec<i64> {

@@ -78,7 +78,16 @@ impl<'a> ChangeQueue<'a> {
         identifiers: &[String],
     ) -> Result<()> {
         for identifiers in identifiers.chunks(CHANGES_PER_ROW) {
-            self.add(session, lane, caches, ChangedRows { identifiers, ..ChangedRows::default() }).await?;
+            self.add(
+                session,
+                lane,
+                caches,
+                ChangedRows {
+                    identifiers,
+                    ..ChangedRows::default()
+                },
+            )
+            .await?;
         }
         Ok(())
     }
@@ -93,17 +102,45 @@ impl<'a> ChangeQueue<'a> {
         keys: &[String],
     ) -> Result<()> {
         for keys in keys.chunks(CHANGES_PER_ROW) {
-            self.add(session, lane, caches, ChangedRows { table: Some(table), keys, identifiers: &[] }).await?;
+            self.add(
+                session,
+                lane,
+                caches,
+                ChangedRows {
+                    table: Some(table),
+                    keys,
+                    identifiers: &[],
+                },
+            )
+            .await?;
         }
         Ok(())
     }
 
     /// Queues at most a thousand rows.
-    pub async fn add(self, session: &Session, lane: Lane, caches: Caches, rows: ChangedRows<'_>) -> Result<()> {
+    pub async fn add(
+        self,
+        session: &Session,
+        lane: Lane,
+        caches: Caches,
+        rows: ChangedRows<'_>,
+    ) -> Result<()> {
         let sql = "
             INSERT INTO freshet.changes (collection, lane, purge, source, keys, identifiers)
             VALUES ($1, $2, $3, $4::regclass, $5, $6)";
         let purge = caches == Caches::Purge;
-        session.run(sql, &[&self.collection, &lane.number(), &purge, &rows.table, &rows.keys, &rows.identifiers]).await
+        session
+            .run(
+                sql,
+                &[
+                    &self.collection,
+                    &lane.number(),
+                    &purge,
+                    &rows.table,
+                    &rows.keys,
+                    &rows.identifiers,
+                ],
+            )
+            .await
     }
 }

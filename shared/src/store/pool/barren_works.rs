@@ -8,14 +8,21 @@ use crate::postgres::{Json, Session};
 pub(in crate::store) const TABLE: &str = "freshet.barren_works";
 
 /// They are not tried again until they are edited, or `criteria` changes.
-pub async fn remember(session: &Session, collection: &str, criteria: &str, rows: &[Suggested]) -> Result<()> {
+pub async fn remember(
+    session: &Session,
+    collection: &str,
+    criteria: &str,
+    rows: &[Suggested],
+) -> Result<()> {
     let sql = "
         INSERT INTO freshet.barren_works (collection, identifier, revision, criteria)
         SELECT $1, identifier, revision, $3
         FROM jsonb_to_recordset($2) tried (identifier text, revision text)
         ON CONFLICT (collection, identifier)
         DO UPDATE SET revision = excluded.revision, criteria = $3, created_at = now()";
-    session.run(sql, &[&collection, &Json(rows), &criteria]).await
+    session
+        .run(sql, &[&collection, &Json(rows), &criteria])
+        .await
 }
 
 /// Lets those rows be tried again.

@@ -15,7 +15,10 @@ use crate::postgres::quote_text;
 /// The condition for a row called `candidate`, with `identifier` and `revision`, to be worth
 /// asking about: it has no task, and this revision has been neither reviewed nor tried in vain.
 pub fn is_untried_sql(collection: &str, criteria: &str) -> String {
-    let is_its_own = format!("collection = {} AND identifier = candidate.identifier", quote_text(collection));
+    let is_its_own = format!(
+        "collection = {} AND identifier = candidate.identifier",
+        quote_text(collection)
+    );
     let criteria = quote_text(criteria);
     format!(
         "NOT EXISTS (SELECT FROM {TASKS} WHERE {is_its_own})

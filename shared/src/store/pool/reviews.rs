@@ -1,4 +1,5 @@
-//! `freshet.reviews`: the verdict on each suggestion. Rows stay, as the memory of what was rejected.
+//! `freshet.reviews`: the verdict on each suggestion. Rows stay, as the memory of what was
+//! rejected.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -36,8 +37,26 @@ pub async fn add(
         SELECT $1, $2, $3, $4, $5, * FROM unnest($6, $7)";
     let tags: Vec<&str> = verdicts.keys().copied().collect();
     let verdicts: Vec<&str> = verdicts.values().copied().collect();
-    let Task { identifier, revision, topic, .. } = task;
-    session.run(sql, &[&collection, identifier, revision, topic, &reviewer, &tags, &verdicts]).await
+    let Task {
+        identifier,
+        revision,
+        topic,
+        ..
+    } = task;
+    session
+        .run(
+            sql,
+            &[
+                &collection,
+                identifier,
+                revision,
+                topic,
+                &reviewer,
+                &tags,
+                &verdicts,
+            ],
+        )
+        .await
 }
 
 /// By identifier, the tags that have been rejected at least twice.
@@ -52,7 +71,10 @@ pub async fn rejected_twice(
         GROUP BY identifier, suggestion HAVING count(*) >= 2";
     let mut rejected: HashMap<String, Vec<String>> = HashMap::new();
     for row in session.rows(sql, &[&collection, &identifiers]).await? {
-        rejected.entry(row.get("identifier")).or_default().push(row.get("suggestion"));
+        rejected
+            .entry(row.get("identifier"))
+            .or_default()
+            .push(row.get("suggestion"));
     }
     Ok(rejected)
 }

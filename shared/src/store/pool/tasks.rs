@@ -63,7 +63,12 @@ impl Tasks<'_> {
              WHERE {} ON CONFLICT DO NOTHING RETURNING identifier",
             self.is_live
         );
-        session.column(&sql, &[&self.collection, &Json(tasks), &topic, &recommender]).await
+        session
+            .column(
+                &sql,
+                &[&self.collection, &Json(tasks), &topic, &recommender],
+            )
+            .await
     }
 
     /// The live ones. A topic with none is left out.
@@ -74,11 +79,19 @@ impl Tasks<'_> {
             self.is_live
         );
         let rows = session.rows(&sql, &[&self.collection]).await?;
-        Ok(rows.iter().map(|row| (row.get("topic"), row.get("tasks"))).collect())
+        Ok(rows
+            .iter()
+            .map(|row| (row.get("topic"), row.get("tasks")))
+            .collect())
     }
 
     /// Leases the first of `identifiers` whose task is live and free.
-    pub async fn lease_first(self, session: &Session, identifiers: &[String], seconds: i64) -> Result<Option<Task>> {
+    pub async fn lease_first(
+        self,
+        session: &Session,
+        identifiers: &[String],
+        seconds: i64,
+    ) -> Result<Option<Task>> {
         let sql = format!(
             "UPDATE freshet.tasks SET leased_until = now() + make_interval(secs => $3)
              WHERE collection = $1 AND identifier = (
@@ -89,25 +102,39 @@ impl Tasks<'_> {
              RETURNING to_jsonb(tasks)",
             self.is_live
         );
-        let mut leased = session.column(&sql, &[&self.collection, &identifiers, &(seconds as f64)]).await?;
+        let mut leased = session
+            .column(&sql, &[&self.collection, &identifiers, &(seconds as f64)])
+            .await?;
         Ok(leased.pop().map(|Json(task)| task))
     }
 
     /// Deletes the row's task and returns it, if it is live and, with a `revision`, is for that.
-    pub async fn take(self, session: &Session, identifier: &str, revision: Option<&str>) -> Result<Option<Task>> {
+    pub async fn take(
+        self,
+        session: &Session,
+        identifier: &str,
+        revision: Option<&str>,
+    ) -> Result<Option<Task>> {
         let sql = format!(
             "DELETE FROM freshet.tasks task
              WHERE collection = $1 AND identifier = $2 AND revision = coalesce($3, revision) AND {}
              RETURNING to_jsonb(task)",
             self.is_live
         );
-        let mut taken = session.column(&sql, &[&self.collection, &identifier, &revision]).await?;
+        let mut taken = session
+            .column(&sql, &[&self.collection, &identifier, &revision])
+            .await?;
         Ok(taken.pop().map(|Json(task)| task))
     }
 
     /// Deletes those that are not live, are older than `days`, or are among `also`. Returns their
     /// identifiers.
-    pub async fn delete_ended(self, session: &Session, days: i64, also: &[String]) -> Result<Vec<String>> {
+    pub async fn delete_ended(
+        self,
+        session: &Session,
+        days: i64,
+        also: &[String],
+    ) -> Result<Vec<String>> {
         let sql = format!(
             "DELETE FROM freshet.tasks task
              WHERE collection = $1 AND (created_at < now() - make_interval(days => $2::int4)
@@ -115,7 +142,9 @@ impl Tasks<'_> {
              RETURNING identifier",
             self.is_live
         );
-        session.column(&sql, &[&self.collection, &days, &also]).await
+        session
+            .column(&sql, &[&self.collection, &days, &also])
+            .await
     }
 }
 

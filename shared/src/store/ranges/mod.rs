@@ -17,19 +17,39 @@ impl Run {
     pub async fn ranges(&self, session: &Session, phase: &str) -> Result<Vec<KeyRange>> {
         let sql = "
             SELECT after, through FROM freshet.ranges WHERE run_id = $1 AND phase = $2 ORDER BY id";
-        Ok(session.rows(sql, &[&self.id, &phase]).await?.iter().map(keys_of).collect())
+        Ok(session
+            .rows(sql, &[&self.id, &phase])
+            .await?
+            .iter()
+            .map(keys_of)
+            .collect())
     }
 
     /// Those of them that have no count called `name`.
-    pub async fn ranges_without_count(&self, session: &Session, phase: &str, name: &str) -> Result<Vec<KeyRange>> {
+    pub async fn ranges_without_count(
+        &self,
+        session: &Session,
+        phase: &str,
+        name: &str,
+    ) -> Result<Vec<KeyRange>> {
         let sql = "
             SELECT after, through FROM freshet.ranges
             WHERE run_id = $1 AND phase = $2 AND NOT counts ? $3 ORDER BY id";
-        Ok(session.rows(sql, &[&self.id, &phase, &name]).await?.iter().map(keys_of).collect())
+        Ok(session
+            .rows(sql, &[&self.id, &phase, &name])
+            .await?
+            .iter()
+            .map(keys_of)
+            .collect())
     }
 
     /// In each range that has a count called `prefix`, renames every count "PREFIX NAME" to "NAME".
-    pub async fn strip_count_prefix(&self, session: &Session, phase: &str, prefix: &str) -> Result<()> {
+    pub async fn strip_count_prefix(
+        &self,
+        session: &Session,
+        phase: &str,
+        prefix: &str,
+    ) -> Result<()> {
         let sql = "
             UPDATE freshet.ranges SET counts = (
                 SELECT jsonb_object_agg(regexp_replace(key, '^' || $3 || ' ', ''), value)
@@ -44,20 +64,37 @@ impl Run {
             SELECT key AS name, sum(value::int8)::int8 AS amount
             FROM freshet.ranges, jsonb_each_text(counts) WHERE run_id = $1 GROUP BY key";
         let rows = session.rows(sql, &[&self.id]).await?;
-        Ok(Counts(rows.iter().map(|row| (row.get("name"), row.get("amount"))).collect()))
+        Ok(Counts(
+            rows.iter()
+                .map(|row| (row.get("name"), row.get("amount")))
+                .collect(),
+        ))
     }
 
     /// Deletes the ranges of every other phase, so that those can be run again.
     pub async fn keep_only_ranges_of(&self, session: &Session, phase: &str) -> Result<()> {
-        session.run("DELETE FROM freshet.ranges WHERE run_id = $1 AND phase <> $2", &[&self.id, &phase]).await
+        session
+            .run(
+                "DELETE FROM freshet.ranges WHERE run_id = $1 AND phase <> $2",
+                &[&self.id, &phase],
+            )
+            .await
     }
 }
 
 fn keys_of(row: &Row) -> KeyRange {
-    KeyRange { after: row.get("after"), through: row.get("through") }
+    KeyRange {
+        after: row.get("after"),
+        through: row.get("through"),
+    }
 }
 
-pub(crate) async fn insert(session: &Session, run: i64, phase: &str, ranges: &[KeyRange]) -> Result<()> {
+pub(crate) async fn insert(
+    session: &Session,
+    run: i64,
+    phase: &str,
+    ranges: &[KeyRange],
+) -> Result<()> {
     if ranges.is_empty() {
         return Ok(());
     }
@@ -69,11 +106,19 @@ pub(crate) async fn insert(session: &Session, run: i64, phase: &str, ranges: &[K
     session.run(sql, &[&run, &phase, &afters, &throughs]).await
 }
 
-pub(crate) async fn find_unfinished(session: &Session, run: i64, id: i64) -> Result<Option<KeyRange>> {
+pub(crate) async fn find_unfinished(
+    session: &Session,
+    run: i64,
+    id: i64,
+) -> Result<Option<KeyRange>> {
     let sql = "
         SELECT after, through FROM freshet.ranges
         WHERE id = $1 AND run_id = $2 AND finished_at IS NULL";
-    Ok(session.first(sql, &[&id, &run]).await?.as_ref().map(keys_of))
+    Ok(session
+        .first(sql, &[&id, &run])
+        .await?
+        .as_ref()
+        .map(keys_of))
 }
 
 pub(crate) async fn has_unfinished(session: &Session, run: i64) -> Result<bool> {
@@ -85,11 +130,17 @@ pub(crate) async fn has_unfinished(session: &Session, run: i64) -> Result<bool> 
 }
 
 /// The lowest start above `range`'s own among the ranges of the run's phase, in the order of bytes.
-pub(crate) async fn next_start_by_bytes(session: &Session, run: &Run, range: &KeyRange) -> Result<Option<String>> {
+pub(crate) async fn next_start_by_bytes(
+    session: &Session,
+    run: &Run,
+    range: &KeyRange,
+) -> Result<Option<String>> {
     let sql = r#"
         SELECT min(after COLLATE "C") FROM freshet.ranges
         WHERE run_id = $1 AND phase = $2 AND coalesce(after COLLATE "C" > $3, true)"#;
-    session.value(sql, &[&run.id, &run.phase, &range.after]).await
+    session
+        .value(sql, &[&run.id, &run.phase, &range.after])
+        .await
 }
 
 /// Locks the range and returns true, unless another worker has finished it or cut it.
@@ -102,16 +153,29 @@ pub(crate) async fn lock_if_unchanged(session: &Session, id: i64, keys: &KeyRang
 }
 
 pub(crate) async fn shorten(session: &Session, id: i64, keys: &KeyRange) -> Result<()> {
-    session.run("UPDATE freshet.ranges SET through = $2 WHERE id = $1", &[&id, &keys.through]).await
+    session
+        .run(
+            "UPDATE freshet.ranges SET through = $2 WHERE id = $1",
+            &[&id, &keys.through],
+        )
+        .await
 }
 
-pub(crate) async fn finish(session: &Session, id: i64, keys: &KeyRange, rows: i64, counts: &Counts) -> Result<()> {
+pub(crate) async fn finish(
+    session: &Session,
+    id: i64,
+    keys: &KeyRange,
+    rows: i64,
+    counts: &Counts,
+) -> Result<()> {
     let sql = "
         UPDATE freshet.ranges
         SET through = $2, row_count = $3, counts = $4, finished_at = clock_timestamp(),
             sent_at = coalesce(sent_at, now()), failure = NULL, failed_at = NULL
         WHERE id = $1";
-    session.run(sql, &[&id, &keys.through, &rows, &Json(counts)]).await
+    session
+        .run(sql, &[&id, &keys.through, &rows, &Json(counts)])
+        .await
 }
 
 pub(crate) async fn first_unsent(session: &Session, run: i64) -> Result<Vec<i64>> {
@@ -134,7 +198,8 @@ pub(crate) async fn reset_unfinished(session: &Session, run: i64) -> Result<()> 
     session.run(sql, &[&run]).await
 }
 
-/// Makes unsent a few of those that were sent over `seconds` ago, and have neither finished nor failed.
+/// Makes unsent a few of those that were sent over `seconds` ago, and have neither finished nor
+/// failed.
 pub(crate) async fn reset_some_overdue(session: &Session, run: i64, seconds: i64) -> Result<()> {
     let sql = "
         UPDATE freshet.ranges SET sent_at = NULL WHERE id = ANY (ARRAY(
@@ -146,7 +211,12 @@ pub(crate) async fn reset_some_overdue(session: &Session, run: i64, seconds: i64
 }
 
 /// The failure counts once `delay` has passed.
-pub(crate) async fn set_failure(session: &Session, id: i64, cause: &str, delay: Duration) -> Result<()> {
+pub(crate) async fn set_failure(
+    session: &Session,
+    id: i64,
+    cause: &str,
+    delay: Duration,
+) -> Result<()> {
     let sql = "
         UPDATE freshet.ranges SET failure = $2, failed_at = now() + make_interval(secs => $3)
         WHERE id = $1";
@@ -154,7 +224,12 @@ pub(crate) async fn set_failure(session: &Session, id: i64, cause: &str, delay: 
 }
 
 pub(crate) async fn clear_failure(session: &Session, id: i64) -> Result<()> {
-    session.run("UPDATE freshet.ranges SET failure = NULL, failed_at = NULL WHERE id = $1", &[&id]).await
+    session
+        .run(
+            "UPDATE freshet.ranges SET failure = NULL, failed_at = NULL WHERE id = $1",
+            &[&id],
+        )
+        .await
 }
 
 pub(crate) async fn has_failed(session: &Session, run: i64) -> Result<bool> {
@@ -167,9 +242,16 @@ pub(crate) async fn has_failed(session: &Session, run: i64) -> Result<bool> {
 
 pub(crate) async fn mark_crashes_reported(session: &Session, run: i64) -> Result<()> {
     let sql = "UPDATE freshet.ranges SET failure = $3 WHERE run_id = $1 AND failure = $2";
-    session.run(sql, &[&run, &CRASHED, &CRASHED_AND_REPORTED]).await
+    session
+        .run(sql, &[&run, &CRASHED, &CRASHED_AND_REPORTED])
+        .await
 }
 
 pub(crate) async fn delete_of_runs(session: &Session, runs: &[i64]) -> Result<()> {
-    session.run("DELETE FROM freshet.ranges WHERE run_id = ANY ($1)", &[&runs]).await
+    session
+        .run(
+            "DELETE FROM freshet.ranges WHERE run_id = ANY ($1)",
+            &[&runs],
+        )
+        .await
 }

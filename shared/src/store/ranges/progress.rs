@@ -25,7 +25,11 @@ pub(crate) struct PhaseProgress {
 
 pub(crate) async fn progress_of_phase(session: &Session, run: &Run) -> Result<PhaseProgress> {
     let can_read_totals: bool = session.value(CAN_READ_TOTALS, &[]).await?;
-    let totals = if can_read_totals { "freshet.progress" } else { EACH_RANGE };
+    let totals = if can_read_totals {
+        "freshet.progress"
+    } else {
+        EACH_RANGE
+    };
     // `OFFSET 0` keeps out a parallel plan, which is slow to start, and the index of all
     // unfinished ranges.
     let sql = format!(
@@ -41,7 +45,12 @@ pub(crate) async fn progress_of_phase(session: &Session, run: &Run) -> Result<Ph
                  ) failed WHERE phase = $2 AND finished_at IS NULL)) AS failure
          FROM (SELECT * FROM {totals} WHERE run_id = $1 AND phase = $2 OFFSET 0) progress"
     );
-    let row = session.row(&sql, &[&run.id, &run.phase, &run.phase_started_at, &run.ended_at]).await?;
+    let row = session
+        .row(
+            &sql,
+            &[&run.id, &run.phase, &run.phase_started_at, &run.ended_at],
+        )
+        .await?;
     Ok(PhaseProgress {
         ranges: row.get("ranges"),
         ranges_done: row.get("ranges_done"),

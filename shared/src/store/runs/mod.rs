@@ -31,7 +31,11 @@ pub struct NewRun {
 }
 
 /// `rest` follows `WHERE`.
-pub(crate) async fn select(session: &Session, rest: &str, params: &[&dyn Param]) -> Result<Vec<Run>> {
+pub(crate) async fn select(
+    session: &Session,
+    rest: &str,
+    params: &[&dyn Param],
+) -> Result<Vec<Run>> {
     let sql = format!("SELECT to_jsonb(runs) FROM freshet.runs WHERE {rest}");
     let runs = session.column(&sql, params).await?;
     Ok(runs.into_iter().map(|Json(run)| run).collect())
@@ -45,18 +49,28 @@ impl Run {
     }
 
     pub(crate) async fn get_running(session: &Session, id: i64) -> Result<Option<Run>> {
-        Ok(select(session, "id = $1 AND state = 'running'", &[&id]).await?.pop())
+        Ok(select(session, "id = $1 AND state = 'running'", &[&id])
+            .await?
+            .pop())
     }
 
     /// The same, locked until the transaction ends.
     pub(crate) async fn lock_running(session: &Session, id: i64) -> Result<Option<Run>> {
-        Ok(select(session, "id = $1 AND state = 'running' FOR NO KEY UPDATE", &[&id]).await?.pop())
+        Ok(select(
+            session,
+            "id = $1 AND state = 'running' FOR NO KEY UPDATE",
+            &[&id],
+        )
+        .await?
+        .pop())
     }
 
     /// The running one. There is at most one for each collection and kind.
     pub async fn active(session: &Session, collection: &str, kind: RunKind) -> Result<Option<Run>> {
         let rest = "collection = $1 AND kind = $2 AND state = 'running'";
-        Ok(select(session, rest, &[&collection, &kind.name()]).await?.pop())
+        Ok(select(session, rest, &[&collection, &kind.name()])
+            .await?
+            .pop())
     }
 
     /// Those of every collection and kind.
@@ -76,7 +90,11 @@ impl Run {
 
     /// The refresh that built the index.
     pub async fn refresh_of_index(session: &Session, index_id: i64) -> Result<Option<Run>> {
-        Ok(select(session, "kind = 'refresh' AND index_id = $1", &[&index_id]).await?.pop())
+        Ok(
+            select(session, "kind = 'refresh' AND index_id = $1", &[&index_id])
+                .await?
+                .pop(),
+        )
     }
 
     /// The refresh whose index is held, or that was cut short after it had moved the aliases.
@@ -92,7 +110,12 @@ impl Run {
 
     /// Asks the table, since the run may have been cancelled after it was read.
     pub async fn is_running(&self, session: &Session) -> Result<bool> {
-        session.value("SELECT state = 'running' FROM freshet.runs WHERE id = $1", &[&self.id]).await
+        session
+            .value(
+                "SELECT state = 'running' FROM freshet.runs WHERE id = $1",
+                &[&self.id],
+            )
+            .await
     }
 }
 
@@ -101,7 +124,12 @@ impl Run {
     /// The stored row changes, and `self` does not.
     pub async fn set_params(&self, session: &Session, params: impl Serialize) -> Result<()> {
         let params = serde_json::to_value(params)?;
-        session.run("UPDATE freshet.runs SET params = $2 WHERE id = $1", &[&self.id, &params]).await
+        session
+            .run(
+                "UPDATE freshet.runs SET params = $2 WHERE id = $1",
+                &[&self.id, &params],
+            )
+            .await
     }
 
     /// Sets a held or failed run going again, in `phase`. Returns whether it was either.
@@ -130,14 +158,34 @@ impl Run {
     }
 }
 
-pub(crate) async fn insert(session: &Session, collection: &str, kind: RunKind, new: &NewRun) -> Result<i64> {
+pub(crate) async fn insert(
+    session: &Session,
+    collection: &str,
+    kind: RunKind,
+    new: &NewRun,
+) -> Result<i64> {
     let sql = "
         INSERT INTO freshet.runs (collection, kind, params, index_id, dry_run)
         VALUES ($1, $2, $3, $4, $5) RETURNING id";
-    session.value(sql, &[&collection, &kind.name(), &new.params, &new.index_id, &new.dry_run]).await
+    session
+        .value(
+            sql,
+            &[
+                &collection,
+                &kind.name(),
+                &new.params,
+                &new.index_id,
+                &new.dry_run,
+            ],
+        )
+        .await
 }
 
-pub(crate) async fn ids_before_the_latest(session: &Session, collection: &str, kind: RunKind) -> Result<Vec<i64>> {
+pub(crate) async fn ids_before_the_latest(
+    session: &Session,
+    collection: &str,
+    kind: RunKind,
+) -> Result<Vec<i64>> {
     let sql = "
         SELECT id FROM freshet.runs WHERE collection = $1 AND kind = $2 ORDER BY id DESC OFFSET 1";
     session.column(sql, &[&collection, &kind.name()]).await
@@ -160,7 +208,12 @@ pub(crate) async fn end(session: &Session, id: i64, state: State, report: &Repor
 }
 
 /// The failure counts once `delay` has passed.
-pub(crate) async fn set_failure(session: &Session, id: i64, cause: &str, delay: Duration) -> Result<()> {
+pub(crate) async fn set_failure(
+    session: &Session,
+    id: i64,
+    cause: &str,
+    delay: Duration,
+) -> Result<()> {
     let sql = "
         UPDATE freshet.runs SET failure = $2, failed_at = now() + make_interval(secs => $3)
         WHERE id = $1";
@@ -176,5 +229,7 @@ pub(crate) async fn clear_failure(session: &Session, id: i64) -> Result<()> {
 
 pub(crate) async fn mark_crash_reported(session: &Session, id: i64) -> Result<()> {
     let sql = "UPDATE freshet.runs SET failure = $3 WHERE id = $1 AND failure = $2";
-    session.run(sql, &[&id, &CRASHED, &CRASHED_AND_REPORTED]).await
+    session
+        .run(sql, &[&id, &CRASHED, &CRASHED_AND_REPORTED])
+        .await
 }

@@ -91,12 +91,22 @@ impl Run {
     /// Such as "refresh of products (run 7)".
     pub fn title(&self) -> String {
         let dry = if self.dry_run { ", dry" } else { "" };
-        format!("{} of {} (run {}{dry})", self.kind.name(), self.collection, self.id)
+        format!(
+            "{} of {} (run {}{dry})",
+            self.kind.name(),
+            self.collection,
+            self.id
+        )
     }
 
     /// How it ended, for people.
     pub fn summary(&self, state: State, report: &Report) -> String {
-        let mut lines = vec![format!("{}: {} after {}", self.title(), state.name(), self.duration())];
+        let mut lines = vec![format!(
+            "{}: {} after {}",
+            self.title(),
+            state.name(),
+            self.duration()
+        )];
         lines.extend(report.cause.clone());
         if !report.counts.0.is_empty() {
             lines.push(report.counts.to_string());

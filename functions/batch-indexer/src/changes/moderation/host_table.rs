@@ -15,15 +15,24 @@ pub(super) struct HostTable<'a> {
 
 impl<'a> HostTable<'a> {
     pub fn new(table: Table, collection: &'a Collection) -> Self {
-        Self { table, identifier_column: &collection.identifier }
+        Self {
+            table,
+            identifier_column: &collection.identifier,
+        }
     }
 
-    /// Returns those that it did not list before. A required timestamp with no default gets the time.
+    /// Returns those that it did not list before. A required timestamp with no default gets the
+    /// time.
     pub async fn insert(&self, session: &Session, identifiers: &[String]) -> Result<Vec<String>> {
         let identifier = self.table.key(self.identifier_column)?;
         let mut columns = vec![quote_name(self.identifier_column)];
         let mut values = vec![identifier.cast("asked")];
-        for column in self.table.columns.iter().filter(|column| needs_a_time(column)) {
+        for column in self
+            .table
+            .columns
+            .iter()
+            .filter(|column| needs_a_time(column))
+        {
             columns.push(quote_name(&column.name));
             values.push("now()".into());
         }
@@ -75,7 +84,10 @@ pub(super) async fn without_a_row(
     collection: &Collection,
     identifiers: &[String],
 ) -> Result<Vec<String>> {
-    let session = postgres.with_lock_patience(Duration::ZERO).source_session(collection).await?;
+    let session = postgres
+        .with_lock_patience(Duration::ZERO)
+        .source_session(collection)
+        .await?;
     let table = Table::require(&session, &collection.table).await?;
     let identifier = table.key(&collection.identifier)?;
     let sql = format!(

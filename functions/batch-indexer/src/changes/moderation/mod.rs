@@ -60,20 +60,24 @@ impl ModerationCounts {
             let count = self.malformed.len();
             let expected = self.expected;
             return Err(usage!(
-                "{first:.100?} is not {expected} ({count} such identifiers); correct those and send them again"
+                "{first:.100?} is not {expected} ({count} such identifiers); \
+                 correct those and send them again"
             ));
         }
         match &self.host_table_failure {
-            Some(cause) => {
-                Err(refused!("{cause}; the decision is recorded, and `freshet sync` writes it there once it can"))
-            }
+            Some(cause) => Err(refused!(
+                "{cause}; the decision is recorded, and `freshet sync` writes it there once it can"
+            )),
             None => Ok(()),
         }
     }
 
-    /// Whether searches may still not show the decision, because one of its rows waits in the urgent lane.
+    /// Whether searches may still not show the decision, because one of its rows waits in the
+    /// urgent lane.
     pub async fn is_waiting(&self, session: &Session, collection: &Collection) -> Result<bool> {
-        ChangeQueue::of(&collection.name).has_urgent(session, &self.queued).await
+        ChangeQueue::of(&collection.name)
+            .has_urgent(session, &self.queued)
+            .await
     }
 }
 
@@ -86,10 +90,15 @@ pub async fn moderate(
     decided_at: Option<DateTime<Utc>>,
 ) -> Result<ModerationCounts> {
     if identifiers.len() > MAX_IDENTIFIERS {
-        return Err(usage!("one decision names {} rows; send at most {MAX_IDENTIFIERS} at a time", identifiers.len()));
+        return Err(usage!(
+            "one decision names {} rows; send at most {MAX_IDENTIFIERS} at a time",
+            identifiers.len()
+        ));
     }
     if let Some(time) = decided_at.filter(|time| *time > Utc::now() + MAX_CLOCK_SKEW) {
-        return Err(usage!("decided_at is {time}, which is in the future; check the sender's clock and time zone"));
+        return Err(usage!(
+            "decided_at is {time}, which is in the future; check the sender's clock and time zone"
+        ));
     }
     let postgres = delivery.postgres()?.with_lock_patience(LOCK_PATIENCE);
     let aspect = match action {
@@ -102,16 +111,26 @@ pub async fn moderate(
     let mut malformed = Vec::new();
     for text in identifiers {
         match key_type.canonical(text) {
-            Some(identifier) if identifier.len() <= MAX_IDENTIFIER_BYTES => drop(well_formed.insert(identifier)),
+            Some(identifier) if identifier.len() <= MAX_IDENTIFIER_BYTES => {
+                drop(well_formed.insert(identifier))
+            }
             _ => malformed.push(text.clone()),
         }
     }
     let identifiers = &Vec::from_iter(well_formed);
     let active = matches!(action, Action::Mark | Action::Deindex);
-    let decision = Decision { collection: &collection.name, aspect, active, identifiers, decided_at };
+    let decision = Decision {
+        collection: &collection.name,
+        aspect,
+        active,
+        identifiers,
+        decided_at,
+    };
     let recorded = record::record(&postgres, collection, &decision).await?;
     // Only for the caller's information, so a table that cannot be read now is no reason to fail.
-    let not_in_table = host_table::without_a_row(&postgres, collection, identifiers).await.unwrap_or_default();
+    let not_in_table = host_table::without_a_row(&postgres, collection, identifiers)
+        .await
+        .unwrap_or_default();
 
     Ok(ModerationCounts {
         applied: recorded.applied.len(),
@@ -124,14 +143,28 @@ pub async fn moderate(
     })
 }
 
-/// By the collection's table or, where a migration has taken that away and an index is live, by what is left.
-async fn identifier_type(session: &Session, collection: &Collection, aspect: Aspect) -> Result<KeyType> {
-    let type_in = |table: Table| table.key(&collection.identifier).map(|identifier| identifier.key_type());
-    let error = match Table::require(session, &collection.table).await.and_then(type_in) {
+/// By the collection's table or, where a migration has taken that away and an index is live, by
+/// what is left.
+async fn identifier_type(
+    session: &Session,
+    collection: &Collection,
+    aspect: Aspect,
+) -> Result<KeyType> {
+    let type_in = |table: Table| {
+        table
+            .key(&collection.identifier)
+            .map(|identifier| identifier.key_type())
+    };
+    let error = match Table::require(session, &collection.table)
+        .await
+        .and_then(type_in)
+    {
         Ok(key_type) => return Ok(key_type),
         Err(error) => error,
     };
-    let Some(live) = Index::in_state(session, &collection.name, IndexState::Live).await? else { return Err(error) };
+    let Some(live) = Index::in_state(session, &collection.name, IndexState::Live).await? else {
+        return Err(error);
+    };
     let mut others = Vec::new();
     if let Some(oid) = live.table {
         others.extend(Table::by_oid(session, oid).await?);

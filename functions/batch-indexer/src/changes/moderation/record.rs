@@ -19,29 +19,50 @@ pub(super) struct Recorded {
     pub host_table_failure: Option<String>,
 }
 
-pub(super) async fn record(postgres: &Postgres, collection: &Collection, decision: &Decision<'_>) -> Result<Recorded> {
+pub(super) async fn record(
+    postgres: &Postgres,
+    collection: &Collection,
+    decision: &Decision<'_>,
+) -> Result<Recorded> {
     let Some(name) = decision.aspect.host_table(collection) else {
         let transaction = postgres.begin_short().await?;
         let applied = record_and_queue(&transaction, collection, decision).await?;
         transaction.commit().await?;
-        return Ok(Recorded { applied, host_table_failure: None });
+        return Ok(Recorded {
+            applied,
+            host_table_failure: None,
+        });
     };
-    let error = match postgres.retry_while_locked(|| record_with_table(postgres, collection, decision, name)).await {
-        Ok(applied) => return Ok(Recorded { applied, host_table_failure: None }),
+    let error = match postgres
+        .retry_while_locked(|| record_with_table(postgres, collection, decision, name))
+        .await
+    {
+        Ok(applied) => {
+            return Ok(Recorded {
+                applied,
+                host_table_failure: None,
+            });
+        }
         Err(error) => error,
     };
     let cause = format!("{name} cannot be written: {error:#}");
     let applied = record_as_unsettled(postgres, collection, decision, name, &cause).await?;
-    // A row is hidden at once, and a lock passes by itself. Showing a row has to wait for that table.
+    // A row is hidden at once, and a lock passes by itself. Showing a row has to wait for that
+    // table.
     let is_carried_out = decision.active && postgres::is_locked(&error);
-    Ok(Recorded { applied, host_table_failure: (!is_carried_out).then_some(cause) })
+    Ok(Recorded {
+        applied,
+        host_table_failure: (!is_carried_out).then_some(cause),
+    })
 }
 
 /// Makes freshet's decisions for a collection take turns, and keeps its triggers from recording
 /// them a second time.
 pub(super) async fn take_turn(transaction: &Transaction, collection: &Collection) -> Result<()> {
     Capture::of(collection).silence(transaction).await?;
-    transaction.lock(&format!("moderate {}", collection.name)).await
+    transaction
+        .lock(&format!("moderate {}", collection.name))
+        .await
 }
 
 async fn record_with_table(
@@ -61,7 +82,9 @@ async fn record_with_table(
         table.delete(&transaction, &applied).await?;
     }
     if !writers.is_empty() {
-        unsettled(decision, &applied).add(&transaction, &writers, None).await?;
+        unsettled(decision, &applied)
+            .add(&transaction, &writers, None)
+            .await?;
     }
     transaction.commit().await?;
     Ok(applied)
@@ -77,10 +100,16 @@ async fn record_as_unsettled(
     let transaction = postgres.begin_short().await?;
     let applied = record_and_queue(&transaction, collection, decision).await?;
     let writers = match Table::find(&transaction, name).await? {
-        Some(table) => HostTable::new(table, collection).open_writers(&transaction).await?,
+        Some(table) => {
+            HostTable::new(table, collection)
+                .open_writers(&transaction)
+                .await?
+        }
         None => Vec::new(),
     };
-    unsettled(decision, &applied).add(&transaction, &writers, Some(cause)).await?;
+    unsettled(decision, &applied)
+        .add(&transaction, &writers, Some(cause))
+        .await?;
     transaction.commit().await?;
     Ok(applied)
 }
@@ -94,10 +123,16 @@ async fn record_and_queue(
     take_turn(transaction, collection).await?;
     let applied = decisions::record(transaction, decision).await?;
     unsettled(decision, &applied).delete(transaction).await?;
-    ChangeQueue::of(&collection.name).add_identifiers(transaction, Lane::Urgent, Caches::Purge, &applied).await?;
+    ChangeQueue::of(&collection.name)
+        .add_identifiers(transaction, Lane::Urgent, Caches::Purge, &applied)
+        .await?;
     Ok(applied)
 }
 
 fn unsettled<'a>(decision: &Decision<'a>, identifiers: &'a [String]) -> Unsettled<'a> {
-    Unsettled { collection: decision.collection, aspect: decision.aspect, identifiers }
+    Unsettled {
+        collection: decision.collection,
+        aspect: decision.aspect,
+        identifiers,
+    }
 }

@@ -29,14 +29,21 @@ pub(crate) async fn settle_decisions(postgres: &Postgres, collection: &Collectio
     let ready = unsettled_decisions::ready(&postgres.session().await?, &collection.name).await?;
     let mut has_queued = false;
     for group in &ready {
-        let all = Unsettled { collection: &collection.name, aspect: group.aspect, identifiers: &group.identifiers };
+        let all = Unsettled {
+            collection: &collection.name,
+            aspect: group.aspect,
+            identifiers: &group.identifiers,
+        };
         match attempt(postgres, collection, all).await? {
             Attempt::QueuedChanges => has_queued = true,
             // One row that breaks a constraint must not hold up the others.
-            Attempt::Failed { may_be_one_row: true } if all.identifiers.len() > 1 => {
+            Attempt::Failed {
+                may_be_one_row: true,
+            } if all.identifiers.len() > 1 => {
                 for identifiers in all.identifiers.chunks(1).take(SINGLE_ATTEMPTS) {
                     let one = Unsettled { identifiers, ..all };
-                    has_queued |= attempt(postgres, collection, one).await? == Attempt::QueuedChanges;
+                    has_queued |=
+                        attempt(postgres, collection, one).await? == Attempt::QueuedChanges;
                 }
             }
             Attempt::ChangedNothing | Attempt::Failed { .. } => {}
@@ -46,28 +53,52 @@ pub(crate) async fn settle_decisions(postgres: &Postgres, collection: &Collectio
 }
 
 /// Why some decisions are not in the application's tables, if any should be by now.
-pub(crate) async fn describe_unsettled(session: &Session, collection: &Collection) -> Result<Option<String>> {
-    let Some(overdue) = unsettled_decisions::overdue(session, &collection.name).await? else { return Ok(None) };
-    let cause = overdue.failure.as_deref().unwrap_or("another transaction was writing that table");
+pub(crate) async fn describe_unsettled(
+    session: &Session,
+    collection: &Collection,
+) -> Result<Option<String>> {
+    let Some(overdue) = unsettled_decisions::overdue(session, &collection.name).await? else {
+        return Ok(None);
+    };
+    let cause = overdue
+        .failure
+        .as_deref()
+        .unwrap_or("another transaction was writing that table");
     Ok(Some(format!(
-        "{} decisions, such as that on {:?}, are not yet in mature_table or deleted_table ({cause}); `freshet sync` writes them",
+        "{} decisions, such as that on {:?}, are not yet in mature_table or deleted_table \
+         ({cause}); `freshet sync` writes them",
         overdue.decisions, overdue.example
     )))
 }
 
-async fn attempt(postgres: &Postgres, collection: &Collection, unsettled: Unsettled<'_>) -> Result<Attempt> {
-    match postgres.retry_while_locked(|| write_due(postgres, collection, unsettled)).await {
+async fn attempt(
+    postgres: &Postgres,
+    collection: &Collection,
+    unsettled: Unsettled<'_>,
+) -> Result<Attempt> {
+    match postgres
+        .retry_while_locked(|| write_due(postgres, collection, unsettled))
+        .await
+    {
         Ok(changed) if changed.is_empty() => Ok(Attempt::ChangedNothing),
         Ok(_) => Ok(Attempt::QueuedChanges),
         Err(error) => {
-            unsettled.record_failure(&postgres.session().await?, &format!("{error:#}")).await?;
-            Ok(Attempt::Failed { may_be_one_row: postgres::may_come_from_a_row(&error) })
+            unsettled
+                .record_failure(&postgres.session().await?, &format!("{error:#}"))
+                .await?;
+            Ok(Attempt::Failed {
+                may_be_one_row: postgres::may_come_from_a_row(&error),
+            })
         }
     }
 }
 
 /// One transaction. Returns the identifiers for which the table changed.
-async fn write_due(postgres: &Postgres, collection: &Collection, unsettled: Unsettled<'_>) -> Result<Vec<String>> {
+async fn write_due(
+    postgres: &Postgres,
+    collection: &Collection,
+    unsettled: Unsettled<'_>,
+) -> Result<Vec<String>> {
     let transaction = postgres.begin_on_source(collection).await?;
     take_turn(&transaction, collection).await?;
     let due = unsettled.take_due(&transaction).await?;
@@ -84,7 +115,9 @@ async fn write_due(postgres: &Postgres, collection: &Collection, unsettled: Unse
             });
         }
     }
-    ChangeQueue::of(&collection.name).add_identifiers(&transaction, Lane::Urgent, Caches::Purge, &changed).await?;
+    ChangeQueue::of(&collection.name)
+        .add_identifiers(&transaction, Lane::Urgent, Caches::Purge, &changed)
+        .await?;
     transaction.commit().await?;
     Ok(changed)
 }

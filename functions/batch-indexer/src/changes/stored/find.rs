@@ -33,13 +33,30 @@ pub(super) async fn by_identifier(
     Ok(documents)
 }
 
-/// Fails unless a document of the index can be found by its identifier, since otherwise every decision would pass unseen.
-pub(super) async fn check_findable(engine: &Engine, collection: &Collection, index: &str) -> Result<()> {
-    let answer = engine.search(index, &json!({"size": 1, "version": true})).await?.unwrap_or_default();
-    let Some(hit) = answer.pointer("/hits/hits/0") else { return Ok(()) };
+/// Fails unless a document of the index can be found by its identifier, since otherwise every
+/// decision would pass unseen.
+pub(super) async fn check_findable(
+    engine: &Engine,
+    collection: &Collection,
+    index: &str,
+) -> Result<()> {
+    let answer = engine
+        .search(index, &json!({"size": 1, "version": true}))
+        .await?
+        .unwrap_or_default();
+    let Some(hit) = answer.pointer("/hits/hits/0") else {
+        return Ok(());
+    };
     let sample = stored_document(collection, serde_json::from_str(&hit.to_string())?);
     let is_findable = if collection.identifier_of(&sample.source).is_some() {
-        !by_identifier(engine, collection, index, std::slice::from_ref(&sample.identifier)).await?.is_empty()
+        !by_identifier(
+            engine,
+            collection,
+            index,
+            std::slice::from_ref(&sample.identifier),
+        )
+        .await?
+        .is_empty()
     } else {
         // Where the two differ, a number is the key and not the identifier.
         collection.identifier == collection.key || KeyType::Integer.canonical(&sample.id).is_none()
@@ -63,13 +80,25 @@ fn query(collection: &Collection, identifiers: &[String]) -> Value {
         json!({"terms": {collection.identifier_field(): identifiers}}),
         json!({"terms": {format!("{field}.keyword"): identifiers}}),
     ];
-    let phrase = |identifier| json!({"multi_match": {"query": identifier, "type": "phrase", "fields": [field], "lenient": true}});
+    let phrase = |identifier| {
+        json!({
+            "multi_match": {"query": identifier, "type": "phrase", "fields": [field], "lenient": true},
+        })
+    };
     clauses.extend(identifiers.iter().map(phrase));
     json!({"bool": {"should": clauses}})
 }
 
 fn stored_document(collection: &Collection, hit: Hit) -> StoredDocument {
     let source = hit.document();
-    let identifier = collection.identifier_of(&source).unwrap_or_else(|| hit.id.clone());
-    StoredDocument { id: hit.id, identifier, routing: hit.routing, version: hit.version.or(Some(0)), source }
+    let identifier = collection
+        .identifier_of(&source)
+        .unwrap_or_else(|| hit.id.clone());
+    StoredDocument {
+        id: hit.id,
+        identifier,
+        routing: hit.routing,
+        version: hit.version.or(Some(0)),
+        source,
+    }
 }

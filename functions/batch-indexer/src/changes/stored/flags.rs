@@ -57,9 +57,16 @@ impl ModerationFlags {
         let merged = self.provider_flag.unwrap_or(document["mature"] == true);
         let provider_flag = stored.map_or(merged, |stored| stored.provider_supplied_sensitivity);
         if let Some(stored) = stored {
-            document["sensitivity"] = json!(Sensitivity::new(stored.sensitive_text, self.is_marked, provider_flag));
+            document["sensitivity"] = json!(Sensitivity::new(
+                stored.sensitive_text,
+                self.is_marked,
+                provider_flag
+            ));
         }
-        if stored.is_none() || document.get("mature").is_some() || (self.is_marked && collection.legacy_fields) {
+        if stored.is_none()
+            || document.get("mature").is_some()
+            || (self.is_marked && collection.legacy_fields)
+        {
             document["mature"] = (self.is_marked || provider_flag).into();
         }
         document
@@ -75,13 +82,18 @@ pub(super) async fn read(
     scope: Scope,
 ) -> Result<HashMap<String, ModerationFlags>> {
     let session = postgres.source_session(collection).await?;
-    let mut flags: HashMap<String, ModerationFlags> =
-        identifiers.iter().map(|identifier| (identifier.clone(), ModerationFlags::default())).collect();
+    let mut flags: HashMap<String, ModerationFlags> = identifiers
+        .iter()
+        .map(|identifier| (identifier.clone(), ModerationFlags::default()))
+        .collect();
     for identifier in decided(&session, collection, Aspect::Deindexed, identifiers, scope).await? {
         flags.entry(identifier).or_default().is_deindexed = true;
     }
-    let indexed: Vec<String> =
-        identifiers.iter().filter(|identifier| !flags[*identifier].is_deindexed).cloned().collect();
+    let indexed: Vec<String> = identifiers
+        .iter()
+        .filter(|identifier| !flags[*identifier].is_deindexed)
+        .cloned()
+        .collect();
     if scope == Scope::OnlyDeindexing || indexed.is_empty() {
         return Ok(flags);
     }
@@ -127,9 +139,13 @@ async fn decided(
     // The record may lack what the application decided without triggers, so it may hide a document
     // and never show one. Only `Scope::Everything` would put a deindexed document back.
     let hidden = by_record().await?;
-    let shows_nothing =
-        hidden.len() >= identifiers.len() || (aspect == Aspect::Deindexed && scope != Scope::Everything);
-    if shows_nothing { Ok(hidden) } else { Err(error) }
+    let shows_nothing = hidden.len() >= identifiers.len()
+        || (aspect == Aspect::Deindexed && scope != Scope::Everything);
+    if shows_nothing {
+        Ok(hidden)
+    } else {
+        Err(error)
+    }
 }
 
 fn is_out_of_reach(error: &anyhow::Error) -> bool {
@@ -144,14 +160,24 @@ async fn flagged_by_provider(
     identifiers: &[String],
 ) -> Result<Vec<String>> {
     let table = Table::require(&postgres.session().await?, &collection.table).await?;
-    let reader = Reader::of_table(postgres, settings, collection, table.oid, CompiledRules::default()).await?;
+    let reader = Reader::of_table(
+        postgres,
+        settings,
+        collection,
+        table.oid,
+        CompiledRules::default(),
+    )
+    .await?;
     let mut reader = reader.with_context(|| format!("{} was dropped just now", table.name))?;
     let rows = reader.find_by_identifiers(identifiers).await?;
     let keys: Vec<String> = rows.into_iter().map(|row| row.key).collect();
     let mut cursor = ReadCursor::keys(&keys);
     let mut flagged = Vec::new();
     while let Some(page) = reader.next(&mut cursor).await? {
-        let entries = page.entries.into_iter().filter(|entry| entry.sensitivity.provider_supplied_sensitivity);
+        let entries = page
+            .entries
+            .into_iter()
+            .filter(|entry| entry.sensitivity.provider_supplied_sensitivity);
         flagged.extend(entries.map(|entry| entry.identifier));
     }
     Ok(flagged)

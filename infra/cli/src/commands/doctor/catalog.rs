@@ -9,7 +9,9 @@ pub async fn is_standby(session: &Session) -> Result<bool> {
 }
 
 pub async fn is_read_only(session: &Session) -> Result<bool> {
-    session.value("SELECT current_setting('transaction_read_only')::bool", &[]).await
+    session
+        .value("SELECT current_setting('transaction_read_only')::bool", &[])
+        .await
 }
 
 pub async fn may_insert_and_delete(session: &Session, table: &Table) -> Result<bool> {

@@ -18,8 +18,9 @@ use crate::commands::collections::describe;
 pub async fn orphans(delivery: &Delivery) -> CheckResult {
     let orphans = orphans::list(&delivery.session().await?, &delivery.settings).await?;
     let unexplained = orphans.iter().filter(|orphan| !orphan.is_kept);
-    let findings: Vec<_> =
-        unexplained.map(|orphan| format!("{}; {}", describe(orphan), orphan.choices("NEW"))).collect();
+    let findings: Vec<_> = unexplained
+        .map(|orphan| format!("{}; {}", describe(orphan), orphan.choices("NEW")))
+        .collect();
     ensure!(findings.is_empty(), "{}", findings.join("\n      "));
     ok(format!("{} that other settings files run", orphans.len()))
 }
@@ -29,7 +30,9 @@ pub async fn table(delivery: &Delivery, collection: &Collection) -> CheckResult 
     let session = postgres.source_session(collection).await?;
     let source = SourceQuery::current(&session, collection).await?;
     source.check(&session).await?;
-    let Table { name, kind, oid, .. } = &source.table;
+    let Table {
+        name, kind, oid, ..
+    } = &source.table;
     if *kind == TableKind::View {
         // Its first page may take all of the view to compute.
         return ok(name);
@@ -40,16 +43,31 @@ pub async fn table(delivery: &Delivery, collection: &Collection) -> CheckResult 
             "{name} has no index that starts with {column:?}; create a unique one"
         );
     }
-    let mut reader = Reader::of_table(&postgres, &delivery.settings, collection, *oid, CompiledRules::default())
+    let mut reader = Reader::of_table(
+        &postgres,
+        &delivery.settings,
+        collection,
+        *oid,
+        CompiledRules::default(),
+    )
+    .await?
+    .context("it was dropped just now")?;
+    let page = reader
+        .next(&mut ReadCursor::default())
         .await?
-        .context("it was dropped just now")?;
-    let page = reader.next(&mut ReadCursor::default()).await?.unwrap_or_default();
-    page.refused.first().map_or(ok(name), |refusal| note(format!("{name}; {}", refusal.headline())))
+        .unwrap_or_default();
+    page.refused.first().map_or(ok(name), |refusal| {
+        note(format!("{name}; {}", refusal.headline()))
+    })
 }
 
 pub async fn moderation(delivery: &Delivery, collection: &Collection) -> CheckResult {
     let session = delivery.session().await?;
-    for name in collection.mature_table.iter().chain(&collection.deleted_table) {
+    for name in collection
+        .mature_table
+        .iter()
+        .chain(&collection.deleted_table)
+    {
         let table = Table::require(&session, name).await?;
         ensure!(
             catalog::may_insert_and_delete(&session, &table).await?,
@@ -62,8 +80,13 @@ pub async fn moderation(delivery: &Delivery, collection: &Collection) -> CheckRe
 
 pub async fn triggers(delivery: &Delivery, collection: &Collection) -> CheckResult {
     let install = format!("`freshet triggers install {}`", collection.name);
-    let Some(gaps) = Capture::of(collection).gaps(&delivery.session().await?).await? else {
-        return note(format!("none, so your own writes wait for a reprocess or a refresh; {install} adds them"));
+    let Some(gaps) = Capture::of(collection)
+        .gaps(&delivery.session().await?)
+        .await?
+    else {
+        return note(format!(
+            "none, so your own writes wait for a reprocess or a refresh; {install} adds them"
+        ));
     };
     ensure!(
         gaps.is_empty(),
@@ -87,7 +110,8 @@ pub async fn changes(delivery: &Delivery, collection: &Collection) -> CheckResul
     let age = backlog.oldest_seconds;
     ensure!(
         age < 900,
-        "a change has waited for {age} s; keep `freshet sync --follow` running, or check the stack's schedule"
+        "a change has waited for {age} s; \
+         keep `freshet sync --follow` running, or check the stack's schedule"
     );
     ok(format!("{} queued", backlog.changes))
 }
@@ -103,6 +127,9 @@ pub async fn popularity(delivery: &Delivery, collection: &Collection) -> CheckRe
     }
     match catalog.metrics_table().await {
         Err(error) => note(error.to_string()),
-        Ok(metrics) => catalog.check_privileges(&metrics).await.and_then(|()| ok("set up")),
+        Ok(metrics) => catalog
+            .check_privileges(&metrics)
+            .await
+            .and_then(|()| ok("set up")),
     }
 }

@@ -1,4 +1,5 @@
-//! `doctor`'s checks of a collection in the search engine. It touches Postgres and the search engine.
+//! `doctor`'s checks of a collection in the search engine. It touches Postgres and the search
+//! engine.
 
 use anyhow::{Context, Result, bail, ensure};
 use batch_indexer::health;
@@ -19,13 +20,20 @@ pub async fn live_index(delivery: &Delivery, collection: &Collection) -> CheckRe
     let session = clients.postgres.session().await?;
     let Collection { name, alias, .. } = collection;
     let refresh = format!("run `freshet refresh {name}`");
-    let links = engine.links(&[alias.clone(), collection.filtered_alias()]).await?;
+    let links = engine
+        .links(&[alias.clone(), collection.filtered_alias()])
+        .await?;
     let indices = Index::targets(&session, name).await?;
-    indices.iter().try_for_each(|index| index.require_alias_of(collection))?;
+    indices
+        .iter()
+        .try_for_each(|index| index.require_alias_of(collection))?;
     if let Some(problem) = health::alias_problem(clients, collection).await? {
         bail!("{problem}");
     }
-    let Some(live) = indices.iter().find(|index| index.state == IndexState::Live && index.pin.is_some()) else {
+    let Some(live) = indices
+        .iter()
+        .find(|index| index.state == IndexState::Live && index.pin.is_some())
+    else {
         if !links.is_empty() {
             batch_indexer::changes::check_adoptable(clients, collection).await?;
         }
@@ -33,7 +41,11 @@ pub async fn live_index(delivery: &Delivery, collection: &Collection) -> CheckRe
     };
 
     let filtered = collection.filtered_alias();
-    let points_at_it = |alias: &String| links.iter().any(|link| link.alias == *alias && link.index == live.name);
+    let points_at_it = |alias: &String| {
+        links
+            .iter()
+            .any(|link| link.alias == *alias && link.index == live.name)
+    };
     ensure!(
         points_at_it(alias) && (points_at_it(&filtered) || !collection.legacy_fields),
         "{alias} or {filtered} does not point at {}; {refresh}",
@@ -54,13 +66,19 @@ pub async fn live_index(delivery: &Delivery, collection: &Collection) -> CheckRe
         table.name
     );
     let source = SourceQuery::bind(&session, collection, table).await?;
-    IndexComparer::new(engine, live).check_mapping(&source).await?;
-    for index in indices.iter().filter(|index| index.pin.is_some() && index.state != IndexState::Building) {
+    IndexComparer::new(engine, live)
+        .check_mapping(&source)
+        .await?;
+    for index in indices
+        .iter()
+        .filter(|index| index.pin.is_some() && index.state != IndexState::Building)
+    {
         check_takes_writes(clients, collection, index).await?;
     }
     if engine.replicates_segments(&live.name).await {
         return note(format!(
-            "{} uses segment replication, so its replicas lag; search with preference=_primary_first before you cache an answer",
+            "{} uses segment replication, so its replicas lag; \
+             search with preference=_primary_first before you cache an answer",
             live.name
         ));
     }
@@ -68,12 +86,18 @@ pub async fn live_index(delivery: &Delivery, collection: &Collection) -> CheckRe
 }
 
 /// With a real write, which conflicts on purpose and so changes nothing.
-async fn check_takes_writes(clients: &IndexClients<'_>, collection: &Collection, index: &Index) -> Result<()> {
+async fn check_takes_writes(
+    clients: &IndexClients<'_>,
+    collection: &Collection,
+    index: &Index,
+) -> Result<()> {
     let engine = &clients.engine;
     let name = &index.name;
     let found = engine.describe(&[name]).await?;
     // The next drain retires a held or former index that has been deleted.
-    let Some(info) = found.get(name) else { return Ok(()) };
+    let Some(info) = found.get(name) else {
+        return Ok(());
+    };
     let owner = Owner::of_collection(&clients.postgres.session().await?, &collection.name).await?;
     ownership::check_owner(index, name, info, &owner)?;
     let write_alias = index.write_alias();
@@ -86,19 +110,32 @@ async fn check_takes_writes(clients: &IndexClients<'_>, collection: &Collection,
         Ok(Some(refusal)) => refusal,
         Err(error) => format!("{error:#}"),
     };
-    bail!("{name} takes no write ({refusal}){}", blocking_settings(engine, name).await.unwrap_or_default())
+    bail!(
+        "{name} takes no write ({refusal}){}",
+        blocking_settings(engine, name).await.unwrap_or_default()
+    )
 }
 
 /// The blocks and pipelines that are set on the index or the cluster, as the end of a sentence.
 async fn blocking_settings(engine: &Engine, index: &str) -> Result<String> {
     let path = format!("{}/_settings?flat_settings=true", segment(index));
     let of_index = engine.json(Method::GET, &path, None).await?[index]["settings"].take();
-    let of_cluster = engine.json(Method::GET, "_cluster/settings?flat_settings=true", None).await.unwrap_or_default();
-    let groups = [&of_index, &of_cluster["persistent"], &of_cluster["transient"]];
+    let of_cluster = engine
+        .json(Method::GET, "_cluster/settings?flat_settings=true", None)
+        .await
+        .unwrap_or_default();
+    let groups = [
+        &of_index,
+        &of_cluster["persistent"],
+        &of_cluster["transient"],
+    ];
     let settings = groups.into_iter().filter_map(Value::as_object).flatten();
-    let blocking = settings
-        .filter(|(name, value)| (name.contains(".blocks.") || name.ends_with("_pipeline")) && *value != "false");
-    let named: Vec<_> = blocking.map(|(name, value)| format!("{name} = {value}")).collect();
+    let blocking = settings.filter(|(name, value)| {
+        (name.contains(".blocks.") || name.ends_with("_pipeline")) && *value != "false"
+    });
+    let named: Vec<_> = blocking
+        .map(|(name, value)| format!("{name} = {value}"))
+        .collect();
     Ok(if named.is_empty() {
         "; check its mapping and the role's privileges".into()
     } else {
@@ -106,29 +143,53 @@ async fn blocking_settings(engine: &Engine, index: &str) -> Result<String> {
     })
 }
 
-/// A template that gives every new index the collection's alias shows it to searches for a moment before freshet takes it off.
+/// A template that gives every new index the collection's alias shows it to searches for a moment
+/// before freshet takes it off.
 pub async fn templates(delivery: &Delivery, collection: &Collection) -> CheckResult {
     let engine = delivery.engine()?;
     let name = format!("{}-{}", collection.alias, "0".repeat(32));
-    let simulated =
-        engine.request(Method::POST, &format!("_index_template/_simulate_index/{}", segment(&name)), None).await?;
+    let simulated = engine
+        .request(
+            Method::POST,
+            &format!("_index_template/_simulate_index/{}", segment(&name)),
+            None,
+        )
+        .await?;
     if simulated.status == 403 {
         return note("this role may not read them");
     }
-    let mut applied = vec![simulated.parse::<Value>().context("they cannot be read")?["template"].take()];
+    let mut applied =
+        vec![simulated.parse::<Value>().context("they cannot be read")?["template"].take()];
     // The older kind applies only where none of the newer does.
     if applied[0].is_null() {
-        let older = engine.json(Method::GET, "_template", None).await.unwrap_or(json!({}));
+        let older = engine
+            .json(Method::GET, "_template", None)
+            .await
+            .unwrap_or(json!({}));
         let fits = |template: &&Value| {
-            let mut patterns = template["index_patterns"].as_array().into_iter().flatten().filter_map(Value::as_str);
+            let mut patterns = template["index_patterns"]
+                .as_array()
+                .into_iter()
+                .flatten()
+                .filter_map(Value::as_str);
             patterns.any(|pattern| matches_pattern(pattern, &name))
         };
-        applied.extend(older.as_object().into_iter().flat_map(|templates| templates.values()).filter(fits).cloned());
+        applied.extend(
+            older
+                .as_object()
+                .into_iter()
+                .flat_map(|templates| templates.values())
+                .filter(fits)
+                .cloned(),
+        );
     }
     for alias in [collection.alias.clone(), collection.filtered_alias()] {
         ensure!(
-            applied.iter().all(|template| template["aliases"].get(&alias).is_none()),
-            "one gives each new index the alias {alias}, which only a promotion may set; take the alias out of the template"
+            applied
+                .iter()
+                .all(|template| template["aliases"].get(&alias).is_none()),
+            "one gives each new index the alias {alias}, which only a promotion may set; \
+             take the alias out of the template"
         );
     }
     ok("none sets the collection's aliases")
@@ -139,7 +200,10 @@ fn matches_pattern(pattern: &str, name: &str) -> bool {
     match pattern.split_once('*') {
         None => pattern == name,
         Some((start, rest)) => name.strip_prefix(start).is_some_and(|tail| {
-            (0..=tail.len()).any(|skipped| tail.get(skipped..).is_some_and(|end| matches_pattern(rest, end)))
+            (0..=tail.len()).any(|skipped| {
+                tail.get(skipped..)
+                    .is_some_and(|end| matches_pattern(rest, end))
+            })
         }),
     }
 }

@@ -1,4 +1,5 @@
-//! `freshet doctor`. It tries what it vouches for, leaves nothing changed, and says how to fix each finding. It may touch every service.
+//! `freshet doctor`. It tries what it vouches for, leaves nothing changed, and says how to fix each
+//! finding. It may touch every service.
 
 mod catalog;
 mod collection;
@@ -57,25 +58,43 @@ struct Finding {
 impl Findings {
     /// Returns whether what depends on this can be checked.
     fn add(&mut self, subject: impl Into<String>, result: CheckResult) -> bool {
-        let Checked { level, detail } =
-            result.unwrap_or_else(|error| Checked { level: Level::Fail, detail: format!("{error:#}") });
-        self.0.push(Finding { level, subject: subject.into(), detail });
+        let Checked { level, detail } = result.unwrap_or_else(|error| Checked {
+            level: Level::Fail,
+            detail: format!("{error:#}"),
+        });
+        self.0.push(Finding {
+            level,
+            subject: subject.into(),
+            detail,
+        });
         level != Level::Fail
     }
 }
 
 fn ok(detail: impl Into<String>) -> CheckResult {
-    Ok(Checked { level: Level::Ok, detail: detail.into() })
+    Ok(Checked {
+        level: Level::Ok,
+        detail: detail.into(),
+    })
 }
 
 fn note(detail: impl Into<String>) -> CheckResult {
-    Ok(Checked { level: Level::Note, detail: detail.into() })
+    Ok(Checked {
+        level: Level::Note,
+        detail: detail.into(),
+    })
 }
 
 pub async fn doctor(app: &App) -> Result<()> {
     let delivery = &app.delivery().with_lock_patience(LOCK_PATIENCE);
     let mut findings = Findings::default();
-    findings.add("settings", delivery.variables.flag("USE_INDEX_BASED_SENSITIVITY", true).and_then(|_| ok("valid")));
+    findings.add(
+        "settings",
+        delivery
+            .variables
+            .flag("USE_INDEX_BASED_SENSITIVITY", true)
+            .and_then(|_| ok("valid")),
+    );
     let has_schema = findings.add("Postgres", services::postgres(delivery).await)
         && findings.add("schema freshet", services::schema(delivery).await);
     let has_engine = findings.add("search engine", services::engine(delivery).await);
@@ -86,7 +105,10 @@ pub async fn doctor(app: &App) -> Result<()> {
         findings.add("Cloudflare", services::cloudflare(delivery));
         findings.add(
             "Slack",
-            delivery.variables.get("SLACK_WEBHOOK_URL").map_or(note("not set, so no notices are sent"), |_| ok("set")),
+            delivery
+                .variables
+                .get("SLACK_WEBHOOK_URL")
+                .map_or(note("not set, so no notices are sent"), |_| ok("set")),
         );
         if has_schema {
             findings.add("invalidations", services::invalidations(delivery).await);
@@ -98,27 +120,66 @@ pub async fn doctor(app: &App) -> Result<()> {
             check_collection(delivery, collection, has_engine, &mut findings).await;
         }
     }
-    let line = |finding: &Finding| format!("{:4}  {}: {}", finding.level.label(), finding.subject, finding.detail);
-    app.output.lines(&findings, findings.0.iter().map(line), "")?;
-    match findings.0.iter().filter(|finding| finding.level == Level::Fail).count() {
+    let line = |finding: &Finding| {
+        format!(
+            "{:4}  {}: {}",
+            finding.level.label(),
+            finding.subject,
+            finding.detail
+        )
+    };
+    app.output
+        .lines(&findings, findings.0.iter().map(line), "")?;
+    match findings
+        .0
+        .iter()
+        .filter(|finding| finding.level == Level::Fail)
+        .count()
+    {
         0 => Ok(()),
         failed => Err(refused!("{failed} checks failed")),
     }
 }
 
-async fn check_collection(delivery: &Delivery, collection: &Collection, has_engine: bool, findings: &mut Findings) {
+async fn check_collection(
+    delivery: &Delivery,
+    collection: &Collection,
+    has_engine: bool,
+    findings: &mut Findings,
+) {
     let name = &collection.name;
-    if !findings.add(format!("{name}: table"), collection::table(delivery, collection).await) {
+    if !findings.add(
+        format!("{name}: table"),
+        collection::table(delivery, collection).await,
+    ) {
         return;
     }
-    findings.add(format!("{name}: moderation"), collection::moderation(delivery, collection).await);
-    findings.add(format!("{name}: triggers"), collection::triggers(delivery, collection).await);
-    findings.add(format!("{name}: changes"), collection::changes(delivery, collection).await);
+    findings.add(
+        format!("{name}: moderation"),
+        collection::moderation(delivery, collection).await,
+    );
+    findings.add(
+        format!("{name}: triggers"),
+        collection::triggers(delivery, collection).await,
+    );
+    findings.add(
+        format!("{name}: changes"),
+        collection::changes(delivery, collection).await,
+    );
     if collection.popularity.is_some() {
-        findings.add(format!("{name}: popularity"), collection::popularity(delivery, collection).await);
+        findings.add(
+            format!("{name}: popularity"),
+            collection::popularity(delivery, collection).await,
+        );
     }
     if has_engine {
-        findings.add(format!("{name}: index"), index::live_index(delivery, collection).await);
-        findings.add(format!("{name}: index templates"), index::templates(delivery, collection).await);
+        findings.add(
+            format!("{name}: index"),
+            index::live_index(delivery, collection).await,
+        );
+        findings.add(
+            format!("{name}: index templates"),
+            index::templates(delivery, collection).await,
+        );
     }
 }

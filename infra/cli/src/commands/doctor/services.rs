@@ -17,11 +17,15 @@ pub async fn postgres(delivery: &Delivery) -> CheckResult {
     let session = delivery.session().await?;
     let version = migrate::check_server(&session).await?;
     let is_standby = catalog::is_standby(&session).await?;
-    ensure!(!is_standby, "this is a standby, which takes no writes; point DATABASE_URL at the primary");
+    ensure!(
+        !is_standby,
+        "this is a standby, which takes no writes; point DATABASE_URL at the primary"
+    );
     let is_read_only = catalog::is_read_only(&session).await?;
     ensure!(
         !is_read_only,
-        "default_transaction_read_only is on, so nothing can be written; turn it off for freshet's role"
+        "default_transaction_read_only is on, so nothing can be written; \
+         turn it off for freshet's role"
     );
     match migrate::encoding_limit(&session).await? {
         Some(limit) => note(format!("version {version}; {limit}")),
@@ -37,7 +41,10 @@ pub async fn schema(delivery: &Delivery) -> CheckResult {
         "this role cannot write it; grant ALL on its tables and sequences, or use its owner"
     );
     if let Some(owner) = capture::owner_without_grants(&session).await? {
-        bail!("{owner}, which owns the triggers' functions, cannot write it; grant it ALL on the schema's tables");
+        bail!(
+            "{owner}, which owns the triggers' functions, cannot write it; \
+             grant it ALL on the schema's tables"
+        );
     }
     // A real write, which only uses up a number.
     take_version(&session).await.context("it takes no write")?;
@@ -55,32 +62,48 @@ pub async fn engine(delivery: &Delivery) -> CheckResult {
     let nodes = &health["number_of_data_nodes"];
     match version {
         Some(version) => ok(format!("{version}, {nodes} data nodes")),
-        None => {
-            note(format!("{nodes} data nodes; this role may not ask for the version, so check that it is supported"))
-        }
+        None => note(format!(
+            "{nodes} data nodes; this role may not ask for the version, so check that it is \
+             supported"
+        )),
     }
 }
 
 pub async fn redis(delivery: &Delivery) -> CheckResult {
-    let Some(cache) = delivery.cache()? else { return note("REDIS_URL is not set, so responses are not cached") };
+    let Some(cache) = delivery.cache()? else {
+        return note("REDIS_URL is not set, so responses are not cached");
+    };
     // No collection can have this name.
     let key = cache.keys.collection_marker("(doctor)");
-    let written = cache.all::<()>(&[cmd("SET").arg(&key).arg(1).arg("EX").arg(10).clone()]).await;
+    let written = cache
+        .all::<()>(&[cmd("SET").arg(&key).arg(1).arg("EX").arg(10).clone()])
+        .await;
     written
         .context("it takes no marker; check maxmemory, and that REDIS_URL names a primary that this user may write")?;
     let nodes = cache.nodes().await?;
     for node in &nodes {
-        cache.scan(node.as_deref(), 0, &key).await.context("its keys cannot be scanned, so no flush can work")?;
+        cache
+            .scan(node.as_deref(), 0, &key)
+            .await
+            .context("its keys cannot be scanned, so no flush can work")?;
     }
-    cache.all::<i64>(&[cmd("UNLINK").arg(&key).clone()]).await.context("its keys cannot be unlinked")?;
+    cache
+        .all::<i64>(&[cmd("UNLINK").arg(&key).clone()])
+        .await
+        .context("its keys cannot be unlinked")?;
     ok(format!("{} primaries", nodes.len()))
 }
 
 pub async fn terms(delivery: &Delivery) -> CheckResult {
     if delivery.variables.get("SENSITIVE_TERMS_URL").is_none() {
-        return note("SENSITIVE_TERMS_URL is not set, so three mock terms stand in; point it at a real list");
+        return note(
+            "SENSITIVE_TERMS_URL is not set, so three mock terms stand in; point it at a real list",
+        );
     }
-    ok(format!("{} terms", terms_fetcher::fetch(delivery).await?.terms().count()))
+    ok(format!(
+        "{} terms",
+        terms_fetcher::fetch(delivery).await?.terms().count()
+    ))
 }
 
 pub fn cloudflare(delivery: &Delivery) -> CheckResult {
@@ -94,7 +117,10 @@ pub async fn invalidations(delivery: &Delivery) -> CheckResult {
     }
     let summary = outbox::summary(&session).await?;
     match summary.cause {
-        Some(cause) => bail!("{} failed ({cause}); `freshet sync` sends them again", summary.failed),
+        Some(cause) => bail!(
+            "{} failed ({cause}); `freshet sync` sends them again",
+            summary.failed
+        ),
         None => ok("none has failed"),
     }
 }

@@ -1,4 +1,5 @@
-//! `freshet sync --follow`: the same steps in loops, which log their failures and go on. It touches Postgres, the search engine and the queues.
+//! `freshet sync --follow`: the same steps in loops, which log their failures and go on. It touches
+//! Postgres, the search engine and the queues.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -49,12 +50,16 @@ pub async fn keep_following(app: &App, channels: &Channels) -> Result<()> {
 /// stuck holds up no other.
 async fn keep_draining(app: &App, urgency: Urgency) {
     let collections = &app.services.settings.collections;
-    let signals: BTreeMap<&String, watch::Sender<()>> =
-        collections.keys().map(|name| (name, watch::Sender::new(()))).collect();
+    let signals: BTreeMap<&String, watch::Sender<()>> = collections
+        .keys()
+        .map(|name| (name, watch::Sender::new(())))
+        .collect();
     let poll = async {
         loop {
             match changes::collections_with_changes(&app.services, urgency).await {
-                Ok(busy) => busy.iter().for_each(|collection| signals[&collection.name].send_replace(())),
+                Ok(busy) => busy
+                    .iter()
+                    .for_each(|collection| signals[&collection.name].send_replace(())),
                 Err(error) => pause_after(&error).await,
             }
             sleep(POLL).await;
@@ -64,7 +69,9 @@ async fn keep_draining(app: &App, urgency: Urgency) {
         let mut signal = signals[&collection.name].subscribe();
         async move {
             while signal.changed().await.is_ok() {
-                if let Err(error) = changes::drain_collection(&app.delivery(), collection, urgency).await {
+                if let Err(error) =
+                    changes::drain_collection(&app.delivery(), collection, urgency).await
+                {
                     pause_after(&error).await;
                 }
             }
@@ -89,11 +96,15 @@ async fn keep_healthy(app: &App, collection: &Collection) {
             Ok(()) => last = None,
             Err(error) => {
                 let problem = format!("{error:#}");
-                let was_logged_lately =
-                    last.as_ref().is_some_and(|last| last.problem == problem && last.at.elapsed() < REMINDER_INTERVAL);
+                let was_logged_lately = last.as_ref().is_some_and(|last| {
+                    last.problem == problem && last.at.elapsed() < REMINDER_INTERVAL
+                });
                 if !was_logged_lately {
                     tracing::warn!("{problem}");
-                    last = Some(Logged { problem, at: Instant::now() });
+                    last = Some(Logged {
+                        problem,
+                        at: Instant::now(),
+                    });
                 }
             }
         }

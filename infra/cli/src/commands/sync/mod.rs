@@ -1,4 +1,5 @@
-//! `freshet sync`: one round of upkeep, drains and checks, which fails if anything is left wrong. It touches Postgres, the search engine and the queues.
+//! `freshet sync`: one round of upkeep, drains and checks, which fails if anything is left wrong.
+//! It touches Postgres, the search engine and the queues.
 
 mod following;
 
@@ -32,11 +33,17 @@ const BOTH_URGENCIES: [Urgency; 2] = [Urgency::Urgent, Urgency::Ordinary];
 pub async fn sync(app: &App, follow: bool) -> Result<()> {
     app.services.engine()?;
     match &app.mode {
-        Mode::Deployed(_) if follow => Err(usage!("a deployed stack drains each minute by itself; leave out --follow")),
+        Mode::Deployed(_) if follow => Err(usage!(
+            "a deployed stack drains each minute by itself; leave out --follow"
+        )),
         Mode::Deployed(_) => sync_once(app).await,
         Mode::Embedded(channels) => {
             channels.reclaim(Reclaim::All).await?;
-            if follow { following::keep_following(app, channels).await } else { sync_once(app).await }
+            if follow {
+                following::keep_following(app, channels).await
+            } else {
+                sync_once(app).await
+            }
         }
     }
 }
@@ -58,7 +65,10 @@ pub async fn failure_of_the_stack(
         return Ok(());
     }
     let recorded = problems::list(&app.services.session().await?, &collection.name).await?;
-    match recorded.iter().find(|problem| problem.subject == Subject::of_drain(urgency).name()) {
+    match recorded
+        .iter()
+        .find(|problem| problem.subject == Subject::of_drain(urgency).name())
+    {
         Some(problem) => Err(anyhow!("{}", problem.cause)),
         None => Ok(()),
     }
@@ -67,7 +77,8 @@ pub async fn failure_of_the_stack(
 /// Every step is tried for every collection, and the first failure is the command's.
 async fn sync_once(app: &App) -> Result<()> {
     let collections = || app.services.settings.collections.values();
-    let upkeep = async |collection| health::upkeep(&IndexClients::of(&app.delivery())?, collection).await;
+    let upkeep =
+        async |collection| health::upkeep(&IndexClients::of(&app.delivery())?, collection).await;
     let mut outcomes = join_all(collections().map(&upkeep)).await;
     let drained = drain_queued(app, &BOTH_URGENCIES).await;
     let queued = *drained.as_ref().unwrap_or(&0);
@@ -79,7 +90,10 @@ async fn sync_once(app: &App) -> Result<()> {
 
     let mut errors = outcomes.into_iter().filter_map(Result::err);
     let Some(first) = errors.next() else {
-        return app.output.result(json!({"changes": queued}), format!("drained {queued} changes"));
+        return app.output.result(
+            json!({"changes": queued}),
+            format!("drained {queued} changes"),
+        );
     };
     errors.for_each(|other| tracing::error!("{other:#}"));
     Err(first)
@@ -91,13 +105,24 @@ async fn make_up_for_missed_writes(app: &App, collection: &Collection) -> Result
         if !health::needs_repair(&app.delivery().postgres()?, collection).await? {
             break;
         }
-        eprintln!("some writes to {} were not queued, so every document is compared with Postgres", collection.name);
-        let id =
-            follow::request(app, RunKind::Verify, &collection.name, VerifyOptions { repair: true }, Message::Verify)
-                .await?;
+        eprintln!(
+            "some writes to {} were not queued, so every document is compared with Postgres",
+            collection.name
+        );
+        let id = follow::request(
+            app,
+            RunKind::Verify,
+            &collection.name,
+            VerifyOptions { repair: true },
+            Message::Verify,
+        )
+        .await?;
         let run = follow::wait_for_run(app, id).await?;
         if run.state != State::Done {
-            return Err(anyhow!("{}", run.summary(run.state, &run.report.clone().unwrap_or_default())));
+            return Err(anyhow!(
+                "{}",
+                run.summary(run.state, &run.report.clone().unwrap_or_default())
+            ));
         }
         drain_queued(app, &BOTH_URGENCIES).await?;
     }
@@ -122,7 +147,9 @@ async fn drain_queued(app: &App, urgencies: &[Urgency]) -> Result<i64> {
         app.finish_chain().await?;
 
         let before = left;
-        left = queued_up_to(app, urgencies, at_start.last_id).await?.changes;
+        left = queued_up_to(app, urgencies, at_start.last_id)
+            .await?
+            .changes;
         if left == 0 {
             break;
         }
@@ -132,7 +159,9 @@ async fn drain_queued(app: &App, urgencies: &[Urgency]) -> Result<i64> {
         if is_deployed {
             any_failure_of_the_stack(app, wait.elapsed()).await?;
         }
-        wait.report(format_args!("another freshet process to drain {left} changes"));
+        wait.report(format_args!(
+            "another freshet process to drain {left} changes"
+        ));
         tokio::time::sleep(POLL).await;
     }
     app.finish_chain().await?;
@@ -140,8 +169,18 @@ async fn drain_queued(app: &App, urgencies: &[Urgency]) -> Result<i64> {
 }
 
 async fn queued_up_to(app: &App, urgencies: &[Urgency], last_id: i64) -> Result<QueuedSoFar> {
-    let names: Vec<&str> = app.services.settings.collections.keys().map(String::as_str).collect();
-    let lanes: Vec<Lane> = urgencies.iter().flat_map(|urgency| lanes_of(*urgency)).copied().collect();
+    let names: Vec<&str> = app
+        .services
+        .settings
+        .collections
+        .keys()
+        .map(String::as_str)
+        .collect();
+    let lanes: Vec<Lane> = urgencies
+        .iter()
+        .flat_map(|urgency| lanes_of(*urgency))
+        .copied()
+        .collect();
     changes::queued_up_to(&app.services.session().await?, &names, &lanes, last_id).await
 }
 
