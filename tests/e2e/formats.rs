@@ -1,6 +1,7 @@
 //! What a release stored must open in every later one. Add a folder of fixtures for a new format;
 //! never edit one.
 
+use freshet_shared::ledger::Run;
 use freshet_shared::message::Envelope;
 use freshet_shared::settings::Settings;
 use serde_json::Value;
@@ -37,6 +38,20 @@ fn every_message_opens_with_all_that_it_held() {
 fn every_setting_is_still_taken() {
     let settings = Settings::parse(fixture("freshet.toml").as_bytes()).unwrap();
     assert_eq!(settings.collection("products").unwrap().pool.keep_days, 30);
+}
+
+#[tokio::test]
+async fn a_run_of_a_later_releases_kind_is_passed_over() {
+    let site = Site::live(40, "").await;
+    site.sql("INSERT INTO freshet.runs (collection, kind, params) VALUES ('image', 'audit', '{}')")
+        .await;
+    assert_eq!(site.progress().await.len(), 1);
+    assert!(
+        Run::all_running(&site.session().await)
+            .await
+            .unwrap()
+            .is_empty()
+    );
 }
 
 #[tokio::test]

@@ -57,7 +57,10 @@ impl Function for Reprocessor {
                 let run = Run::get(&delivery.session().await?, run).await?;
                 let job: &dyn Job = match run.map(|run| run.kind) {
                     Some(RunKind::Verify) => &verify::Verify,
-                    _ => &reprocess::Reprocess,
+                    Some(RunKind::Reprocess) | None => &reprocess::Reprocess,
+                    Some(RunKind::Refresh | RunKind::Popularity) => {
+                        return Err(message.misdelivered("reprocessor"));
+                    }
                 };
                 ledger::handle(delivery, job, "reprocessor", message).await
             }

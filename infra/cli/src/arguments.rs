@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
+use freshet_shared::message::RunKind;
 
 const COLLECTION: &str = "The collection's name in the settings";
 
@@ -83,7 +84,7 @@ pub enum Command {
         #[arg(help = COLLECTION)]
         collection: String,
         /// Which run [default: the refresh, else the only one]
-        #[arg(long, value_parser = ["refresh", "popularity", "reprocess", "verify"])]
+        #[arg(long, value_parser = RunKind::ALL.map(RunKind::name))]
         kind: Option<String>,
     },
     /// Print documents as NDJSON, by key; writes nothing

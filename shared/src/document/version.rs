@@ -4,8 +4,8 @@ use std::time::{Duration, SystemTime};
 
 use super::definition::GC_DELETES_MINUTES;
 
-/// Raise it with any change to what the builder writes, and raise the floor of each feature that
-/// changed.
+/// Raise it with any change to what the builder writes, and raise `lowest_compatible_version` for
+/// each feature that changed.
 pub const CODE_VERSION: i32 = 1;
 
 /// A part of what a range is made into, which a reprocess can find outdated by itself.

@@ -30,17 +30,22 @@ pub struct NewRun {
     pub dry_run: bool,
 }
 
-/// `rest` follows `WHERE`.
+/// `rest` follows `WHERE`. Runs of a kind that only a later release knows are left to that.
 pub(crate) async fn select(
     session: &Session,
     rest: &str,
     params: &[&dyn Param],
 ) -> Result<Vec<Run>> {
-    let sql = format!("SELECT to_jsonb(runs) FROM freshet.runs WHERE {rest}");
-    let runs = session.column(&sql, params).await?;
-    Ok(runs.into_iter().map(|Json(run)| run).collect())
+    let sql = format!("SELECT kind, to_jsonb(runs) AS run FROM freshet.runs WHERE {rest}");
+    let mut runs = Vec::new();
+    for row in session.rows(&sql, params).await? {
+        if RunKind::named(row.get("kind")).is_some() {
+            let Json(run) = row.try_get("run")?;
+            runs.push(run);
+        }
+    }
+    Ok(runs)
 }
-
 /// Finding runs.
 impl Run {
     /// In any state.

@@ -1,4 +1,4 @@
-//! A run's row, and how it reads to people. Pure.
+//! A run's row, and how it reads to people. It reads only the clock.
 
 use anyhow::Result;
 use chrono::{DateTime, Utc};

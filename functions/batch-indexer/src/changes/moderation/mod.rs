@@ -112,7 +112,7 @@ pub async fn moderate(
     for text in identifiers {
         match key_type.canonical(text) {
             Some(identifier) if identifier.len() <= MAX_IDENTIFIER_BYTES => {
-                drop(well_formed.insert(identifier))
+                well_formed.insert(identifier);
             }
             _ => malformed.push(text.clone()),
         }
