@@ -8,7 +8,7 @@ ROUNDS ?= 20
 SEED ?= 1
 
 # The tests that rest on how a search engine answers.
-ON_EACH_ENGINE = safety::adopted:: safety::engines:: safety::promotion:: safety::rows:: safety::writes::
+ON_EACH_ENGINE = any_value:: related::terms safety::adopted:: safety::engines:: safety::promotion:: safety::rows:: safety::writes::
 
 .PHONY: help demo demo-stack test test-newest test-upgrade test-stack chaos bench lint up down build lambdas dist
 
@@ -24,14 +24,16 @@ demo-stack: build lambdas ## Tell it again on template.yaml, deployed to a local
 test: ## Run the unit, property and end-to-end tests
 	@infra/local/services install time
 	@variables=$$(infra/local/services up postgres pgbouncer redis redis-cluster elasticsearch); eval "$$variables"; \
-	cargo test --workspace --lib --test e2e -- --skip deployed:: --skip chaos:: --skip openverse_rows:: --skip upgrade::; \
-	FRESHET_TEST_ENGINE=elasticsearch cargo test --workspace --test e2e -- refresh:: changes:: verify:: $(ON_EACH_ENGINE)
+	cargo test --workspace --lib --test e2e -- --skip deployed:: --skip chaos:: --skip openverse_rows:: --skip upgrade:: \
+		--skip ::chinook:: --skip ::extensions::; \
+	FRESHET_TEST_ENGINE=elasticsearch cargo test --workspace --test e2e -- refresh:: changes:: verify:: $(ON_EACH_ENGINE) \
+		--skip ::extensions::
 
-test-newest: ## Run the tests that depend on a server's version on Postgres 18 and OpenSearch 3
+test-newest: ## Run the tests that depend on a server's version or extensions, on Postgres 18 and OpenSearch 3
 	@variables=$$(infra/local/services up postgres-newest opensearch-newest); eval "$$variables"; \
 	DATABASE_URL=$$FRESHET_TEST_NEWEST_DATABASE_URL ELASTICSEARCH_URL=$$FRESHET_TEST_NEWEST_ENGINE_URL \
 	FRESHET_TEST_POSTGRES_PROGRAMS=$$FRESHET_TEST_NEWEST_POSTGRES_PROGRAMS cargo test --workspace --test e2e -- \
-		any_table:: changes:: formats:: popularity:: refresh:: reprocess:: search:: stored_hashes:: verify:: \
+		any_key::a_key any_table:: related::random changes:: formats:: popularity:: refresh:: reprocess:: search:: stored_hashes:: verify:: \
 		$(ON_EACH_ENGINE) safety::decisions:: safety::ownership:: safety::triggers:: safety::waiting::
 
 test-upgrade: ## Open what the last release stored, and compile its source against today's crates

@@ -132,65 +132,121 @@ BEGIN
     END CASE;
 END $$;
 
+-- The names in `a|b`, where a backslash stands before a `|` or a backslash in a name.
+CREATE OR REPLACE FUNCTION freshet.key_parts(joined text) RETURNS text[]
+LANGUAGE sql IMMUTABLE SET search_path = pg_catalog, pg_temp AS $$
+    SELECT ARRAY(
+        SELECT regexp_replace(found[1], E'\\\\(.)', E'\\1', 'g')
+        FROM regexp_matches(joined, E'(?:[^|\\\\]|\\\\.)+', 'g') found)
+$$;
+
+-- SQL for a key of the row `row_name`: its column or, for several, their values joined as their names are.
+-- NULL where `columns` lacks one.
+CREATE OR REPLACE FUNCTION freshet.key_sql(row_name text, key text, columns text[]) RETURNS text
+LANGUAGE plpgsql IMMUTABLE AS $$
+DECLARE
+    parts text[];
+BEGIN
+    IF key = ANY (columns) THEN
+        RETURN format('%s.%I', row_name, key);
+    END IF;
+    parts := freshet.key_parts(key);
+    IF NOT coalesce(parts <@ columns, false) THEN
+        RETURN NULL;
+    ELSIF cardinality(parts) = 1 THEN
+        RETURN format('%s.%I', row_name, parts[1]);
+    END IF;
+    RETURN (
+        SELECT '(' || string_agg(format(
+            'replace(replace(%s.%I::text COLLATE "C", chr(92), repeat(chr(92), 2)), ''|'', chr(92) || ''|'')',
+            row_name, part), ' || ''|'' || ' ORDER BY place) || ')'
+        FROM unnest(parts) WITH ORDINALITY listed (part, place));
+END $$;
+
+-- The columns that a trigger can read. A virtual one changes only with those that it is computed from.
+CREATE OR REPLACE FUNCTION freshet.stored_columns(written regclass) RETURNS text[] LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN ARRAY(
+        SELECT attname::text COLLATE "default" FROM pg_attribute
+        WHERE attrelid = written AND attnum > 0 AND NOT attisdropped AND attgenerated <> 'v');
+END $$;
+
 -- The query that turns one statement's `old_rows` and `new_rows` into rows for `changes`, of up to 1,000 keys each.
 -- Its parameters are the collection, and whether that has tasks. Only the trigger function sees those two tables.
+-- `shown_columns` are those that the documents depend on, or NULL for all.
 CREATE OR REPLACE FUNCTION freshet.changed_rows_query(
-    written regclass, operation text, has_unique_keys boolean, key name, identifier name, quiet_columns text[]
+    written regclass, operation text, has_unique_keys boolean, key text, identifier text, quiet_columns text[],
+    shown_columns text[]
 ) RETURNS text LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    columns name[];
+    columns CONSTANT text[] := freshet.stored_columns(written);
+    old_key CONSTANT text := freshet.key_sql('o', key, columns);
+    new_key CONSTANT text := freshet.key_sql('n', key, columns);
+    old_identifier text := freshet.key_sql('o', identifier, columns);
+    new_identifier text := freshet.key_sql('n', identifier, columns);
+    has_identifier CONSTANT boolean := old_identifier IS NOT NULL;
     old_row text;
     new_row text;
     differs text;
-    has_identifier boolean;
+    differs_quietly text;
     -- Gives the key, the identifier, and whether the change purges caches.
     changed text;
 BEGIN
-    -- For the plain types, equal means the same bytes. For others, such as numeric and citext, it does not.
-    -- A virtual column cannot be read here, and changes only with the columns that it is computed from.
-    SELECT array_agg(attname),
-           string_agg('o.' || quoted, ',') FILTER (WHERE counts),
-           string_agg('n.' || quoted, ',') FILTER (WHERE counts),
-           concat_ws(' OR ',
-               string_agg(format('o.%1$s%2$s IS DISTINCT FROM n.%1$s', quoted, bytewise), ' OR ')
-                   FILTER (WHERE counts AND is_plain),
-               format('NOT record_image_eq(ROW(%s), ROW(%s))',
-                   string_agg('o.' || quoted, ',') FILTER (WHERE counts AND NOT is_plain),
-                   string_agg('n.' || quoted, ',') FILTER (WHERE counts AND NOT is_plain)))
-    INTO columns, old_row, new_row, differs
-    FROM (
-        SELECT attname, quote_ident(attname) AS quoted, attname::text <> ALL (quiet_columns) AS counts,
-               atttypid = ANY ('{text,varchar,bool,int2,int4,int8,uuid,date,timestamp,timestamptz}'::regtype[]) AS is_plain,
-               CASE WHEN attcollation <> 0 THEN ' COLLATE "C"' END AS bytewise
-        FROM pg_attribute WHERE attrelid = written AND attnum > 0 AND NOT attisdropped AND attgenerated <> 'v'
-    ) attributes;
-    IF key <> ALL (columns) OR columns IS NULL THEN
+    IF old_key IS NULL THEN
         RAISE 'it has no stored column "%"', key;
     END IF;
-    has_identifier := identifier = ANY (columns);
     IF NOT has_identifier THEN
-        identifier := key;
+        old_identifier := old_key;
+        new_identifier := new_key;
+    END IF;
+    -- After a rename, or with a virtual column among them, any column may be one that is shown.
+    IF NOT shown_columns <@ columns THEN
+        shown_columns := NULL;
+    END IF;
+
+    IF operation = 'UPDATE' THEN
+        -- For the plain types, equal means the same bytes. For others, such as numeric and citext, it does not.
+        SELECT string_agg('o.' || quoted, ',') FILTER (WHERE counts),
+               string_agg('n.' || quoted, ',') FILTER (WHERE counts),
+               concat_ws(' OR ',
+                   string_agg(format('o.%1$s%2$s IS DISTINCT FROM n.%1$s', quoted, bytewise), ' OR ')
+                       FILTER (WHERE counts AND is_plain),
+                   format('NOT record_image_eq(ROW(%s), ROW(%s))',
+                       string_agg('o.' || quoted, ',') FILTER (WHERE counts AND NOT is_plain),
+                       string_agg('n.' || quoted, ',') FILTER (WHERE counts AND NOT is_plain))),
+               format('NOT record_image_eq(ROW(%s), ROW(%s))',
+                   string_agg('o.' || quoted, ',') FILTER (WHERE NOT counts),
+                   string_agg('n.' || quoted, ',') FILTER (WHERE NOT counts))
+        INTO old_row, new_row, differs, differs_quietly
+        FROM (
+            SELECT quote_ident(attname) AS quoted, attname::text <> ALL (quiet_columns) AS counts,
+                   atttypid = ANY ('{text,varchar,bool,int2,int4,int8,uuid,date,timestamp,timestamptz}'::regtype[]) AS is_plain,
+                   CASE WHEN attcollation <> 0 THEN ' COLLATE "C"' END AS bytewise
+            FROM pg_attribute WHERE attrelid = written AND attname::text = ANY (coalesce(shown_columns, columns))
+        ) attributes;
     END IF;
 
     IF operation = 'INSERT' THEN
-        changed := format('SELECT n.%I::text, NULL::text, false FROM new_rows n', key);
+        changed := format('SELECT %s::text, NULL::text, false FROM new_rows n', new_key);
     ELSIF operation = 'DELETE' THEN
-        changed := format('SELECT o.%I::text, o.%I::text, true FROM old_rows o', key, identifier);
+        changed := format('SELECT %s::text, %s::text, true FROM old_rows o', old_key, old_identifier);
     ELSIF operation = 'TRUNCATE' THEN
-        changed := format('SELECT o.%I::text, o.%I::text, true FROM ONLY %s o', key, identifier, written);
+        changed := format('SELECT %s::text, %s::text, true FROM ONLY %s o', old_key, old_identifier, written);
     ELSIF has_unique_keys THEN
         changed := format(
-            'SELECT coalesce(o.%1$I, n.%1$I)::text, coalesce(o.%2$I, n.%2$I), %3$s
-             FROM old_rows o FULL JOIN new_rows n ON o.%1$I = n.%1$I OFFSET 0', key, identifier, differs);
+            'SELECT coalesce(%1$s, %2$s)::text, coalesce(%3$s, %4$s), %5$s
+             FROM old_rows o FULL JOIN new_rows n ON %1$s = %2$s WHERE %6$s OFFSET 0',
+            old_key, new_key, old_identifier, new_identifier, differs,
+            CASE WHEN shown_columns IS NULL THEN 'true' ELSE differs || ' OR ' || differs_quietly END);
     ELSE
         -- Many rows of a table under a view may have one key, and a join would pair each with each.
         changed := format(
             'SELECT key, identifier, bool_or(balance <> 0) FROM (
                  SELECT key, identifier, sum(side) AS balance FROM (
-                     SELECT o.%1$I::text, o.%2$I::text, ROW(%3$s)::text, -1 FROM old_rows o UNION ALL
-                     SELECT n.%1$I::text, n.%2$I::text, ROW(%4$s)::text, 1 FROM new_rows n
+                     SELECT %s::text, %s::text, ROW(%s)::text, -1 FROM old_rows o UNION ALL
+                     SELECT %s::text, %s::text, ROW(%s)::text, 1 FROM new_rows n
                  ) sides (key, identifier, content, side) GROUP BY key, identifier, content
-             ) contents GROUP BY key, identifier', key, identifier, old_row, new_row);
+             ) contents GROUP BY key, identifier', old_key, old_identifier, old_row, new_key, new_identifier, new_row);
     END IF;
 
     -- An edit that may end a task of the recommendation pool takes the moderation lane, 0. Edits take 1, and the rest 2.
@@ -220,16 +276,21 @@ END $$;
 
 -- For a collection's table, a table that inherits from it, or a table under its view.
 -- Arguments: collection, source (see `trigger_source`), key column, identifier column or '',
--- then the columns whose change purges nothing.
+-- then the columns whose change purges nothing. Last may come '' and the columns that are shown, as `a|b`.
 --
 -- Whatever can fail runs inside an exception block. A block that writes uses up a transaction id, and over 64 of those in
 -- one transaction slow the whole server. So the first row for `changes`, usually the only one, is inserted after the block.
 CREATE OR REPLACE FUNCTION freshet.queue_rows() RETURNS trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off
-SET work_mem = '64MB' SET enable_mergejoin = off SET row_security = off AS $$
+SET work_mem = '64MB' SET enable_mergejoin = off SET row_security = off
+-- A key is spelled in one way, whatever the application's session has set.
+SET DateStyle = 'ISO' SET timezone = 'UTC' AS $$
 #variable_conflict use_variable
 DECLARE
     collection CONSTANT text := TG_ARGV[0];
+    has_shown_columns CONSTANT boolean := TG_NARGS > 5 AND TG_ARGV[TG_NARGS - 2] = '';
+    quiet_columns text[] := TG_ARGV[4:];
+    shown_columns text[];
     source regclass;
     batch record;
     first_batch record;
@@ -247,8 +308,12 @@ BEGIN
             PERFORM freshet.check_truncated(TG_RELID);
         END IF;
         source := freshet.trigger_source(TG_RELID, TG_NAME, TG_ARGV[1]);
+        IF has_shown_columns THEN
+            quiet_columns := TG_ARGV[4:TG_NARGS - 3];
+            shown_columns := freshet.key_parts(TG_ARGV[TG_NARGS - 1]);
+        END IF;
         FOR batch IN EXECUTE freshet.changed_rows_query(
-            TG_RELID, TG_OP, TG_ARGV[1] IN ('self', 'root', 'parent'), TG_ARGV[2], TG_ARGV[3], TG_ARGV[4:])
+            TG_RELID, TG_OP, TG_ARGV[1] IN ('self', 'root', 'parent'), TG_ARGV[2], TG_ARGV[3], quiet_columns, shown_columns)
             USING collection, EXISTS (SELECT FROM freshet.tasks task WHERE task.collection = collection)
         LOOP
             IF has_first_batch THEN
@@ -280,18 +345,24 @@ END $$;
 -- For the tables of marked and of deindexed works. Arguments: collection, aspect, identifier column.
 -- Decisions are rare, so all of it runs inside the exception block.
 CREATE OR REPLACE FUNCTION freshet.queue_decisions() RETURNS trigger
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off SET row_security = off AS $$
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off SET row_security = off
+SET DateStyle = 'ISO' SET timezone = 'UTC' AS $$
 DECLARE
     decided text := CASE TG_OP
-        WHEN 'INSERT' THEN 'SELECT %1$I::text, true FROM new_rows'
-        WHEN 'DELETE' THEN 'SELECT %1$I::text, false FROM old_rows'
-        WHEN 'TRUNCATE' THEN 'SELECT %1$I::text, false FROM ONLY %2$s'
-        ELSE '(SELECT %1$I::text, true FROM new_rows EXCEPT SELECT %1$I::text, true FROM old_rows) UNION ALL
-              (SELECT %1$I::text, false FROM old_rows EXCEPT SELECT %1$I::text, false FROM new_rows)' END;
+        WHEN 'INSERT' THEN 'SELECT %1$s::text, true FROM new_rows r'
+        WHEN 'DELETE' THEN 'SELECT %1$s::text, false FROM old_rows r'
+        WHEN 'TRUNCATE' THEN 'SELECT %1$s::text, false FROM ONLY %2$s r'
+        ELSE '(SELECT %1$s::text, true FROM new_rows r EXCEPT SELECT %1$s::text, true FROM old_rows r) UNION ALL
+              (SELECT %1$s::text, false FROM old_rows r EXCEPT SELECT %1$s::text, false FROM new_rows r)' END;
+    identifier_sql text;
     failure text;
 BEGIN
     IF TG_OP = 'TRUNCATE' THEN
         PERFORM freshet.check_truncated(TG_RELID);
+    END IF;
+    identifier_sql := freshet.key_sql('r', TG_ARGV[2], freshet.stored_columns(TG_RELID));
+    IF identifier_sql IS NULL THEN
+        RAISE 'it has no stored column "%"', TG_ARGV[2];
     END IF;
     EXECUTE format($sql$
         WITH recorded AS (
@@ -303,7 +374,7 @@ BEGIN
         INSERT INTO freshet.changes (collection, lane, purge, identifiers)
         SELECT $1, 0, true, array_agg(identifier)
         FROM (SELECT identifier, (row_number() OVER () - 1) / 1000 AS chunk FROM recorded) numbered GROUP BY chunk
-        $sql$, format(decided, TG_ARGV[2], TG_RELID::regclass))
+        $sql$, format(decided, identifier_sql, TG_RELID::regclass))
     USING TG_ARGV[0], TG_ARGV[1];
     RETURN NULL;
 EXCEPTION WHEN OTHERS THEN

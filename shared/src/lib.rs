@@ -29,6 +29,7 @@ pub mod fault;
 pub mod fingerprint;
 pub mod key;
 pub mod message;
+mod postgres_text;
 pub mod refusal;
 pub mod settings;
 pub mod terms;

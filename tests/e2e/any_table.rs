@@ -62,9 +62,9 @@ async fn each_type_becomes_a_field_and_one_that_cannot_is_refused_with_its_cast(
     site.sql(
         r#"CREATE SCHEMA "Shop"; CREATE TYPE mood AS ENUM ('calm'); CREATE DOMAIN positive AS int CHECK (VALUE > 0);
         CREATE TABLE "Shop"."Odd Things" ("Id" uuid PRIMARY KEY, "Na""me" text, small positive, price numeric, ratio float8, ok bool,
-            mood mood, day date, at timestamptz, times timestamp[], labels text[], raw json, place point);
+            mood mood, day date, at timestamptz, times timestamp[], labels text[], raw json, place circle);
         INSERT INTO "Shop"."Odd Things" VALUES ('00000000-0000-0000-0000-000000000001', 'Hi', 3, 12.50, 'NaN', true, 'calm', '2020-02-03',
-            'infinity', '{2020-02-03 04:05:06, -infinity}', '{{a bird},{NULL}}', E'[1,\n{"a": "b"}]', '(1,2)')"#,
+            'infinity', '{2020-02-03 04:05:06, -infinity}', '{{a bird},{NULL}}', E'[1,\n{"a": "b"}]', '<(1,2),3>')"#,
     )
     .await;
     site.configure(
@@ -96,7 +96,7 @@ async fn each_type_becomes_a_field_and_one_that_cannot_is_refused_with_its_cast(
         .retain(|name, _| !["sensitivity", "freshet", "Id"].contains(&name.as_str()));
     let wanted = json!({
         "Na\"me": "Hi", "small": 3, "price": 12.5, "ok": true, "mood": "calm", "day": "2020-02-03", "times": ["2020-02-03T04:05:06"],
-        "labels": [["a bird"], [null]], "raw": [1, {"a": "b"}], "place": "(1,2)", "mature": false,
+        "labels": [["a bird"], [null]], "raw": [1, {"a": "b"}], "place": "<(1,2),3>", "mature": false,
     });
     assert_eq!(document, wanted);
 }

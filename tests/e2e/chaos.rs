@@ -5,7 +5,7 @@ use crate::support::{Proxy, Site, local_services, variable};
 
 const SET: &str = "chaos";
 
-const DEEDS: [Deed; 20] = {
+const DEEDS: [Deed; 26] = {
     use Deed::*;
     [
         Edit,
@@ -28,6 +28,12 @@ const DEEDS: [Deed; 20] = {
         Migrate,
         Migrate,
         RemoveWriteAlias,
+        WriteToShop,
+        WriteToShop,
+        WriteToShop,
+        WriteToShop,
+        WriteToShop,
+        RefreshShop,
     ]
 };
 
@@ -37,6 +43,7 @@ async fn site() -> (Site, Proxy) {
     site.fill(250, "").await;
     site.ok("triggers install image").await;
     site.ok("refresh image").await;
+    site.open_shop("collections.image = {}").await;
     let proxy = Proxy::before(&mut site).await;
     (site, proxy)
 }
@@ -63,16 +70,21 @@ async fn round(
         local_services(SET, &["stop", service, signal]).await;
         local_services(SET, &["start", service]).await;
     };
-    tokio::join!(storm.rage(&DEEDS, 30), restart);
+    tokio::join!(storm.rage(&DEEDS, 40), restart);
     storm.calm().await;
     proxy.take_writes();
     if let Some(failure) = storm.failed_statements().pop() {
         return Some(format!("a statement of the application failed: {failure}"));
     }
 
-    let verified = site.run("verify image", b"").await;
-    if verified.status != 0 {
-        return Some(verified.stdout + &verified.stderr);
+    for collection in ["image", "products"] {
+        let verified = site.run(&format!("verify {collection}"), b"").await;
+        if verified.status != 0 {
+            return Some(verified.stdout + &verified.stderr);
+        }
+    }
+    if let Some(wrong) = site.wrong_product().await {
+        return Some(wrong);
     }
     for work in site.texts("SELECT identifier FROM api_deletedimage").await {
         if site.is_in_a_cached_response(&work).await {

@@ -2,20 +2,25 @@
 
 #![recursion_limit = "256"]
 
+mod any_key;
 mod any_table;
+mod any_value;
 mod caches;
 mod changes;
 mod chaos;
 mod connections;
 mod deployed;
 mod formats;
+mod init;
 mod layout;
 mod manual;
 mod openverse_rows;
+mod pgsync;
 mod pool;
 mod popularity;
 mod progress;
 mod refresh;
+mod related;
 mod reprocess;
 mod safety;
 mod search;

@@ -236,6 +236,7 @@ async fn refusals_are_recorded_and_too_many_or_too_few_documents_stop_promotion(
     site.ok("promote image --allow-smaller-index").await;
     site.assert_in_step("image").await;
 
+    site.ok("refresh audio").await;
     site.sql("DELETE FROM audio").await;
     site.fails("refresh audio", 1, "it is empty").await;
 }

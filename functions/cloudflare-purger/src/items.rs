@@ -23,7 +23,7 @@ fn spellings(identifier: &str) -> Vec<String> {
         .map(|set| utf8_percent_encode(identifier, set).to_string())
         .to_vec();
     let needs_no_encoding = |character: char| {
-        character.is_ascii_alphanumeric() || "-._~:@+,=!$&'()*;".contains(character)
+        character.is_ascii_alphanumeric() || "-._~:@+,=!$&'()*;|".contains(character)
     };
     if identifier.chars().all(needs_no_encoding) {
         spellings.push(identifier.to_owned());

@@ -161,7 +161,7 @@ impl Filler<'_> {
     /// The revision is read before the text, and checked again when the task is stored.
     async fn eligible(&mut self, keys: &[String]) -> Result<Vec<Candidate>> {
         let reader = self.source.reader().await?;
-        let keys = reader.source.key.key_type().well_formed(keys);
+        let keys = reader.source.key.well_formed(keys);
         let rows = eligible_rows(&reader, &keys, &self.criteria).await?;
         drop(reader);
 

@@ -161,12 +161,12 @@ fn key_column<'a>(collection: &'a Collection, settings: &'a Popularity, table: &
     if let Some(base) = collection
         .base_tables
         .iter()
-        .find(|base| Some(&base.table) == settings.table.as_ref())
+        .find(|base| base.on.is_empty() && Some(&base.table) == settings.table.as_ref())
     {
         return &base.key;
     }
     // A catalog may know its rows only by their public identifiers.
-    if table.has(&collection.key) {
+    if table.key(&collection.key).is_ok() {
         &collection.key
     } else {
         &collection.identifier

@@ -116,7 +116,7 @@ impl Statements<'_> {
         if let Some(column) = &settings.touch_column {
             assignments += &format!(", {} = now()", quote_name(column));
         }
-        let mut is_its_row = format!("{} = s.key", key.value());
+        let mut is_its_row = key.equals_single_value("s.key");
         if self.catalog.sees_places {
             is_its_row += " AND t.ctid = s.place";
         }
@@ -156,7 +156,7 @@ impl Statements<'_> {
         let Catalog {
             settings, table, ..
         } = self.catalog;
-        let key = self.catalog.key.value();
+        let key = self.catalog.key.single_value();
         let provider = self.provider_sql()?;
         let raw = match &settings.metadata_column {
             Some(column) => {

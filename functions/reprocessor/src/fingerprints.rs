@@ -129,7 +129,7 @@ pub async fn similar(
 }
 
 async fn read_one(reader: &mut Reader, identifier: &str) -> Result<Option<BuiltDocument>> {
-    let canonical = Vec::from_iter(reader.source.identifier.key_type().canonical(identifier));
+    let canonical = Vec::from_iter(reader.source.identifier.canonical(identifier));
     let rows = reader.find_by_identifiers(&canonical).await?;
     let keys: Vec<String> = rows.into_iter().map(|row| row.key).collect();
     let page = reader.next(&mut ReadCursor::keys(&keys)).await?;

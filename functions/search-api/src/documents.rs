@@ -226,6 +226,7 @@ fn public_form(collection: &Collection, mut document: Value) -> Value {
     }
     if let Some(bookkeeping) = document.get_mut("freshet").and_then(Value::as_object_mut) {
         bookkeeping.remove("digest");
+        bookkeeping.remove("paths");
     }
     document
 }

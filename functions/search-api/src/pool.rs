@@ -131,9 +131,8 @@ async fn record_review(
     let name = &collection.name;
     let transaction = postgres.begin_on_source(collection).await?;
     let source = SourceQuery::current(&transaction, collection).await?;
-    let key_type = source.identifier.key_type();
-    let Some(identifier) = key_type.canonical(identifier) else {
-        return Err(usage!("{identifier:?} is not {}", key_type.noun()));
+    let Some(identifier) = source.identifier.canonical(identifier) else {
+        return Err(usage!("{identifier:?} is not {}", source.identifier.noun()));
     };
     let tasks = Tasks {
         collection: name,

@@ -46,6 +46,7 @@ impl Search {
         filters.extend(collection.source_field.as_deref());
         filters.extend(collection.pool.topic_field.as_deref());
         filters.extend(profile.filter_fields);
+        filters.extend(collection.filter_fields.iter().map(String::as_str));
         let mut fields: Vec<&str> = collection.text_fields.iter().map(String::as_str).collect();
         fields.extend(profile.single_fields);
         let given = |wanted: &str| parameters.iter().any(|(name, _)| name == wanted);
@@ -94,6 +95,14 @@ impl Search {
             ));
         }
         Ok(search)
+    }
+
+    /// Keeps only the documents that have this value, or another one given for the same field.
+    pub fn add_filter(&mut self, collection: &Collection, field: &str, value: &str) {
+        self.filters
+            .entry(collection.exact_field(field))
+            .or_default()
+            .push(value.to_owned());
     }
 
     /// The end of a task invalidates nothing, so such a search is never cached.

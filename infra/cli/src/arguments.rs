@@ -42,12 +42,8 @@ pub struct Arguments {
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Write a commented freshet.toml
-    Init {
-        /// Read this table or view, and write a collection for it
-        #[arg(long)]
-        table: Option<String>,
-    },
+    /// Write a commented freshet.toml, or add a collection to it
+    Init(Init),
     /// Create or upgrade schema freshet
     Migrate,
     /// Check every setting and connection, and say how to fix what is wrong
@@ -165,6 +161,22 @@ pub enum Command {
 }
 
 #[derive(Args)]
+pub struct Init {
+    /// Read this table or view, and write a collection for it
+    #[arg(long)]
+    pub table: Option<String>,
+    /// Its key, for a view or a table with no unique index
+    #[arg(long, value_name = "A,B", value_delimiter = ',', requires = "table")]
+    pub key: Vec<String>,
+    /// Also show the rows that foreign keys lead to, as album.artist; may be repeated
+    #[arg(long, value_name = "PATH", requires = "table")]
+    pub include: Vec<String>,
+    /// Write a collection for each index in PGSync's schema file
+    #[arg(long, value_name = "FILE", conflicts_with = "table")]
+    pub from_pgsync: Option<PathBuf>,
+}
+
+#[derive(Args)]
 pub struct Refresh {
     #[arg(help = COLLECTION)]
     pub collection: String,
@@ -264,6 +276,9 @@ pub struct Search {
     /// Words; "quotes" make a phrase, and -word excludes one
     #[arg(allow_hyphen_values = true)]
     pub query: String,
+    /// Only documents with this value, in a field or at a dotted path; may be repeated
+    #[arg(long, value_name = "FIELD=VALUE")]
+    pub filter: Vec<String>,
     /// Also show sensitive documents
     #[arg(long)]
     pub include_sensitive: bool,

@@ -56,13 +56,20 @@ start_opensearch() {
 
 # It needs Java 21, which comes from conda-forge with it.
 start_opensearch_newest() {
-    local home=$STATE/opensearch-newest programs=$TOOLS/conda/opensearch url
-    conda_tools opensearch "opensearch=$OPENSEARCH_NEWEST" openjdk=21
+    local home=$STATE/opensearch-newest programs=$TOOLS/conda/opensearch url knn
+    conda_tools opensearch "opensearch=$OPENSEARCH_NEWEST.0" openjdk=21
     if [ ! -f "$home/installed" ]; then
         rm -rf "$home"
         cp -r "$programs/libexec/opensearch" "$home"
         mkdir -p "$home/plugins"
         touch "$home/installed"
+    fi
+    if [ ! -d "$home/plugins/opensearch-knn" ]; then
+        need unzip
+        knn=$(maven_artifact "org.opensearch.plugin:opensearch-knn:$OPENSEARCH_NEWEST.0.0:zip" \
+            99fdf3ac9ef95974e276298b83a58532bf21ba13bd5fd96a4b59465b7e613309)
+        stop opensearch-newest
+        unzip -q "$knn" -d "$home/plugins/opensearch-knn"
     fi
     is_running opensearch-newest || launch_engine opensearch-newest OPENSEARCH 19600 1g "$programs/lib/jvm"
     url=http://127.0.0.1:$(port_of opensearch-newest)

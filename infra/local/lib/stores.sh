@@ -17,9 +17,10 @@ make_certificates() {
     server_folder tls
 }
 
-# launch_postgres NAME PROGRAM_FOLDER PORT
+# launch_postgres NAME PROGRAM_FOLDER PORT [OPTION...]
 launch_postgres() {
     local name=$1 bin=$2 port=$3
+    shift 3
     if ! is_running "$name"; then
         make_certificates
         server_folder "$name"
@@ -29,7 +30,7 @@ launch_postgres() {
         fi
         launch "$name" "${AS_SERVER[@]}" "$bin/postgres" -D "$name" -h 127.0.0.1 -k '' \
             -p "$(claim_port "$name" "$port")" -N 300 -c shared_buffers=512MB -c max_wal_size=4GB \
-            -c ssl=on -c "ssl_cert_file=$STATE/tls/server.crt" -c "ssl_key_file=$STATE/tls/server.key"
+            -c ssl=on -c "ssl_cert_file=$STATE/tls/server.crt" -c "ssl_key_file=$STATE/tls/server.key" "$@"
     fi
     await "$name" "$bin/pg_isready" -h 127.0.0.1 -p "$(port_of "$name")" -U postgres -d postgres
 }
@@ -44,8 +45,9 @@ start_postgres() {
 }
 
 start_postgres_newest() {
-    conda_tools postgres postgresql=18
-    launch_postgres postgres-newest "$TOOLS/conda/postgres/bin" 15532
+    conda_tools postgres postgresql=18 pgvector=0.8 postgis=3.6
+    # PGSync needs logical decoding.
+    launch_postgres postgres-newest "$TOOLS/conda/postgres/bin" 15532 -c wal_level=logical
     offer FRESHET_TEST_NEWEST_DATABASE_URL "postgres://postgres@127.0.0.1:$(port_of postgres-newest)/postgres"
     offer FRESHET_TEST_NEWEST_POSTGRES_PROGRAMS "$TOOLS/conda/postgres/bin"
 }

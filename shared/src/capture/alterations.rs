@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
-use super::catalog;
-use super::triggers::TriggerSet;
+use super::catalog::{self, InstalledTrigger};
+use super::triggers::{RELATED_MARK, TriggerSet, name_prefix};
 use crate::postgres::{Postgres, Session, Transaction, quote_name};
 
 /// The application's writes queue up behind each attempt. All of one attempt's waits together stay
@@ -25,8 +25,28 @@ struct Alteration {
 impl Alterations {
     /// Drops every trigger of the collection, which the settings need not name any more.
     pub async fn removing(session: &Session, collection: &str) -> Result<Self> {
-        let installed = catalog::installed(session, collection).await?;
-        let removals = installed.into_iter().map(|trigger| Alteration {
+        Ok(Self::dropping(
+            catalog::installed(session, collection).await?,
+        ))
+    }
+
+    /// Drops the triggers on related tables that are not among `wanted`.
+    pub(super) async fn removing_unwanted(
+        session: &Session,
+        collection: &str,
+        wanted: &[TriggerSet],
+    ) -> Result<Self> {
+        let related_prefix = name_prefix(collection) + RELATED_MARK;
+        let wanted_names: Vec<String> = wanted.iter().flat_map(TriggerSet::names).collect();
+        let mut installed = catalog::installed(session, collection).await?;
+        installed.retain(|trigger| {
+            trigger.name.starts_with(&related_prefix) && !wanted_names.contains(&trigger.name)
+        });
+        Ok(Self::dropping(installed))
+    }
+
+    fn dropping(triggers: Vec<InstalledTrigger>) -> Self {
+        let removals = triggers.into_iter().map(|trigger| Alteration {
             sql: format!(
                 "DROP TRIGGER IF EXISTS {} ON {}",
                 quote_name(&trigger.name),
@@ -34,7 +54,7 @@ impl Alterations {
             ),
             table: trigger.table,
         });
-        Ok(Self(removals.collect()))
+        Self(removals.collect())
     }
 
     pub(super) fn creating(sets: &[TriggerSet]) -> Self {
@@ -77,11 +97,15 @@ impl Alterations {
         self.0.extend(more.0);
     }
 
+    /// Each once.
     pub(super) fn tables(&self) -> Vec<String> {
-        self.0
-            .iter()
-            .map(|alteration| alteration.table.clone())
-            .collect()
+        let mut tables = Vec::new();
+        for Alteration { table, .. } in &self.0 {
+            if !tables.contains(table) {
+                tables.push(table.clone());
+            }
+        }
+        tables
     }
 
     /// All of them or none, tried again while the application holds a table.

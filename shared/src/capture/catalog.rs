@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::triggers::{Relation, TriggerSet, name_prefix};
+use super::triggers::{Relation, Role, TriggerSet, name_prefix};
 use crate::postgres::Session;
 use crate::store::{changes, missed_writes};
 
@@ -48,10 +48,10 @@ pub(super) async fn installed(
         .collect())
 }
 
-/// Whether all four are there, fire, see the changed rows, and were made for today's source and
-/// key.
+/// Whether all four are there, fire, see the changed rows, and were made for today's settings.
 pub(super) async fn has_working_triggers(session: &Session, set: &TriggerSet) -> Result<bool> {
-    // `tgargs` holds the arguments one after another, each ended by a zero byte.
+    // `tgargs` holds the arguments one after another, each ended by a zero byte. On an indexed
+    // table, only the shown columns follow an empty one.
     let sql = "
         SELECT count(*) = cardinality($2) FROM pg_trigger
         WHERE tgrelid = $1 AND tgname = ANY ($2::name[]) AND tgenabled IN ('O', 'A')
@@ -60,9 +60,22 @@ pub(super) async fn has_working_triggers(session: &Session, set: &TriggerSet) ->
                 SELECT string_agg(
                     convert_to(argument, getdatabaseencoding()) || decode('00', 'hex'), ''
                     ORDER BY place)
-                FROM unnest($3) WITH ORDINALITY wanted (argument, place)) IN tgargs) = 1";
+                FROM unnest($3) WITH ORDINALITY wanted (argument, place)) IN tgargs) = 1
+            AND (NOT $4 OR
+                substring(tgargs FROM nullif(position(decode('0000', 'hex') IN tgargs), 0) + 2)
+                IS NOT DISTINCT FROM convert_to($5, getdatabaseencoding()) || decode('00', 'hex'))";
+    let is_indexed = set.role == Role::Indexed;
     session
-        .value(sql, &[&set.oid, &set.names(), &set.essential_arguments()])
+        .value(
+            sql,
+            &[
+                &set.oid,
+                &set.names(),
+                &set.essential_arguments(),
+                &is_indexed,
+                &set.shown_columns(),
+            ],
+        )
         .await
 }
 
@@ -164,9 +177,17 @@ pub async fn owner_without_grants(session: &Session) -> Result<Option<String>> {
         SELECT proowner::regrole::text FROM pg_proc
         WHERE oid = 'freshet.queue_rows'::regproc AND NOT (
             has_table_privilege(proowner, $1, 'INSERT')
-            AND has_table_privilege(proowner, $2, 'INSERT'))";
+            AND has_table_privilege(proowner, $2, 'INSERT')
+            AND has_table_privilege(proowner, $3, 'INSERT'))";
     Ok(session
-        .column(sql, &[&changes::TABLE, &missed_writes::TABLE])
+        .column(
+            sql,
+            &[
+                &changes::TABLE,
+                &changes::related::TABLE,
+                &missed_writes::TABLE,
+            ],
+        )
         .await?
         .pop())
 }

@@ -38,13 +38,18 @@ impl<'a> Capture<'a> {
 
     /// Installs every trigger or none. Returns the tables that have them now.
     pub async fn install(self, postgres: &Postgres) -> Result<Vec<String>> {
-        let creations = self.creations(&postgres.session().await?).await?;
-        creations
+        let session = postgres.session().await?;
+        let sets =
+            plan::trigger_sets(&session, self.collection, &self.table(&session).await?).await?;
+        let mut alterations = Alterations::creating(&sets);
+        let tables = alterations.tables();
+        alterations
+            .append(Alterations::removing_unwanted(&session, &self.collection.name, &sets).await?);
+        alterations
             .apply(&postgres.with_lock_patience(LOCK_PATIENCE))
             .await?;
-        Ok(creations.tables())
+        Ok(tables)
     }
-
     /// Returns the tables that had triggers.
     pub async fn remove(self, postgres: &Postgres) -> Result<Vec<String>> {
         let removals =
@@ -52,9 +57,7 @@ impl<'a> Capture<'a> {
         removals
             .apply(&postgres.with_lock_patience(LOCK_PATIENCE))
             .await?;
-        let mut tables = removals.tables();
-        tables.dedup();
-        Ok(tables)
+        Ok(removals.tables())
     }
 
     /// Where the collection has triggers, puts them also on a table that is about to be indexed.
@@ -71,8 +74,8 @@ impl<'a> Capture<'a> {
                 table.name
             ));
         }
-        let missing = self.missing_sets(&session, table).await?;
-        Alterations::creating(&missing)
+        self.outstanding(&session, table)
+            .await?
             .apply(&postgres.with_lock_patience(LOCK_PATIENCE))
             .await
     }
@@ -88,9 +91,9 @@ impl<'a> Capture<'a> {
             .await?
             .apply(postgres)
             .await?;
-        let missing = self
-            .missing_sets(&session, &self.table(&session).await?)
-            .await?;
+        let sets =
+            plan::trigger_sets(&session, self.collection, &self.table(&session).await?).await?;
+        let missing = missing_among(&session, sets).await?;
         // Triggers that are gone from a table which the settings name may have been taken out on
         // purpose.
         if missing.is_empty() || missing.iter().any(|set| set.relation == Relation::Itself) {
@@ -119,10 +122,10 @@ impl<'a> Capture<'a> {
         if !self.is_installed(session).await? {
             return Ok(Vec::new());
         }
-        let missing = self
-            .missing_sets(session, &self.table(session).await?)
-            .await?;
-        Ok(missing.into_iter().map(|set| set.table).collect())
+        Ok(self
+            .outstanding(session, &self.table(session).await?)
+            .await?
+            .tables())
     }
 
     /// What `install` would run, for a caller that has a transaction of its own.
@@ -148,16 +151,15 @@ impl<'a> Capture<'a> {
             .is_empty())
     }
 
-    async fn missing_sets(self, session: &Session, table: &Table) -> Result<Vec<TriggerSet>> {
-        let mut missing = Vec::new();
-        for set in plan::trigger_sets(session, self.collection, table).await? {
-            if !catalog::has_working_triggers(session, &set).await? {
-                missing.push(set);
-            }
-        }
-        Ok(missing)
+    /// What is left to do until the triggers are as following `table` takes.
+    async fn outstanding(self, session: &Session, table: &Table) -> Result<Alterations> {
+        let sets = plan::trigger_sets(session, self.collection, table).await?;
+        let removals =
+            Alterations::removing_unwanted(session, &self.collection.name, &sets).await?;
+        let mut alterations = Alterations::creating(&missing_among(session, sets).await?);
+        alterations.append(removals);
+        Ok(alterations)
     }
-
     async fn add_late(self, postgres: &Postgres, sets: &[TriggerSet]) -> Result<()> {
         let transaction = postgres.begin_giving_way().await?;
         for set in sets {
@@ -172,6 +174,16 @@ impl<'a> Capture<'a> {
         Alterations::creating(sets).run(&transaction).await?;
         transaction.commit().await
     }
+}
+
+async fn missing_among(session: &Session, sets: Vec<TriggerSet>) -> Result<Vec<TriggerSet>> {
+    let mut missing = Vec::new();
+    for set in sets {
+        if !catalog::has_working_triggers(session, &set).await? {
+            missing.push(set);
+        }
+    }
+    Ok(missing)
 }
 
 pub(crate) async fn silence(transaction: &Transaction, collection: &str) -> Result<()> {

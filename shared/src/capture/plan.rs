@@ -4,9 +4,10 @@ use anyhow::Result;
 
 use super::catalog::{self, Relative};
 use super::triggers::{Function, KeysOf, Relation, Role, TriggerSet};
+use crate::key::composite;
 use crate::postgres::Session;
 use crate::settings::Collection;
-use crate::source::{Table, TableKind};
+use crate::source::{ShownColumns, SourceSchema, Table, TableKind, Watch};
 use crate::store::decisions::Aspect;
 use crate::usage;
 
@@ -17,7 +18,27 @@ pub(super) async fn trigger_sets(
     collection: &Collection,
     indexed: &Table,
 ) -> Result<Vec<TriggerSet>> {
-    let mut sets = for_indexed_table(session, collection, indexed).await?;
+    // A plain collection needs no more than its key, so its triggers go in whatever its columns
+    // are.
+    let has_lookup_tables = collection
+        .base_tables
+        .iter()
+        .any(|base| !base.on.is_empty());
+    let is_plain =
+        collection.include.is_empty() && collection.fields.is_empty() && !has_lookup_tables;
+    let schema = if is_plain {
+        None
+    } else {
+        Some(SourceSchema::read(session, collection, indexed.clone()).await?)
+    };
+
+    let shown = schema
+        .as_ref()
+        .map_or(&ShownColumns::All, |schema| &schema.shown);
+    let mut sets = for_indexed_table(session, collection, indexed, shown).await?;
+    for watch in schema.iter().flat_map(SourceSchema::watches) {
+        sets.extend(for_related_table(session, collection, watch).await?);
+    }
     sets.extend(for_base_tables(session, collection, indexed).await?);
     for aspect in [Aspect::Sensitive, Aspect::Deindexed] {
         sets.extend(for_moderation_table(session, collection, aspect).await?);
@@ -30,6 +51,7 @@ async fn for_indexed_table(
     session: &Session,
     collection: &Collection,
     indexed: &Table,
+    shown: &ShownColumns,
 ) -> Result<Vec<TriggerSet>> {
     let name = &indexed.name;
     match indexed.kind {
@@ -64,15 +86,52 @@ async fn for_indexed_table(
             Relation::Descendant => KeysOf::InheritanceParent,
             Relation::Ancestor => KeysOf::Named(name.clone()),
         };
-        let function = Function::QueueRows {
+        let function = Function::Rows {
             keys_of,
             key_column: collection.key.clone(),
             identifier_column: Some(collection.identifier.clone()),
+            shown_columns: as_argument(shown),
             quiet_columns: quiet_columns(collection),
         };
         sets.push(trigger_set(collection, relative, Role::Indexed, function));
     }
     Ok(sets)
+}
+
+async fn for_related_table(
+    session: &Session,
+    collection: &Collection,
+    watch: &Watch,
+) -> Result<Vec<TriggerSet>> {
+    if matches!(watch.table.kind, TableKind::View | TableKind::Materialized) {
+        return Err(usage!(
+            "{} is included, and a view takes no triggers; name the tables under it in that entry's base_tables, \
+             each with its column for the join as `key`",
+            watch.table.name
+        ));
+    }
+    let function = Function::Related {
+        watch: watch.id.clone(),
+        join_columns: composite::join(&watch.join_columns),
+        shown_columns: as_argument(&watch.shown).unwrap_or_default(),
+    };
+    let family = catalog::family(session, watch.table.oid).await?;
+    let set = |relative| {
+        trigger_set(
+            collection,
+            relative,
+            Role::Related(watch.id.clone()),
+            function.clone(),
+        )
+    };
+    Ok(family.into_iter().map(set).collect())
+}
+
+fn as_argument(shown: &ShownColumns) -> Option<String> {
+    match shown {
+        ShownColumns::All => None,
+        ShownColumns::Only(names) => Some(composite::join(&Vec::from_iter(names))),
+    }
 }
 
 async fn for_base_tables(
@@ -81,16 +140,22 @@ async fn for_base_tables(
     view: &Table,
 ) -> Result<Vec<TriggerSet>> {
     let mut sets = Vec::new();
-    for (position, base) in collection.base_tables.iter().enumerate() {
+    for (position, base) in collection
+        .base_tables
+        .iter()
+        .enumerate()
+        .filter(|(_, base)| base.on.is_empty())
+    {
         let table = Table::require(session, &base.table).await?;
         table.key(&base.key)?;
         if let Some(identifier) = &base.identifier {
             table.key(identifier)?;
         }
-        let function = Function::QueueRows {
+        let function = Function::Rows {
             keys_of: KeysOf::Named(view.name.clone()),
             key_column: base.key.clone(),
             identifier_column: base.identifier.clone(),
+            shown_columns: None,
             quiet_columns: quiet_columns(collection),
         };
         for relative in catalog::family(session, table.oid).await? {
@@ -115,7 +180,7 @@ async fn for_moderation_table(
     };
     let table = Table::require(session, name).await?;
     table.key(&collection.identifier)?;
-    let function = Function::QueueDecisions {
+    let function = Function::Decisions {
         aspect,
         identifier_column: collection.identifier.clone(),
     };

@@ -1,7 +1,8 @@
 //! The four triggers of one table: their names, their arguments and their SQL. Pure.
 //!
-//! They fire once for each statement, and call one of two functions that the migrations define
-//! (`V9__safety.sql` has today's). Only a new migration may change those.
+//! They fire once for each statement, and call one of three functions that the migrations define
+//! (`V9__safety.sql` and `V10__related_tables.sql` have today's). Only a new migration may change
+//! those.
 //!
 //! `freshet.queue_rows` works in three layers:
 //!
@@ -17,12 +18,18 @@
 //!
 //! `freshet.queue_decisions` records each identifier that enters or leaves a moderation table as a
 //! decision, and queues it in lane 0.
+//!
+//! `freshet.queue_related` queues the join values of the rows whose shown columns changed, by the
+//! query that `freshet.join_values_query` writes.
 
 use crate::postgres::{quote_name, quote_text};
 use crate::store::decisions::Aspect;
 
 /// A transaction that sets this to a collection's name fires none of its triggers.
 pub(super) const SILENCING_SETTING: &str = "freshet.queues_itself";
+
+/// In a trigger's name, it stands before the id of a watch.
+pub(super) const RELATED_MARK: &str = "r";
 
 struct Event {
     name: &'static str,
@@ -54,26 +61,28 @@ const EVENTS: [Event; 4] = [
 ];
 
 /// Why a table is watched.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, PartialEq)]
 pub(super) enum Role {
     Indexed,
     Moderation(Aspect),
     /// By its place in `base_tables`.
     UnderTheView(usize),
+    /// By the id of its watch.
+    Related(String),
 }
 
 impl Role {
     /// Released triggers have these numbers in their names. Others would be installed beside them.
-    fn number(self) -> usize {
+    fn in_name(&self) -> String {
         match self {
-            Self::Indexed => 0,
-            Self::Moderation(Aspect::Sensitive) => 1,
-            Self::Moderation(Aspect::Deindexed) => 2,
-            Self::UnderTheView(position) => position + 3,
+            Self::Indexed => "0".into(),
+            Self::Moderation(Aspect::Sensitive) => "1".into(),
+            Self::Moderation(Aspect::Deindexed) => "2".into(),
+            Self::UnderTheView(position) => (position + 3).to_string(),
+            Self::Related(watch) => format!("{RELATED_MARK}{watch}"),
         }
     }
 }
-
 /// What a table is to the one that the settings name. A statement fires only the triggers of the
 /// table that it names, so the whole family needs them.
 #[derive(Clone, Copy, PartialEq)]
@@ -98,14 +107,23 @@ pub(super) enum KeysOf {
 /// The function that the triggers call, with its arguments after the collection's name.
 #[derive(Clone)]
 pub(super) enum Function {
-    QueueRows {
+    Rows {
         keys_of: KeysOf,
         key_column: String,
         identifier_column: Option<String>,
         /// A change of only these purges no cache.
         quiet_columns: Vec<String>,
+        /// As `a|b`. A change of none of these queues nothing. Without them, every change counts.
+        shown_columns: Option<String>,
     },
-    QueueDecisions {
+    Related {
+        watch: String,
+        /// As `a|b`.
+        join_columns: String,
+        /// The same, or empty for all.
+        shown_columns: String,
+    },
+    Decisions {
         aspect: Aspect,
         identifier_column: String,
     },
@@ -132,7 +150,20 @@ impl TriggerSet {
 
     /// The first arguments. Triggers that differ only in the later ones still queue every key.
     pub fn essential_arguments(&self) -> Vec<&str> {
-        self.arguments().into_iter().take(3).collect()
+        let count = if let Function::Related { .. } = self.function {
+            4
+        } else {
+            3
+        };
+        self.arguments().into_iter().take(count).collect()
+    }
+
+    /// The last argument of `queue_rows` on an indexed table, where it has that.
+    pub fn shown_columns(&self) -> Option<&str> {
+        match &self.function {
+            Function::Rows { shown_columns, .. } => shown_columns.as_deref(),
+            _ => None,
+        }
     }
 
     pub fn create_sql(&self) -> String {
@@ -149,7 +180,7 @@ impl TriggerSet {
         format!(
             "{}{}{suffix}:{}",
             name_prefix(&self.collection),
-            self.role.number(),
+            self.role.in_name(),
             event.name
         )
     }
@@ -158,11 +189,12 @@ impl TriggerSet {
     fn arguments(&self) -> Vec<&str> {
         let mut arguments = vec![self.collection.as_str()];
         match &self.function {
-            Function::QueueRows {
+            Function::Rows {
                 keys_of,
                 key_column,
                 identifier_column,
                 quiet_columns,
+                shown_columns,
             } => {
                 arguments.push(match keys_of {
                     KeysOf::WrittenTable => "self",
@@ -172,9 +204,24 @@ impl TriggerSet {
                 });
                 arguments.push(key_column);
                 arguments.push(identifier_column.as_deref().unwrap_or(""));
-                arguments.extend(quiet_columns.iter().map(String::as_str));
+                arguments.extend(
+                    quiet_columns
+                        .iter()
+                        .map(String::as_str)
+                        .filter(|name| !name.is_empty()),
+                );
+                if let Some(shown) = shown_columns {
+                    arguments.extend(["", shown]);
+                }
             }
-            Function::QueueDecisions {
+            Function::Related {
+                watch,
+                join_columns,
+                shown_columns,
+            } => {
+                arguments.extend([watch, join_columns, shown_columns].map(String::as_str));
+            }
+            Function::Decisions {
                 aspect,
                 identifier_column,
             } => {
@@ -193,17 +240,25 @@ impl TriggerSet {
         } = event;
         let name = quote_name(&self.name(event));
         let table = &self.table;
-        let collection = quote_text(&self.collection);
+        // freshet's own writes queue their keys, but not the other documents that include those
+        // rows.
+        let condition = match self.role {
+            Role::Related(_) => String::new(),
+            _ => format!(
+                "WHEN (current_setting('{SILENCING_SETTING}', true) IS DISTINCT FROM {})\n",
+                quote_text(&self.collection)
+            ),
+        };
         let function = match self.function {
-            Function::QueueRows { .. } => "queue_rows",
-            Function::QueueDecisions { .. } => "queue_decisions",
+            Function::Rows { .. } => "queue_rows",
+            Function::Related { .. } => "queue_related",
+            Function::Decisions { .. } => "queue_decisions",
         };
         let arguments = Vec::from_iter(self.arguments().into_iter().map(quote_text)).join(", ");
         format!(
             "CREATE OR REPLACE TRIGGER {name} {timing} ON {table}\n\
              {transition_tables} FOR EACH STATEMENT\n\
-             WHEN (current_setting('{SILENCING_SETTING}', true) IS DISTINCT FROM {collection})\n\
-             EXECUTE FUNCTION freshet.{function}({arguments})"
+             {condition}EXECUTE FUNCTION freshet.{function}({arguments})"
         )
     }
 }
@@ -227,16 +282,17 @@ mod tests {
 
     #[test]
     fn the_triggers_are_as_recorded() {
-        let rows = Function::QueueRows {
+        let rows = Function::Rows {
             keys_of: KeysOf::WrittenTable,
             key_column: "id".into(),
             identifier_column: Some("slug".into()),
             quiet_columns: vec!["score".into()],
+            shown_columns: None,
         };
         insta::assert_snapshot!("rows", create_sql("public.products", Role::Indexed, rows));
 
         let aspect = Aspect::Deindexed;
-        let decisions = Function::QueueDecisions {
+        let decisions = Function::Decisions {
             aspect,
             identifier_column: "slug".into(),
         };

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::columns::Field;
+use super::columns::{Field, FieldType, json_paths};
 
 use crate::key::KeyType;
 use crate::settings::Collection;
@@ -23,28 +23,45 @@ pub fn for_loading(
 ) -> Value {
     let mut definition = collection.shape.definition(collection, fields);
     if let Some(custom) = &collection.index.custom {
-        add_custom_mappings(&mut definition["mappings"], &custom["mappings"]);
+        add_custom_mappings(&mut definition["mappings"], &custom["mappings"], fields);
         add_custom_settings(&mut definition["settings"], &custom["settings"]);
     }
     definition["settings"] = loading_settings(collection, &definition["settings"], estimated_rows);
-    add_common_fields(
-        &mut definition["mappings"]["properties"],
-        collection,
-        key_type,
-    );
+    let properties = &mut definition["mappings"]["properties"];
+    add_common_fields(properties, collection, key_type);
+    if let Some(copies) = json_paths::copies_mapping(fields) {
+        properties["freshet"]["properties"]["paths"] = copies;
+    }
     definition
 }
 
-/// The file's mapping of a field replaces the shape's, and the shape's other fields stay.
-fn add_custom_mappings(mappings: &mut Value, custom: &Value) {
+/// The file's mapping of a field replaces the shape's, and the shape's other fields stay. The same
+/// holds inside an included table.
+fn add_custom_mappings(mappings: &mut Value, custom: &Value, fields: &[Field]) {
     for (name, value) in custom.as_object().into_iter().flatten() {
         if name != "properties" {
             mappings[name] = value.clone();
         }
     }
     for (name, mapping) in custom["properties"].as_object().into_iter().flatten() {
-        mappings["properties"][name] = mapping.clone();
+        match fields
+            .iter()
+            .find(|field| field.name == *name && field.field_type == FieldType::Related)
+        {
+            Some(related) if is_object_mapping(mapping) => {
+                add_custom_mappings(
+                    &mut mappings["properties"][name],
+                    mapping,
+                    &related.members.fields,
+                );
+            }
+            _ => mappings["properties"][name] = mapping.clone(),
+        }
     }
+}
+
+fn is_object_mapping(mapping: &Value) -> bool {
+    matches!(mapping["type"].as_str(), None | Some("object" | "nested"))
 }
 
 fn add_custom_settings(settings: &mut Value, custom: &Value) {

@@ -7,6 +7,7 @@ mod json;
 pub mod openverse;
 mod readable;
 mod shape;
+pub mod vectors;
 pub mod version;
 
 use std::borrow::Cow;
@@ -82,6 +83,8 @@ pub struct ShapeOutput<'a> {
     pub source: Option<Cow<'a, str>>,
     /// The row's own data says that it is sensitive.
     pub provider_flag: bool,
+    /// The values at each JSON path that is indexed.
+    pub json_path_values: Vec<Text<'a>>,
     /// Values that the index cannot take.
     pub values_left_out: usize,
 }
@@ -151,12 +154,15 @@ pub fn finish(
 
     // 52 bits, so that every JSON reader holds it exactly.
     let digest = (xxh3_64(document.written()) ^ xxh3_64(facts.identifier.as_bytes())) >> 12;
-    write_bookkeeping(
-        JsonWriter::open(document.field("freshet")),
-        collection.shape,
-        facts,
-        digest,
-    );
+    let mut bookkeeping = JsonWriter::open(document.field("freshet"));
+    write_bookkeeping(&mut bookkeeping, collection.shape, facts, digest);
+    if !output.json_path_values.is_empty() {
+        columns::json_paths::write_copies(
+            JsonWriter::open(bookkeeping.field("paths")),
+            &output.json_path_values,
+        );
+    }
+    bookkeeping.close();
     document.close();
     (sensitivity, digest)
 }
@@ -208,7 +214,7 @@ fn matching_rules<'a>(rules: &'a [Rule], output: &ShapeOutput<'_>) -> BTreeSet<&
 }
 
 fn write_bookkeeping(
-    mut object: JsonWriter<'_>,
+    object: &mut JsonWriter<'_>,
     shape: DocumentShape,
     facts: &RowFacts<'_>,
     digest: u64,
@@ -222,7 +228,6 @@ fn write_bookkeeping(
         }
         object.put("identifier", facts.identifier);
     }
-    object.close();
 }
 /// A rank feature must be a positive, normal 32-bit float.
 fn is_rank_feature(value: f64) -> bool {

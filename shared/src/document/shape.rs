@@ -187,6 +187,9 @@ pub(super) fn similar_text_clause(
 ) -> Option<Value> {
     // The cut keeps long texts under the engine's limit on clauses, however many fields there are.
     let length = (1500 / collection.text_fields.len().max(1)).clamp(10, 300);
-    let start: String = document[field].as_str()?.chars().take(length).collect();
+    let start: String = Collection::first_text(document, field)?
+        .chars()
+        .take(length)
+        .collect();
     Some(json!({"match": {field: start}}))
 }

@@ -44,6 +44,23 @@ pub fn is_same(wanted: &[u8], stored: &Hit) -> bool {
         || serde_json::from_slice::<Value>(wanted).is_ok_and(|wanted| wanted == stored.document())
 }
 
+/// Those of `keys` that a queued change will write. `identifiers` has theirs, at the same places.
+async fn waiting_keys(
+    reader: &Reader,
+    keys: &[String],
+    identifiers: &[Option<String>],
+) -> Result<HashSet<String>> {
+    let queue = ChangeQueue::of(&reader.source.collection.name);
+    // In this order, since a related change leaves its table only when its keys are in the other.
+    let mut waiting = reader.awaiting_related_changes(keys).await?;
+    waiting.extend(
+        queue
+            .waiting_keys(reader.session(), reader.source.table.oid, keys, identifiers)
+            .await?,
+    );
+    Ok(waiting)
+}
+
 /// Compares one index with whatever reader it is given.
 #[derive(Clone, Copy)]
 pub struct IndexComparer<'a> {
@@ -128,15 +145,7 @@ impl<'a> IndexComparer<'a> {
             .iter()
             .map(|difference| difference.identifier.clone())
             .collect();
-        let queue = ChangeQueue::of(&reader.source.collection.name);
-        let waiting = queue
-            .waiting_keys(
-                reader.session(),
-                reader.source.table.oid,
-                &keys,
-                &identifiers,
-            )
-            .await?;
+        let waiting = waiting_keys(reader, &keys, &identifiers).await?;
         found.retain(|difference| !waiting.contains(&difference.key));
         Ok(found)
     }
@@ -206,17 +215,19 @@ impl<'a> IndexComparer<'a> {
     }
 }
 
+/// By dotted path.
 fn field_types(definition: &Value) -> BTreeMap<String, String> {
-    let properties = definition["mappings"]["properties"]
-        .as_object()
-        .into_iter()
-        .flatten();
-    properties
-        .map(|(name, mapping)| {
-            (
-                name.clone(),
-                mapping["type"].as_str().unwrap_or("object").to_owned(),
-            )
-        })
-        .collect()
+    let mut types = BTreeMap::new();
+    let mut pending = vec![(String::new(), &definition["mappings"])];
+    while let Some((prefix, mapping)) = pending.pop() {
+        for (name, field) in mapping["properties"].as_object().into_iter().flatten() {
+            let field_type = field["type"]
+                .as_str()
+                .unwrap_or("object")
+                .replace("knn_vector", "dense_vector");
+            types.insert(format!("{prefix}{name}"), field_type);
+            pending.push((format!("{prefix}{name}."), field));
+        }
+    }
+    types
 }

@@ -1,12 +1,16 @@
 //! Keys and public identifiers, which travel as text in the spelling that Postgres prints. Pure.
 
+pub(crate) mod composite;
 mod spec;
+mod spelling;
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use uuid::Uuid;
 
+pub(crate) use self::spec::KeyColumn;
 pub use self::spec::KeySpec;
+use self::spelling::Zone;
 
 /// The types that a key or a public identifier may have.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -15,17 +19,57 @@ pub enum KeyType {
     Integer,
     /// Spelled in lower case, with hyphens.
     Uuid,
-    /// `text` or `varchar`.
+    /// `text`, `varchar` or an enum.
     Text,
+    /// `citext`, spelled as it is stored.
+    CaseInsensitiveText,
+    /// `char(n)`, spelled without its padding.
+    PaddedText,
+    /// Spelled `2020-01-31`.
+    Date,
+    /// Spelled `2020-01-31 12:00:00`.
+    Timestamp,
+    /// Spelled `2020-01-31 12:00:00+00`.
+    TimestampWithZone,
+    /// `numeric`, spelled as it is stored.
+    Decimal,
+    /// Spelled `true` or `false`.
+    Boolean,
+    /// Several columns. Only their `KeySpec` can check such a key.
+    Composite,
 }
 
 impl KeyType {
+    /// `None` for a Postgres type that cannot be a key.
+    pub(crate) fn of(postgres_type: &str) -> Option<Self> {
+        Some(match postgres_type {
+            "int2" | "int4" | "int8" => Self::Integer,
+            "uuid" => Self::Uuid,
+            "text" | "varchar" | "enum" => Self::Text,
+            "citext" => Self::CaseInsensitiveText,
+            "bpchar" => Self::PaddedText,
+            "date" => Self::Date,
+            "timestamp" => Self::Timestamp,
+            "timestamptz" => Self::TimestampWithZone,
+            "numeric" => Self::Decimal,
+            "bool" => Self::Boolean,
+            _ => return None,
+        })
+    }
+
     /// The Postgres type that every such value can be cast to.
     pub fn sql(self) -> &'static str {
         match self {
             Self::Integer => "int8",
             Self::Uuid => "uuid",
-            Self::Text => "text",
+            Self::Text | Self::Composite => "text",
+            Self::CaseInsensitiveText => "citext",
+            Self::PaddedText => "bpchar",
+            Self::Date => "date",
+            Self::Timestamp => "timestamp",
+            Self::TimestampWithZone => "timestamptz",
+            Self::Decimal => "numeric",
+            Self::Boolean => "bool",
         }
     }
 
@@ -34,18 +78,27 @@ impl KeyType {
         match self {
             Self::Integer => "an integer",
             Self::Uuid => "a UUID",
-            Self::Text => "text that is not empty",
+            Self::Text | Self::CaseInsensitiveText | Self::PaddedText => "text that is not empty",
+            Self::Date => "a date like 2020-01-31",
+            Self::Timestamp => "a time like 2020-01-31 12:00:00",
+            Self::TimestampWithZone => "a time like 2020-01-31 12:00:00+00",
+            Self::Decimal => "a number",
+            Self::Boolean => "true or false",
+            Self::Composite => "several values joined by |",
         }
     }
 
-    /// The engine's mapping for a field that holds such a key, and orders as it does.
+    /// The engine's mapping for a field that holds such a key.
     pub(crate) fn mapping(self) -> Value {
-        match self {
-            Self::Integer => json!({"type": "long"}),
-            Self::Uuid | Self::Text => json!({"type": "keyword"}),
-        }
+        json!({"type": if self.is_number() { "long" } else { "keyword" }})
     }
 
+    fn is_text(self) -> bool {
+        matches!(
+            self,
+            Self::Text | Self::CaseInsensitiveText | Self::PaddedText
+        )
+    }
     /// Whether a document holds the key as a JSON number.
     pub(crate) fn is_number(self) -> bool {
         self == Self::Integer
@@ -62,7 +115,20 @@ impl KeyType {
             Self::Uuid => Uuid::parse_str(text.trim())
                 .ok()
                 .map(|uuid| uuid.to_string()),
-            Self::Text => (!text.is_empty() && !text.contains('\0')).then(|| text.to_owned()),
+            Self::Text | Self::CaseInsensitiveText | Self::Composite => {
+                (!text.is_empty() && !text.contains('\0')).then(|| text.to_owned())
+            }
+            Self::PaddedText => Self::Text.canonical(text.trim_end_matches(' ')),
+            Self::Date => spelling::date(text.trim()),
+            Self::Timestamp => spelling::timestamp(text.trim(), Zone::None),
+            Self::TimestampWithZone => spelling::timestamp(text.trim(), Zone::Utc),
+            Self::Decimal => spelling::decimal(text.trim()),
+            Self::Boolean => text
+                .trim()
+                .to_lowercase()
+                .parse::<bool>()
+                .ok()
+                .map(|flag| flag.to_string()),
         }
     }
 
@@ -74,17 +140,7 @@ impl KeyType {
             .cloned()
             .collect()
     }
-
-    /// The same with the empty text, which a row can have as its key although no document can.
-    pub(crate) fn castable(self, texts: &[String]) -> Vec<String> {
-        let mut castable = self.well_formed(texts);
-        if self == Self::Text && texts.iter().any(String::is_empty) {
-            castable.push(String::new());
-        }
-        castable
-    }
 }
-
 /// The keys above `after`, up to and including `through`. A missing end is open.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct KeyRange {

@@ -27,6 +27,14 @@ pub(super) fn explain(error: tokio_postgres::Error) -> anyhow::Error {
     if names_our_table || names_our_function {
         return usage!("{OUT_OF_DATE}");
     }
+    if code == SqlState::OBJECT_NOT_IN_PREREQUISITE_STATE
+        && server.routine() == Some("ExecOpenScanRelation")
+    {
+        return usage!(
+            "{}; fill it with REFRESH MATERIALIZED VIEW",
+            server.message()
+        );
+    }
     let remedy = if server.routine() == Some("check_enable_rls") {
         "; give freshet's role BYPASSRLS or, to index only the rows that the policy shows, set \
          row_security = true"

@@ -7,7 +7,7 @@ use tokio_postgres::error::SqlState;
 use super::{Database, LockRetry, Session, error};
 use crate::{deadline, refused, usage};
 
-const MIGRATIONS: [(&str, &str); 9] = [
+const MIGRATIONS: [(&str, &str); 10] = [
     (
         "V1__ledger",
         include_str!("../../migrations/V1__ledger.sql"),
@@ -41,10 +41,14 @@ const MIGRATIONS: [(&str, &str); 9] = [
         "V9__safety",
         include_str!("../../migrations/V9__safety.sql"),
     ),
+    (
+        "V10__related_tables",
+        include_str!("../../migrations/V10__related_tables.sql"),
+    ),
 ];
 
 /// The migrations that this code cannot work without. Later ones only make it faster.
-const NEEDED: usize = 9;
+const NEEDED: usize = 10;
 
 /// The migrations that `status` needs.
 const NEEDED_TO_READ: usize = 5;

@@ -24,12 +24,4 @@ pub use self::params::Param;
 pub use self::session::Session;
 pub use self::transaction::Transaction;
 
-/// A table's or a column's name as SQL.
-pub fn quote_name(name: &str) -> String {
-    format!("\"{}\"", name.replace('"', "\"\""))
-}
-
-/// Text as an SQL literal, for statements that take no parameters, such as a trigger's definition.
-pub fn quote_text(text: &str) -> String {
-    format!("E'{}'", text.replace('\\', "\\\\").replace('\'', "''"))
-}
+pub use crate::postgres_text::{quote_name, quote_text};

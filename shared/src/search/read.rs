@@ -120,7 +120,27 @@ impl Engine {
                  list fewer text_fields, or raise indices.query.bool.max_clause_count"
             ));
         }
+        if reply.status == 400
+            && memchr::memmem::find(&reply.body, b"failed to create query").is_some()
+        {
+            return Err(usage!(
+                "a value does not fit the type of its field ({}); correct the filter",
+                reply.error()
+            ));
+        }
         reply.parse_if_found()
+    }
+
+    /// Whether the index has a field at this dotted path whose values can be searched.
+    pub async fn has_searchable_field(&self, index: &str, field: &str) -> Result<bool> {
+        let path = format!("{}/_field_caps?fields={}", segment(index), segment(field));
+        let answer: Value = self
+            .request(Method::GET, &path, None)
+            .await?
+            .parse_if_found()?
+            .unwrap_or_default();
+        let mut types = answer["fields"][field].as_object().into_iter().flatten();
+        Ok(types.any(|(_, capabilities)| capabilities["searchable"] == true))
     }
 
     /// `None` where the index is missing.

@@ -9,6 +9,7 @@ use serde_json::Value;
 use tokio::sync::Mutex;
 
 use super::{Engine, Method, segment};
+use crate::document::vectors::VectorSupport;
 use crate::refused;
 
 /// How soon a process notices that an alias has moved to an index of the other replication type.
@@ -49,6 +50,16 @@ impl ServerVersion {
             major,
             minor,
         })
+    }
+
+    /// How an index definition must spell its vector fields.
+    pub fn vector_support(&self) -> VectorSupport {
+        match (self.product, self.major) {
+            (Product::Elasticsearch, ..8) => VectorSupport::Stored,
+            (Product::Elasticsearch, _) => VectorSupport::DenseVector,
+            (Product::OpenSearch, ..3) => VectorSupport::Knn,
+            (Product::OpenSearch, _) => VectorSupport::KnnWithDerivedSource,
+        }
     }
 
     /// The first with both `require_alias` and a working `must_exist`.

@@ -1,9 +1,11 @@
 //! What gets indexed, and how. Pure.
 
+use std::collections::BTreeMap;
+
 use anyhow::Result;
 use serde::Deserialize;
 
-use super::{Pool, Popularity, within};
+use super::{Contents, Include, Pool, Popularity, names, within};
 use crate::document::DocumentShape;
 use crate::usage;
 
@@ -16,9 +18,12 @@ pub struct Collection {
     pub name: String,
     /// The table or view, with or without its schema.
     pub table: String,
-    /// The unique column that orders the rows, and gives each document its id.
+    /// The unique column that orders the rows, and gives each document its id. Several are named
+    /// `a|b`.
+    #[serde(deserialize_with = "names::key")]
     pub key: String,
-    /// The column with the public identifier. It defaults to the key.
+    /// The same for the public identifier. It defaults to the key.
+    #[serde(deserialize_with = "names::key")]
     pub identifier: String,
     /// The name by which searches reach the live index.
     pub alias: String,
@@ -26,6 +31,17 @@ pub struct Collection {
     pub shape: DocumentShape,
     /// The columns that become fields, as `name` or `name::type`. Empty means all.
     pub columns: Vec<String>,
+    /// `columns` was "none".
+    #[serde(skip)]
+    pub has_no_columns: bool,
+    /// The SQL of each computed field, by its name.
+    pub fields: BTreeMap<String, String>,
+    /// The related tables that a document shows, by the name of their field.
+    pub include: BTreeMap<String, Include>,
+    /// Whether NULL, a missing related row and an empty list of them are written as `null`.
+    pub write_nulls: bool,
+    /// The fields and JSON paths that a search may filter on.
+    pub filter_fields: Vec<String>,
     /// An SQL condition that a row must meet to be indexed.
     pub filter: Option<String>,
     /// Whether a row that a policy hides from freshet's role is meant to stay out of the index.
@@ -79,6 +95,11 @@ impl Default for Collection {
             alias: String::new(),
             shape: DocumentShape::Columns,
             columns: Vec::new(),
+            has_no_columns: false,
+            fields: BTreeMap::new(),
+            include: BTreeMap::new(),
+            write_nulls: false,
+            filter_fields: Vec::new(),
             filter: None,
             row_security: false,
             text_fields: Vec::new(),
@@ -103,18 +124,23 @@ impl Default for Collection {
     }
 }
 
-/// A table that a view reads, with its column that holds the view's key.
+/// A table that a view reads, with either `key` or `on`.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct BaseTable {
     /// With or without its schema.
     pub table: String,
-    /// Its column that holds the view's key.
+    /// Its columns that hold the view's key.
+    #[serde(default, deserialize_with = "names::key")]
     pub key: String,
-    /// Its column that holds the view's identifier, which saves a lookup.
+    /// Its columns that hold the view's identifier, which saves a lookup.
+    #[serde(default, deserialize_with = "names::optional_key")]
     pub identifier: Option<String>,
+    /// For a table that does not hold the key: from each column of the view to its own that joins
+    /// it.
+    #[serde(default)]
+    pub on: BTreeMap<String, String>,
 }
-
 /// How a collection's indices are created, and what a new one must pass.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -234,6 +260,44 @@ impl Collection {
         }
     }
 
+    /// The first text in a stored document's field, which may be a dotted path.
+    pub fn first_text<'a>(document: &'a serde_json::Value, field: &str) -> Option<&'a str> {
+        let first_of = |value: &'a serde_json::Value| value.get(0).unwrap_or(value);
+        if !field.contains('.') {
+            return document[field].as_str();
+        }
+        field
+            .split('.')
+            .fold(document, |value, step| first_of(&value[step]))
+            .as_str()
+    }
+
+    pub(crate) fn contents(&self) -> Contents<'_> {
+        let is_listed = self.has_no_columns || !self.columns.is_empty();
+        Contents {
+            columns: is_listed.then_some(&self.columns),
+            fields: &self.fields,
+            include: &self.include,
+        }
+    }
+
+    /// Every field that a setting gives a use. A path into a JSON column is indexed only if it is
+    /// among them.
+    pub(crate) fn named_fields(&self) -> impl Iterator<Item = &String> {
+        let lists = [&self.text_fields, &self.filter_fields, &self.text_features];
+        let roles = [
+            &self.source_field,
+            &self.provider_field,
+            &self.provider_flag,
+            &self.pool.topic_field,
+        ];
+        lists
+            .into_iter()
+            .flatten()
+            .chain(roles.into_iter().flatten())
+            .chain([&self.pool.tags_field])
+    }
+
     pub(super) fn complete(mut self, name: &str, prefix: &str) -> Result<Self> {
         name.clone_into(&mut self.name);
         let fill = |setting: &mut String, default: String| {
@@ -333,7 +397,30 @@ impl Collection {
                 known.join(", ")
             ));
         }
+        self.validate_contents()?;
         self.routes.validate()
+    }
+
+    fn validate_contents(&self) -> Result<()> {
+        let has_own_contents =
+            !self.fields.is_empty() || !self.include.is_empty() || self.write_nulls;
+        if has_own_contents && self.shape.fixed_columns().is_some() {
+            return Err(usage!(
+                "fields, include and write_nulls need shape = \"columns\""
+            ));
+        }
+        if let Some(base) = self
+            .base_tables
+            .iter()
+            .find(|base| base.key.is_empty() == base.on.is_empty())
+        {
+            return Err(usage!(
+                "base_tables names {:?}; give it either `key`, its column for the view's key, \
+                 or `on = {{ view_column = \"its_column\" }}`",
+                base.table
+            ));
+        }
+        self.contents().validate("", 0)
     }
 }
 

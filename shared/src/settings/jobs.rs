@@ -16,6 +16,7 @@ pub struct Popularity {
     /// The table that takes the scores, if it is not the collection's own.
     pub table: Option<String>,
     /// That table's key, if it has another than the collection.
+    #[serde(deserialize_with = "super::names::optional_key")]
     pub key: Option<String>,
     /// The column that takes the scores.
     pub score_column: String,

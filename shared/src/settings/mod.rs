@@ -3,7 +3,9 @@
 
 mod collection;
 mod file;
+mod include;
 mod jobs;
+mod names;
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
@@ -16,6 +18,8 @@ use toml::{Table, Value};
 pub use self::collection::{BaseTable, Collection, IndexSettings, Routes};
 pub use self::file::read_file;
 pub(crate) use self::file::{MAX_FILE_BYTES, check_file_size};
+pub(crate) use self::include::Contents;
+pub use self::include::Include;
 pub use self::jobs::{Metric, Pool, Popularity};
 #[doc(hidden)]
 pub use crate::compat::settings::*;
@@ -159,9 +163,15 @@ impl Settings {
             let mut merged = preset_of(&name, &mut own, &presets)?;
             overlay(&mut merged, defaults.clone());
             overlay(&mut merged, own);
-            let collection: Collection = merged
+            let has_no_columns =
+                merged.get("columns").and_then(Value::as_str) == Some(names::NO_COLUMNS);
+            if has_no_columns {
+                merged.remove("columns");
+            }
+            let mut collection: Collection = merged
                 .try_into()
                 .map_err(|error| usage!("wrong setting in collections.{name}: {error}"))?;
+            collection.has_no_columns = has_no_columns;
             settings
                 .collections
                 .insert(name.clone(), collection.complete(&name, &settings.prefix)?);
@@ -213,7 +223,8 @@ impl Settings {
     }
 }
 
-fn decode(bytes: &[u8]) -> Result<String> {
+/// The text of a file in UTF-8, or in UTF-16 with a byte-order mark, with any line ends.
+pub fn decode(bytes: &[u8]) -> Result<String> {
     let (text, _, malformed) = encoding_rs::UTF_8.decode(bytes);
     if malformed || text.contains('\0') {
         return Err(usage!(

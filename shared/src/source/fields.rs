@@ -1,64 +1,37 @@
-//! Which field each column of an arbitrary table becomes. It reads only the catalog.
-
-use std::collections::HashMap;
+//! The fields that a table's columns, computed fields and included tables become, each with its
+//! SQL. Pure.
 
 use anyhow::Result;
 
+use super::node::{Included, Node, in_include};
 use super::schema::{SelectedColumn, Selection};
-use super::{Column, Table};
+use super::value_type::ValueType;
+use super::{Table, related_sql};
 use crate::document::cell::CellType;
-use crate::document::columns::{Field, FieldType};
-use crate::postgres::{self, Session};
-use crate::settings::Collection;
+use crate::document::columns::{Field, FieldType, Members};
+use crate::settings::{Collection, Contents};
 use crate::usage;
-const RESERVED: [&str; 4] = ["sensitivity", "fingerprints", "weighted_tags", "freshet"];
 
-/// `None` for a type that no field can carry.
-pub fn field_type(postgres_type: &str) -> Option<FieldType> {
-    Some(match postgres_type {
-        "int2" | "int4" | "int8" | "integer" | "bigint" => FieldType::Integer,
-        "float4" | "float8" | "numeric" => FieldType::Float,
-        "bool" | "boolean" => FieldType::Boolean,
-        "text" | "varchar" | "bpchar" | "citext" | "name" => FieldType::Text,
-        "enum" | "uuid" => FieldType::Keyword,
-        "date" | "timestamp" | "timestamptz" => FieldType::Date,
-        "json" | "jsonb" => FieldType::Json,
-        _ => return None,
-    })
-}
+const RESERVED: [&str; 4] = ["sensitivity", "fingerprints", "weighted_tags", "freshet"];
 
 /// False for the names of freshet's own fields, and for those that the engine would misread.
 pub fn is_field_name(name: &str) -> bool {
-    !(RESERVED.contains(&name)
-        || name.starts_with('_')
-        || name.contains('.')
-        || name.trim().is_empty())
+    !RESERVED.contains(&name) && !name.starts_with('_') && is_member_name(name)
 }
 
-impl Column {
-    /// The cast that lets a field carry this column; `None` if it needs none.
-    pub fn suggested_cast(&self) -> Option<String> {
-        if field_type(&self.base_type).is_some() {
-            return None;
-        }
-        let target = if self.base_type == "money" {
-            "numeric"
-        } else {
-            "text"
-        };
-        let brackets = if self.is_array { "[]" } else { "" };
-        Some(format!("::{target}{brackets}"))
-    }
+/// The same inside an included table, where no name is reserved.
+fn is_member_name(name: &str) -> bool {
+    !name.contains('.') && !name.trim().is_empty()
 }
 
 /// One entry of the setting `columns`, as `name` or `name::type`.
-struct ColumnEntry<'a> {
-    name: &'a str,
-    cast: Option<&'a str>,
+pub(super) struct ColumnEntry<'a> {
+    pub name: &'a str,
+    pub cast: Option<&'a str>,
 }
 
 impl<'a> ColumnEntry<'a> {
-    fn parse(entry: &'a str, table: &Table) -> Self {
+    pub fn parse(entry: &'a str, table: &Table) -> Self {
         match entry.rsplit_once("::") {
             Some((name, cast)) if !table.has(entry) => Self {
                 name,
@@ -72,161 +45,291 @@ impl<'a> ColumnEntry<'a> {
     }
 }
 
-/// The type under any domain or array.
-#[derive(Clone)]
-struct BaseType {
-    name: String,
-    is_array: bool,
-}
-
-/// The type that each cast in `columns` leads to. One that Postgres does not know is left out.
-#[derive(Default)]
-pub(super) struct CastTypes(HashMap<String, BaseType>);
-
-impl CastTypes {
-    pub async fn read(session: &Session, collection: &Collection, table: &Table) -> Result<Self> {
-        let mut types = HashMap::new();
-        for entry in &collection.columns {
-            if let Some(cast) = ColumnEntry::parse(entry, table).cast
-                && let Some(base) = find_base_type(session, cast).await?
-            {
-                types.insert(cast.to_owned(), base);
-            }
-        }
-        Ok(Self(types))
+/// The entries of `columns`. Where that means all, a computed or included field takes the place of
+/// a column of its name.
+pub(super) fn column_entries(table: &Table, contents: Contents<'_>) -> Vec<String> {
+    if let Some(listed) = contents.columns {
+        return listed.to_vec();
     }
+    let names = table.columns.iter().map(|column| column.name.clone());
+    names
+        .filter(|name| !contents.fields.contains_key(name) && !contents.include.contains_key(name))
+        .collect()
 }
 
-async fn find_base_type(session: &Session, type_name: &str) -> Result<Option<BaseType>> {
-    let sql = "
-        WITH RECURSIVE under (oid, is_array, depth) AS (
-            SELECT to_regtype($1)::oid, false, 0
-            UNION ALL
-            SELECT CASE WHEN typtype = 'd' THEN typbasetype ELSE typelem END,
-                is_array OR typtype <> 'd', depth + 1
-            FROM under JOIN pg_type USING (oid)
-            WHERE typtype = 'd' OR typcategory = 'A' AND typelem <> 0)
-        SELECT CASE WHEN typtype = 'e' THEN 'enum' ELSE typname::text END AS name, is_array
-        FROM under JOIN pg_type USING (oid) ORDER BY depth DESC LIMIT 1";
-    match session.first(sql, &[&type_name]).await {
-        Ok(row) => Ok(row.map(|row| BaseType {
-            name: row.get("name"),
-            is_array: row.get("is_array"),
-        })),
-        Err(error) if postgres::is_wrong_statement(&error) => Ok(None),
-        Err(error) => Err(error),
-    }
-}
+/// Each field at the top of the document, with the SQL that gives its value as JSON text.
+pub(super) fn select(collection: &Collection, root: &Node) -> Result<Selection> {
+    let contents = collection.contents();
+    let mut columns = column_entries(&root.table, contents);
+    let score_column = collection
+        .popularity
+        .as_ref()
+        .map(|popularity| &popularity.score_column);
+    // The score comes unasked.
+    columns.extend(
+        score_column
+            .filter(|score| root.table.has(score) && !columns.contains(score))
+            .cloned(),
+    );
 
-/// A field for each column that the settings ask for, with the SQL that gives its value as JSON
-/// text.
-pub(super) fn select(
-    collection: &Collection,
-    table: &Table,
-    cast_types: &CastTypes,
-) -> Result<Selection> {
+    let place = Place {
+        collection,
+        path: String::new(),
+        is_value: false,
+        is_in_list: false,
+        is_in_nested: false,
+    };
     let mut selection = Selection::default();
-    for written in &wanted_columns(collection, table) {
-        let entry = ColumnEntry::parse(written, table);
-        let name = entry.name;
-        let column = table.column(name)?;
-        check_name(collection, name)?;
-        if selection.fields.iter().any(|field| field.name == name) {
-            return Err(usage!("columns names {name:?} twice; keep one"));
+    for Selected {
+        mut field,
+        json_sql,
+    } in place.select(root, contents, &columns)?
+    {
+        check_name(collection, &field.name)?;
+        if score_column == Some(&field.name) {
+            field.field_type = FieldType::Score;
         }
-        let base = match entry.cast {
-            None => BaseType { name: column.base_type.clone(), is_array: column.is_array },
-            Some(cast) => cast_types.0.get(cast).cloned().ok_or_else(|| {
-                usage!("`columns` has {written:?}, and Postgres knows no type {cast:?}; correct the cast")
-            })?,
-        };
-        let field_type = type_of_field(collection, column, &entry, &base)?;
-        let sql = json_sql(&table.sql(name)?, entry.cast, &base);
-        selection.fields.push(Field::new(name, field_type));
+        let sql = format!("{json_sql}::text COLLATE \"C\"");
         selection.columns.push(SelectedColumn {
-            name: name.to_owned(),
+            name: field.name.clone(),
             sql,
             cell_type: CellType::Text,
         });
+        selection.fields.push(field);
     }
     check_named_fields(collection, &selection.fields)?;
     Ok(selection)
 }
 
-fn score_column(collection: &Collection) -> Option<&String> {
-    collection
-        .popularity
-        .as_ref()
-        .map(|popularity| &popularity.score_column)
+struct Selected {
+    field: Field,
+    /// Of type `json`.
+    json_sql: String,
 }
 
-/// The setting `columns` or, where that is empty, all. The score comes with them unasked.
-fn wanted_columns(collection: &Collection, table: &Table) -> Vec<String> {
-    let mut wanted = collection.columns.clone();
-    if wanted.is_empty() {
-        wanted.extend(table.columns.iter().map(|column| column.name.clone()));
-    }
-    if let Some(score) = score_column(collection)
-        && table.has(score)
-        && !wanted.contains(score)
-    {
-        wanted.push(score.clone());
-    }
-    wanted
+/// Where in the document a table's fields go.
+struct Place<'a> {
+    collection: &'a Collection,
+    /// Empty at the top.
+    path: String,
+    /// The table's only field stands at `path` itself.
+    is_value: bool,
+    is_in_list: bool,
+    is_in_nested: bool,
 }
 
-fn type_of_field(
-    collection: &Collection,
-    column: &Column,
-    entry: &ColumnEntry<'_>,
-    base: &BaseType,
-) -> Result<FieldType> {
-    let name = &column.name;
-    let Some(field_type) = field_type(&base.name) else {
-        let declared = entry.cast.unwrap_or(&column.declared_type);
-        let suggested = column.suggested_cast().unwrap_or_default();
-        return Err(usage!(
-            "column {name:?} is {declared}, which no field can carry; \
-             in `columns`, write it as \"{name}{suggested}\" or leave it out"
-        ));
-    };
-    Ok(if score_column(collection) == Some(name) {
-        FieldType::Score
-    } else {
-        field_type
-    })
-}
+impl Place<'_> {
+    fn select(
+        &self,
+        node: &Node,
+        contents: Contents<'_>,
+        columns: &[String],
+    ) -> Result<Vec<Selected>> {
+        let mut selected = Vec::new();
+        for written in columns {
+            selected.push(self.column(node, written)?);
+        }
+        for (name, sql) in contents.fields {
+            selected.push(self.computed(name, sql, &node.computed_types[name])?);
+        }
+        for included in &node.includes {
+            selected.push(
+                self.included(included)
+                    .map_err(|error| in_include(&included.name, error))?,
+            );
+        }
+        for (position, Selected { field, .. }) in selected.iter().enumerate() {
+            let name = &field.name;
+            if selected[..position]
+                .iter()
+                .any(|earlier| earlier.field.name == *name)
+            {
+                return Err(usage!(
+                    "columns, fields and include name {name:?} twice; keep one"
+                ));
+            }
+            if !self.is_value && !is_member_name(name) {
+                return Err(unusable_name(name));
+            }
+        }
+        Ok(selected)
+    }
 
-fn json_sql(column_sql: &str, cast: Option<&str>, base: &BaseType) -> String {
-    let mut value = column_sql.to_owned();
-    if let Some(cast) = cast {
-        value += &format!("::{cast}");
+    fn column(&self, node: &Node, written: &str) -> Result<Selected> {
+        let ColumnEntry { name, cast } = ColumnEntry::parse(written, &node.table);
+        let mut value = node.table.sql(name)?;
+        let mut value_type = ValueType::of_column(node.table.column(name)?);
+        if let Some(cast) = cast {
+            value += &format!("::{cast}");
+            value_type = node.cast_types.get(cast).cloned().ok_or_else(|| {
+                usage!("`columns` has {written:?}, and Postgres knows no type {cast:?}; correct the cast")
+            })?;
+        }
+        if let Some(suggested) = value_type.suggested_cast() {
+            return Err(usage!(
+                "column {name:?} is {}, which no field can carry; \
+                 in `columns`, write it as \"{name}{suggested}\"{} or leave it out",
+                value_type.declared,
+                value_type.other_advice()
+            ));
+        }
+        self.of_type(name, &value, &value_type)
     }
-    if base.name == "bpchar" {
-        // This drops the padding, which Postgres itself ignores in a comparison.
-        value += if base.is_array { "::text[]" } else { "::text" };
+
+    fn computed(&self, name: &str, sql: &str, value_type: &ValueType) -> Result<Selected> {
+        if let Some(suggested) = value_type.suggested_cast() {
+            return Err(usage!(
+                "fields.{name} is {}, which no field can carry; cast it with {suggested}{}",
+                value_type.declared,
+                value_type.other_advice()
+            ));
+        }
+        // The line break ends a comment. The cast gives a bare string constant its type.
+        let cast = if value_type.declared == "text" {
+            "::text"
+        } else {
+            ""
+        };
+        self.of_type(name, &format!("({sql}\n){cast}"), value_type)
     }
-    format!("to_json({value})::text COLLATE \"C\"")
+
+    fn of_type(&self, name: &str, value: &str, value_type: &ValueType) -> Result<Selected> {
+        let field_type = value_type
+            .field_type()
+            .expect("a type that needs no cast has a field");
+        let mut field = Field::at(&self.path_of(name), name, field_type);
+        match field_type {
+            FieldType::Vector if self.is_in_list => {
+                return Err(usage!(
+                    "{name:?} is a vector, and the engine takes no list of those; leave it out"
+                ));
+            }
+            FieldType::Vector => field.dimensions = value_type.dimensions().unwrap_or_default(),
+            FieldType::Json => field.json_paths = self.json_paths_under(&field.path)?,
+            _ => {}
+        }
+        Ok(Selected {
+            field,
+            json_sql: value_type.json_sql(value),
+        })
+    }
+
+    fn included(&self, included: &Included) -> Result<Selected> {
+        let Included {
+            name,
+            settings,
+            node,
+            is_list,
+            ..
+        } = included;
+        let inside = Place {
+            collection: self.collection,
+            path: self.path_of(name),
+            is_value: settings.is_value(),
+            is_in_list: self.is_in_list || *is_list,
+            is_in_nested: self.is_in_nested || settings.nested,
+        };
+        let contents = settings.contents();
+        let mut members = inside.select(node, contents, &column_entries(&node.table, contents))?;
+        let row = if inside.is_value {
+            let Selected { field, json_sql } = members.remove(0);
+            Selected {
+                field: field.renamed(name),
+                json_sql,
+            }
+        } else {
+            let values =
+                Vec::from_iter(members.iter().map(|member| member.json_sql.as_str())).join(", ");
+            let mut field = Field::at(&inside.path, name, FieldType::Related);
+            let fields = members.into_iter().map(|member| member.field).collect();
+            field.members = Members {
+                fields,
+                is_list: *is_list,
+                is_nested: settings.nested,
+            };
+            Selected {
+                field,
+                json_sql: format!("to_json(ARRAY[{values}]::json[])"),
+            }
+        };
+        let mut json_sql = related_sql::subquery(included, &row.json_sql);
+        if *is_list && self.collection.write_nulls {
+            json_sql = format!("nullif({json_sql}::text, '[]')::json");
+        }
+        Ok(Selected {
+            field: row.field,
+            json_sql,
+        })
+    }
+
+    fn path_of(&self, name: &str) -> String {
+        match &self.path {
+            path if self.is_value => path.clone(),
+            path if path.is_empty() => name.to_owned(),
+            path => format!("{path}.{name}"),
+        }
+    }
+
+    /// The paths into the JSON field at `field_path` that the settings name.
+    fn json_paths_under(&self, field_path: &str) -> Result<Vec<String>> {
+        let is_under = |path: &str, outer: &str| {
+            path.strip_prefix(outer)
+                .is_some_and(|rest| rest.starts_with('.'))
+        };
+        let named = self
+            .collection
+            .named_fields()
+            .filter(|path| is_under(path, field_path));
+        let mut paths = Vec::from_iter(named.cloned());
+        paths.sort();
+        paths.dedup();
+        for path in &paths {
+            if self.is_in_nested {
+                return Err(usage!(
+                    "{path:?} leads into JSON inside `nested`; compute it with `fields` instead"
+                ));
+            }
+            if !path.split('.').all(is_member_name) {
+                return Err(usage!("the path {path:?} has an empty step; correct it"));
+            }
+            if let Some(outer) = paths.iter().find(|outer| is_under(path, outer)) {
+                return Err(usage!(
+                    "the settings name both {outer:?} and {path:?}, which lies inside it; keep one"
+                ));
+            }
+        }
+        Ok(paths)
+    }
 }
 
 /// Every field that another setting names must be among those selected.
 fn check_named_fields(collection: &Collection, fields: &[Field]) -> Result<()> {
-    let find = |name: &String| fields.iter().find(|field| field.name == *name);
-    for name in &collection.text_fields {
-        if !find(name).is_some_and(Field::holds_text) {
+    let texts = Field::text_paths(fields);
+    if let Some(name) = collection
+        .text_fields
+        .iter()
+        .find(|name| !texts.contains(name))
+    {
+        if name.contains('.') {
             return Err(usage!(
-                "text_fields names {name:?}, which is no selected text column; \
-                 add \"{name}::text\" to `columns`"
+                "text_fields names {name:?}, which is no included text and no path into a JSON column; \
+                 the texts are: {}",
+                texts.join(", ")
             ));
         }
+        return Err(usage!(
+            "text_fields names {name:?}, which is no selected text column; \
+             add \"{name}::text\" to `columns`"
+        ));
     }
+    let all = Field::all_of(fields);
     let roles = [
         &collection.source_field,
         &collection.provider_field,
         &collection.provider_flag,
     ];
-    for name in roles.into_iter().flatten() {
-        if find(name).is_none() {
+    for name in roles.into_iter().flatten().chain(&collection.filter_fields) {
+        if !texts.contains(name) && !all.iter().any(|field| field.path == *name) {
             return Err(usage!(
                 "the settings use the column {name:?}, which is not selected; add it to `columns`"
             ));
@@ -234,6 +337,7 @@ fn check_named_fields(collection: &Collection, fields: &[Field]) -> Result<()> {
     }
     Ok(())
 }
+
 fn check_name(collection: &Collection, name: &str) -> Result<()> {
     if name == "mature" && collection.legacy_fields {
         return Err(usage!(
@@ -241,11 +345,16 @@ fn check_name(collection: &Collection, name: &str) -> Result<()> {
              set legacy_fields = false"
         ));
     }
-    if !is_field_name(name) {
-        return Err(usage!(
-            "no field can be named {name:?}; \
-             leave the column out of `columns`, or rename it in a view"
-        ));
+    if is_field_name(name) {
+        Ok(())
+    } else {
+        Err(unusable_name(name))
     }
-    Ok(())
+}
+
+fn unusable_name(name: &str) -> anyhow::Error {
+    usage!(
+        "no field can be named {name:?}; \
+         leave the column out of `columns`, or give it another name in `fields`"
+    )
 }

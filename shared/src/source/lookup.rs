@@ -39,7 +39,7 @@ impl Reader {
     /// row.
     pub async fn is_unchanged(&self, range: &KeyRange, stamped: &Checksums) -> Result<bool> {
         if let Some(head) = stamped.head {
-            let first_rows = format!("ORDER BY {} LIMIT {}", self.source.key.value(), head.rows);
+            let first_rows = format!("ORDER BY {} LIMIT {}", self.source.key.order(), head.rows);
             if self.query_checksum(range, &first_rows).await? != Some(head) {
                 return Ok(false);
             }
@@ -90,7 +90,7 @@ impl Reader {
         );
         let listed = self
             .session()
-            .column(&sql, &[&keys, &key.key_type().castable(keys)])
+            .column(&sql, &[&keys, &key.castable(keys)])
             .await;
         if let Some(found) = unless_unreadable(listed)? {
             return Ok(found);
@@ -129,7 +129,7 @@ impl Reader {
         );
         let rows = self
             .session()
-            .rows(&sql, &[&column.key_type().well_formed(values)])
+            .rows(&sql, &[&column.well_formed(values)])
             .await?;
         // A row whose key or identifier is NULL is left out.
         let found = rows.iter().filter_map(|row| {

@@ -5,33 +5,46 @@
 
 mod build;
 mod checksum;
+mod constraints;
 mod cursor;
 mod fields;
+mod join;
 mod lookup;
 mod moderation;
+mod node;
 mod page;
 pub mod plan;
 mod query;
 mod reader;
+mod related_keys;
+mod related_sql;
+mod routes;
 mod row_size;
 mod schema;
 mod schema_diff;
+mod shown;
 #[cfg(test)]
 mod snapshots;
 mod table;
 mod unreadable;
+mod value_type;
 
 pub use self::checksum::{Checksum, Checksums};
+pub use self::constraints::{ForeignKey, UniqueKey};
 pub use self::cursor::ReadCursor;
-pub use self::fields::{field_type, is_field_name};
+pub use self::fields::is_field_name;
 pub use self::lookup::KeyAndIdentifier;
 pub use self::moderation::ModerationTable;
 pub(crate) use self::moderation::flag_sql;
 pub use self::page::{BuiltDocument, Page};
 pub use self::query::SourceQuery;
 pub use self::reader::Reader;
+pub use self::routes::Route;
+pub(crate) use self::routes::Watch;
 pub use self::schema::SourceSchema;
 pub use self::schema_diff::SchemaDiff;
+pub(crate) use self::shown::ShownColumns;
 pub use self::table::{Column, Table, TableKind};
+pub use self::value_type::field_type;
 #[doc(hidden)]
 pub use crate::compat::source::*;

@@ -5,7 +5,7 @@ use anyhow::Result;
 
 use super::Table;
 use crate::key::KeySpec;
-use crate::postgres::{Session, quote_name};
+use crate::postgres::Session;
 use crate::settings::Collection;
 use crate::store::decisions::{self, Aspect};
 use crate::store::unsettled_decisions;
@@ -15,7 +15,7 @@ use crate::store::unsettled_decisions;
 pub struct ModerationTable {
     /// As the catalog has it.
     pub table: Table,
-    identifier_column: String,
+    identifier: KeySpec,
     aspect: Aspect,
 }
 
@@ -33,10 +33,10 @@ impl ModerationTable {
     }
 
     pub(super) fn new(table: Table, collection: &Collection, aspect: Aspect) -> Result<Self> {
-        let identifier_column = table.column(&collection.identifier)?.name.clone();
+        let identifier = table.key(&collection.identifier)?;
         Ok(Self {
             table,
-            identifier_column,
+            identifier,
             aspect,
         })
     }
@@ -48,19 +48,20 @@ impl ModerationTable {
         collection: &Collection,
         identifiers: &[String],
     ) -> Result<Vec<String>> {
-        let identifier = self.table.key(&self.identifier_column)?;
+        let identifier = &self.identifier;
         let text = identifier.text();
-        let sql_type = identifier.key_type().sql();
-        let column = quote_name(&self.identifier_column);
-        let is_flagged = flag_sql(collection, Some(self), &identifier, self.aspect);
-        let sql =
-            format!("SELECT {text} FROM unnest($1::{sql_type}[]) t ({column}) WHERE {is_flagged}");
+        let values = identifier.cast_list("asked");
+        let columns = identifier.column_list();
+        let is_flagged = flag_sql(collection, Some(self), identifier, self.aspect);
+        let sql = format!(
+            "SELECT {text} FROM (SELECT {values} FROM unnest($1) asked) t ({columns}) WHERE \
+             {is_flagged}"
+        );
         session
-            .column(&sql, &[&identifier.key_type().well_formed(identifiers)])
+            .column(&sql, &[&identifier.well_formed(identifiers)])
             .await
     }
 }
-
 /// The condition for a row to have the aspect.
 pub(crate) fn flag_sql(
     collection: &Collection,
@@ -86,10 +87,9 @@ pub(super) fn flag_conditions(
         return vec![decisions::is_active_sql(name, &identifier.text(), aspect)];
     };
     let table = &host.table.name;
-    let column = quote_name(&host.identifier_column);
     let in_host_table = format!(
-        "EXISTS (SELECT FROM {table} m WHERE m.{column} = {})",
-        identifier.value()
+        "EXISTS (SELECT FROM {table} m WHERE {})",
+        identifier.equals_columns_of("m")
     );
     // A decision hides its row even before the application's table shows it.
     let is_unsettled = unsettled_decisions::is_active_sql(name, &identifier.text(), aspect);

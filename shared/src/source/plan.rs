@@ -43,10 +43,14 @@ pub async fn ranges(
     let share = (sampled_pages / count_pages(session, table).await?).min(0.5);
     let fractions: Vec<f64> = (1..count).map(|cut| cut as f64 / count as f64).collect();
     let sql = format!(
-        "SELECT (percentile_disc($2) WITHIN GROUP (ORDER BY {}))::text[]
-         FROM {} t TABLESAMPLE SYSTEM ($1) REPEATABLE (2)",
-        key.value(),
-        table.name
+        "SELECT (SELECT array_agg(keys[ceil(fraction * cardinality(keys))] ORDER BY fraction)
+                 FROM unnest($2) fraction WHERE keys IS NOT NULL)
+         FROM (SELECT array_agg({} ORDER BY {}) AS keys
+               FROM {} t TABLESAMPLE SYSTEM ($1) REPEATABLE (2) WHERE {}) sample",
+        key.text(),
+        key.order(),
+        table.name,
+        key.is_present()
     );
     let boundaries: Option<Vec<String>> =
         session.value(&sql, &[&(share * 100.0), &fractions]).await?;
@@ -69,7 +73,7 @@ pub async fn cuts(
     for _ in 0..MAX_CUTS_AT_ONCE {
         let middle = nth_key_sql(table, key, &rest, range_rows - 1);
         let far = nth_key_sql(table, key, &rest, 2 * range_rows);
-        let sql = format!("SELECT CASE WHEN {far} IS NOT NULL THEN nullif({middle}::text, $2) END");
+        let sql = format!("SELECT CASE WHEN {far} IS NOT NULL THEN nullif({middle}, $2) END");
         let cut: Option<String> = session.value(&sql, &[&rest.after, &rest.through]).await?;
         let Some(cut) = cut else { break };
         rest.after = Some(cut.clone());
@@ -86,19 +90,21 @@ pub async fn key_after_rows(
     range: &KeyRange,
     rows: i64,
 ) -> Result<Option<String>> {
-    let sql = format!("SELECT {}::text", nth_key_sql(table, key, range, rows - 1));
+    let sql = format!("SELECT {}", nth_key_sql(table, key, range, rows - 1));
     session.value(&sql, &[&range.after, &range.through]).await
 }
 
+/// As text. The subquery spares Postgres printing each key that it passes over.
 fn nth_key_sql(table: &Table, key: &KeySpec, range: &KeyRange, offset: i64) -> String {
-    let value = key.value();
-    let within = key.within(range);
     format!(
-        "(SELECT {value} FROM {} t WHERE {within} ORDER BY {value} OFFSET {offset} LIMIT 1)",
-        table.name
+        "(SELECT {} FROM (SELECT {} FROM {} t WHERE {} ORDER BY {} OFFSET {offset} LIMIT 1) t)",
+        key.text(),
+        key.column_list(),
+        table.name,
+        key.within(range),
+        key.order()
     )
 }
-
 /// Those of its partitions and of the tables that inherit from it count too.
 async fn count_pages(session: &Session, table: &Table) -> Result<f64> {
     if table.kind == TableKind::View {

@@ -6,6 +6,7 @@ use serde_json::json;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::moderation::{flag_conditions, flag_sql};
+use super::routes::Routes;
 use super::schema::{SelectedColumn, Selection};
 use super::{SourceSchema, Table};
 use crate::document::columns::Field;
@@ -34,6 +35,7 @@ pub struct SourceQuery {
     pub revision: String,
     is_marked: String,
     pub(super) columns: Vec<SelectedColumn>,
+    pub(super) routes: Routes,
 }
 
 /// What is selected of every row before the shape's columns, in this order.
@@ -85,8 +87,10 @@ impl SourceQuery {
             key,
             identifier,
             selection,
+            routes,
             sensitive_table,
             deindexed_table,
+            ..
         } = schema;
         let is_marked = flag_sql(
             collection,
@@ -114,6 +118,7 @@ impl SourceQuery {
             identifier,
             indexed,
             is_marked,
+            routes,
         }
     }
 
@@ -166,12 +171,12 @@ impl SourceQuery {
     async fn check_every_row_has_a_key(&self, session: &Session) -> Result<()> {
         let table = &self.table.name;
         let column = &self.collection.key;
-        if self.table.column(column)?.is_required {
+        if self.table.are_required(&self.key.column_names()) {
             return Ok(());
         }
         let sql = format!(
-            "SELECT EXISTS (SELECT FROM {table} t WHERE {} IS NULL AND {})",
-            self.key.value(),
+            "SELECT EXISTS (SELECT FROM {table} t WHERE NOT {} AND {})",
+            self.key.is_present(),
             self.indexed
         );
         if session.value(&sql, &[]).await? {
@@ -207,8 +212,7 @@ impl SourceQuery {
         if let Some(fixed) = self.collection.shape.fixed_text_fields() {
             return fixed.iter().map(|name| name.to_string()).collect();
         }
-        let texts = self.fields.iter().filter(|field| field.holds_text());
-        texts.map(|field| field.name.clone()).collect()
+        Field::text_paths(&self.fields)
     }
 
     /// A hash of the settings that shape a document beyond the values selected for it. Stamps store
@@ -226,11 +230,15 @@ impl SourceQuery {
             &self.collection.provider_field,
             &self.collection.provider_flag,
         ];
-        let fields: Vec<_> = self
-            .fields
-            .iter()
-            .map(|field| format!("{} {:?}", field.name, field.field_type))
-            .collect();
+        let mut fields = Vec::new();
+        for field in Field::all_of(&self.fields) {
+            fields.push(format!("{} {:?}", field.path, field.field_type));
+            fields.extend(field.json_paths.iter().cloned());
+        }
+        // A later setting adds to the hash only where it is used, so that released hashes stay.
+        if self.collection.write_nulls {
+            fields.push("write_nulls".into());
+        }
         let all = json!([
             shape,
             text_fields,
@@ -258,10 +266,15 @@ fn revision_sql(collection: &Collection, selection: &Selection) -> String {
         revised.into_iter().map(text_sql).collect()
     } else {
         // In the order of the columns.
+        let is_revised = |name: &str| {
+            revised
+                .iter()
+                .any(|path| path.split('.').next() == Some(name))
+        };
         let columns = selection
             .columns
             .iter()
-            .filter(|column| revised.contains(&&column.name));
+            .filter(|column| is_revised(&column.name));
         columns.map(|column| column.sql.clone()).collect()
     };
     format!(

@@ -16,6 +16,9 @@ const GUESSED_ROW_BYTES: usize = 1500;
 /// A table that was just loaded has no statistics, and would be scanned or sorted for each page.
 const BY_INDEX_ONLY: &str = "SET LOCAL enable_seqscan = off; SET LOCAL enable_sort = off;";
 
+/// For a query that must sort. Without a sort, Postgres would read a whole index for its order.
+const WITHOUT_SCANS: &str = "SET LOCAL enable_seqscan = off;";
+
 /// Reads one table as documents. It holds no lock and no snapshot between its statements, and each
 /// of them fails if the table has been renamed or replaced.
 pub struct Reader {
@@ -54,10 +57,10 @@ impl Reader {
             return Ok(None);
         };
         let source = SourceQuery::bind(&session, collection, table).await?;
-        let more_settings = if source.table.kind == TableKind::View {
-            ""
-        } else {
-            BY_INDEX_ONLY
+        let more_settings = match source.table.kind {
+            TableKind::View => "",
+            _ if source.key.is_composite() || !collection.include.is_empty() => WITHOUT_SCANS,
+            _ => BY_INDEX_ONLY,
         };
         session.expect_table(&source.table.name, oid, more_settings);
         Ok(Some(Reader {
@@ -121,9 +124,7 @@ impl Reader {
     }
 
     async fn try_fetch(&self, sql: &str, cursor: &ReadCursor<'_>, limit: usize) -> Result<Fetched> {
-        let keys = cursor
-            .keys
-            .map(|keys| self.source.key.key_type().castable(keys));
+        let keys = cursor.keys.map(|keys| self.source.key.castable(keys));
         let expected_rows = keys.as_ref().map_or(limit, |keys| keys.len().min(limit));
         let mut page = Page::with_capacity(self.average_row_bytes * expected_rows * 11 / 10);
         let mut is_full = false;
@@ -176,7 +177,7 @@ impl SourceQuery {
         }
         let select = self.checked_select_list(max_row_bytes);
         let hash = row_size::value_after_check(self, max_row_bytes, ROW_HASH);
-        let order = self.key.value();
+        let order = self.key.order();
         let names = row_size::column_names(self);
         Ok(format!(
             "SELECT r.*, {hash} FROM (SELECT {select} {rows} ORDER BY {order} \

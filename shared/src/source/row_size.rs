@@ -28,12 +28,7 @@ pub(super) fn key_after_check(source: &SourceQuery, limit: i64) -> String {
     }
     format!(
         "{} COLLATE \"C\"",
-        after_check(
-            &sizes,
-            limit,
-            &format!("{}::text", source.key.value()),
-            "text"
-        )
+        after_check(&sizes, limit, &source.key.uncollated_text(), "text")
     )
 }
 

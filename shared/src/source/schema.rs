@@ -2,8 +2,10 @@
 
 use anyhow::Result;
 
-use super::fields::{self, CastTypes};
-use super::{ModerationTable, SchemaDiff, Table};
+use super::node::Node;
+use super::routes::{Routes, Watch};
+use super::shown::ShownColumns;
+use super::{ModerationTable, SchemaDiff, Table, fields};
 use crate::document::cell::{CellType, FixedColumn};
 use crate::document::columns::Field;
 use crate::key::KeySpec;
@@ -20,6 +22,9 @@ pub struct SourceSchema {
     pub(super) key: KeySpec,
     pub(super) identifier: KeySpec,
     pub(super) selection: Selection,
+    pub(super) routes: Routes,
+    /// Of the collection's own table.
+    pub(crate) shown: ShownColumns,
     pub(super) sensitive_table: Option<ModerationTable>,
     pub(super) deindexed_table: Option<ModerationTable>,
 }
@@ -34,7 +39,7 @@ pub(super) struct Selection {
 
 /// One value that the shape is given.
 pub(super) struct SelectedColumn {
-    /// The table's column that it comes from.
+    /// Its field's name or, for a fixed column, that of the table's column.
     pub name: String,
     pub sql: String,
     pub cell_type: CellType,
@@ -43,8 +48,9 @@ pub(super) struct SelectedColumn {
 impl SourceSchema {
     /// Refuses settings that name what `table` or a moderation table does not have.
     pub async fn read(session: &Session, collection: &Collection, table: Table) -> Result<Self> {
-        let cast_types = CastTypes::read(session, collection, &table).await?;
-        let mut schema = Self::of_table(collection, table, &cast_types)?;
+        let root = Node::read(session, table, collection.contents()).await?;
+        let mut schema = Self::of_root(collection, &root)?;
+        schema.routes = Routes::read(session, collection, &root, &schema.key).await?;
         schema.sensitive_table =
             ModerationTable::find(session, collection, Aspect::Sensitive).await?;
         schema.deindexed_table =
@@ -57,12 +63,14 @@ impl SourceSchema {
         SchemaDiff::between(&self.table.column_types(), &later.table.column_types())
     }
 
-    /// With no moderation tables.
-    pub(super) fn of_table(
-        collection: &Collection,
-        table: Table,
-        cast_types: &CastTypes,
-    ) -> Result<Self> {
+    /// The related tables whose writes must be queued.
+    pub(crate) fn watches(&self) -> &[Watch] {
+        &self.routes.watches
+    }
+
+    /// With no routes, and no moderation tables.
+    pub(super) fn of_root(collection: &Collection, root: &Node) -> Result<Self> {
+        let table = root.table.clone();
         let key = table.key(&collection.key)?;
         let identifier = table.key(&collection.identifier)?;
         collection
@@ -70,19 +78,32 @@ impl SourceSchema {
             .check_key(&collection.key, key.key_type())?;
         let selection = match collection.shape.fixed_columns() {
             Some(fixed) => select_fixed(&table, fixed)?,
-            None => fields::select(collection, &table, cast_types)?,
+            None => fields::select(collection, root)?,
         };
+
+        let mut shown = ShownColumns::of_node(root, collection.contents());
+        shown.add(&key.column_names());
+        shown.add(&identifier.column_names());
+        shown.add_named_in(collection.filter.as_deref().unwrap_or_default(), &table);
+        let score_column = collection
+            .popularity
+            .as_ref()
+            .map(|popularity| &popularity.score_column);
+        shown.add(score_column.filter(|column| table.has(column)).as_slice());
+
+        let routes = Routes::default();
         Ok(Self {
             table,
             key,
             identifier,
             selection,
+            routes,
+            shown,
             sensitive_table: None,
             deindexed_table: None,
         })
     }
 }
-
 fn select_fixed(table: &Table, fixed: Vec<FixedColumn>) -> Result<Selection> {
     let mut selection = Selection::default();
     for FixedColumn {

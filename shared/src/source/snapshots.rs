@@ -1,6 +1,6 @@
 //! Snapshots of the SQL and the index definitions that settings and a table turn into.
 
-use super::fields::CastTypes;
+use super::node::Node;
 use super::{Column, ModerationTable, ReadCursor, SourceQuery, SourceSchema, Table, TableKind};
 use crate::document::definition;
 use crate::key::KeyRange;
@@ -25,7 +25,7 @@ const PRODUCT_SETTINGS: &str = "
     popularity.score_column = 'score'";
 
 /// `columns` is a list of `name:type`.
-fn table(name: &str, columns: &str) -> Table {
+pub(super) fn table(name: &str, columns: &str) -> Table {
     let column = |entry: &str| {
         let (name, sql_type) = entry.split_once(':').unwrap();
         Column {
@@ -38,6 +38,7 @@ fn table(name: &str, columns: &str) -> Table {
             is_indexed: false,
             is_unique: false,
             is_primary: false,
+            type_schema: "pg_catalog".into(),
             collation: (sql_type == "text").then(|| "\"default\"".into()),
         }
     };
@@ -52,7 +53,7 @@ fn table(name: &str, columns: &str) -> Table {
 
 fn schema(collection: &Collection, columns: &str) -> SourceSchema {
     let own = table(&collection.table, columns);
-    let mut schema = SourceSchema::of_table(collection, own, &CastTypes::default()).unwrap();
+    let mut schema = SourceSchema::of_root(collection, &Node::bare(own)).unwrap();
     let moderation = |aspect: Aspect| {
         let listing = table(aspect.host_table(collection)?, "identifier:uuid");
         Some(ModerationTable::new(listing, collection, aspect).unwrap())

@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use super::schema_diff::TypesByName;
-use crate::key::{KeySpec, KeyType};
+use crate::key::{KeyColumn, KeySpec, KeyType, composite};
 use crate::postgres::{Row, Session, quote_name};
 use crate::usage;
 
@@ -55,16 +55,17 @@ pub struct Column {
     /// It is the whole primary key.
     pub is_primary: bool,
     pub(super) collation: Option<String>,
+    /// The schema of `base_type`, quoted. An extension's functions are there too.
+    pub(super) type_schema: String,
 }
 
 /// Every range runs it. Subqueries are planned and run in half the time of the same joins.
 const COLUMNS: &str = "
     SELECT a.attname::text AS name,
         format_type(a.atttypid, a.atttypmod) AS declared_type,
-        (SELECT CASE WHEN typtype = 'e' THEN 'enum' ELSE typname::text END FROM pg_type
-         WHERE oid = (SELECT coalesce(nullif(typbasetype, 0), oid) FROM pg_type
-                      WHERE oid = whole.element)) AS base_type,
-        whole.is_array,
+        base.name AS base_type,
+        base.schema AS type_schema,
+whole.is_array,
         a.attnotnull AS is_required,
         a.atthasdef OR a.attidentity <> '' AS has_default,
         (a.attnum = ANY (i.indexed)) IS TRUE AS is_indexed,
@@ -83,7 +84,14 @@ const COLUMNS: &str = "
         WHERE oid = (SELECT coalesce(nullif(typbasetype, 0), oid) FROM pg_type
                      WHERE oid = a.atttypid)
         OFFSET 0
-    ) whole
+    ) whole, LATERAL (
+        SELECT CASE WHEN typtype = 'e' THEN 'enum' ELSE typname::text END AS name,
+            typnamespace::regnamespace::text AS schema
+        FROM pg_type
+        WHERE oid = (SELECT coalesce(nullif(typbasetype, 0), oid) FROM pg_type
+                     WHERE oid = whole.element)
+        OFFSET 0
+    ) base
     WHERE a.attrelid = $1 AND a.attnum > 0 AND NOT a.attisdropped
     ORDER BY a.attnum";
 
@@ -113,7 +121,29 @@ impl Column {
             is_unique: row.get("is_unique"),
             is_primary: row.get("is_primary"),
             collation: row.get("collation"),
+            type_schema: row.get("type_schema"),
         }
+    }
+
+    fn as_key(&self) -> Option<KeyColumn> {
+        let key_type = KeyType::of(&self.base_type).filter(|_| !self.is_array)?;
+        let mut sql_type = key_type.sql().to_owned();
+        if key_type == KeyType::CaseInsensitiveText {
+            sql_type = format!("{}.{sql_type}", self.type_schema);
+        }
+        let is_enum = self.base_type == "enum";
+        let collation = if is_enum {
+            Some("\"C\"".into())
+        } else {
+            self.collation.clone()
+        };
+        Some(KeyColumn {
+            name: self.name.clone(),
+            key_type,
+            sql_type,
+            collation,
+            is_enum,
+        })
     }
 }
 impl Table {
@@ -215,26 +245,27 @@ impl Table {
         Ok(format!("t.{}", quote_name(&self.column(name)?.name)))
     }
 
-    /// The column as a key or an identifier. A type that cannot be one is a `Fault`.
+    /// The column as a key or an identifier, or the columns of a name like `a|b`. A type that
+    /// cannot be one is a `Fault`.
     pub fn key(&self, name: &str) -> Result<KeySpec> {
-        let column = self.column(name)?;
-        let key_type = match column.base_type.as_str() {
-            "int2" | "int4" | "int8" if !column.is_array => KeyType::Integer,
-            "uuid" if !column.is_array => KeyType::Uuid,
-            "text" | "varchar" if !column.is_array => KeyType::Text,
-            _ => {
-                let table = &self.name;
-                let declared = &column.declared_type;
-                return Err(usage!(
-                    "{table}.{name} is {declared}; \
-                     a key or an identifier must be an integer, a UUID or text"
-                ));
-            }
-        };
-        Ok(KeySpec::of_column(
-            self.sql(name)?,
-            key_type,
-            column.collation.clone(),
-        ))
+        let names = composite::split(name).filter(|names| names.len() > 1 && !self.has(name));
+        self.key_of(&names.unwrap_or_else(|| vec![name.to_owned()]))
+    }
+
+    /// The same for a list of one column or more.
+    pub fn key_of(&self, names: &[String]) -> Result<KeySpec> {
+        let mut columns = Vec::new();
+        for name in names {
+            let column = self.column(name)?;
+            let table = &self.name;
+            let declared = &column.declared_type;
+            columns.push(column.as_key().ok_or_else(|| {
+                usage!(
+                    "{table}.{name} is {declared}; a key or an identifier must be an integer, a UUID, text, \
+                     an enum, a date, a timestamp, a numeric or a boolean"
+                )
+            })?);
+        }
+        Ok(KeySpec::of_columns(columns))
     }
 }

@@ -21,7 +21,7 @@ impl Reader {
         cursor: &ReadCursor<'_>,
         limit: usize,
     ) -> Result<Fetched> {
-        let mut keys = self.first_keys(cursor, "ASC", limit).await?;
+        let mut keys = self.first_keys(cursor, " ASC", limit).await?;
         let has_more = keys.len() >= limit;
         keys.dedup();
 
@@ -81,18 +81,18 @@ impl Reader {
         limit: usize,
     ) -> Result<Vec<String>> {
         let key = &self.source.key;
-        let keys = cursor.keys.map(|keys| key.key_type().castable(keys));
+        let keys = cursor.keys.map(|keys| key.castable(keys));
         let among = if keys.is_some() {
             key.among("$3")
         } else {
             "true".into()
         };
         let sql = format!(
-            "SELECT {} FROM {} t WHERE {} AND {among} ORDER BY {} {direction} LIMIT {limit}",
+            "SELECT {} FROM {} t WHERE {} AND {among} ORDER BY {} LIMIT {limit}",
             key.text(),
             self.source.table.name,
             key.within(&cursor.range),
-            key.value(),
+            key.order_in(direction),
         );
         let KeyRange { after, through } = &cursor.range;
         self.session().column(&sql, &[after, through, &keys]).await
@@ -102,10 +102,10 @@ impl Reader {
     /// row by row.
     async fn fails_for_other_rows_too(&self, blamed: &str, batch: &[String]) -> Result<bool> {
         let mut others = self
-            .first_keys(&ReadCursor::default(), "ASC", OTHER_ROWS)
+            .first_keys(&ReadCursor::default(), " ASC", OTHER_ROWS)
             .await?;
         others.extend(
-            self.first_keys(&ReadCursor::default(), "DESC", OTHER_ROWS)
+            self.first_keys(&ReadCursor::default(), " DESC", OTHER_ROWS)
                 .await?,
         );
         others.extend(

@@ -14,8 +14,9 @@ use super::{
 use crate::postgres::Session;
 
 /// These follow a collection through a rename, and go when it is forgotten.
-const CONTENTS: [&str; 9] = [
+const CONTENTS: [&str; 10] = [
     changes::TABLE,
+    changes::related::TABLE,
     DECISIONS,
     unsettled_decisions::TABLE,
     missed_writes::TABLE,

@@ -114,18 +114,21 @@ pub async fn mark_current(session: &Session, stamp: &Stamp, inputs: &BuildInputs
 /// Voids the stamps, made or being made, of the ranges that hold any of `keys`. Call it after the
 /// write.
 pub async fn void(session: &Session, index: i64, key: &KeySpec, keys: &[String]) -> Result<()> {
-    let keys = key.key_type().well_formed(keys);
+    let keys = key.well_formed(keys);
     if keys.is_empty() {
         return Ok(());
     }
     let written = key.cast("k");
     // `width_bucket` counts the keys up to a value by binary search. A range holds one of them if
     // the counts at its ends differ. The `CASE` keeps other indices' keys from being cast.
-    let up_to_start = format!("coalesce(width_bucket({}, keys), 0)", key.cast("after"));
-    let up_to_end = format!(
-        "coalesce(width_bucket({}, keys), cardinality(keys))",
-        key.cast("through")
-    );
+    let up_to = |end: &str, if_open: &str| {
+        format!(
+            "(CASE WHEN {end} IS NULL THEN {if_open} ELSE width_bucket({}, keys) END)",
+            key.cast(end)
+        )
+    };
+    let up_to_start = up_to("after", "0");
+    let up_to_end = up_to("through", "cardinality(keys)");
     let sql = format!(
         "WITH written AS MATERIALIZED (
             SELECT array_agg({written} ORDER BY {written}) AS keys FROM unnest($2) k)

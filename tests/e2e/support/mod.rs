@@ -3,6 +3,7 @@ pub mod broker;
 mod functions;
 pub mod iam;
 pub mod proxy;
+pub mod shop;
 pub mod site;
 pub mod storm;
 pub mod watched;

@@ -33,6 +33,9 @@ pub enum Deed {
     HangEngine,
     Migrate,
     RemoveWriteAlias,
+    /// To any table of the shop, whose products include the others.
+    WriteToShop,
+    RefreshShop,
 }
 
 const HANG: Duration = Duration::from_millis(2500);
@@ -126,7 +129,10 @@ impl<'a> Storm<'a> {
                 .await;
             self.broker.deliver_all().await;
             let running = Run::all_running(&self.site.session().await).await.unwrap();
-            if running.is_empty() && self.site.count("freshet.changes").await == 0 {
+            if running.is_empty()
+                && self.site.count("freshet.related_changes").await == 0
+                && self.site.count("freshet.changes").await == 0
+            {
                 return self.proxy.release_delayed().await;
             }
             // A lease outlives a worker that could not reach Postgres to release it.
@@ -168,6 +174,11 @@ impl<'a> Storm<'a> {
                 "INSERT INTO api_matureimage SELECT identifier, now() FROM ({chosen}) chosen ON \
                  CONFLICT DO NOTHING"
             ),
+            Deed::WriteToShop => super::shop::random_write(&mut self.random.lock().unwrap()),
+            Deed::RefreshShop => {
+                broker.send(Queue::Terms, json!({"type": "refresh", "collection": "products", "options": {"allow_smaller_index": true}})).await;
+                return Ok(());
+            }
             Deed::CutConnections => {
                 "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = current_database()
                  AND backend_type = 'client backend' AND pid <> pg_backend_pid() AND state <> 'idle'"

@@ -44,7 +44,8 @@ pub(crate) async fn read_state(
     let mut found = clients.engine.describe(&aliases).await?;
     if let Some(taken) = aliases.iter().find(|alias| found.contains_key(**alias)) {
         return Err(refused!(
-            "{taken} is an index, so it cannot be an alias; remove it, or set another `alias`"
+            "{taken} is an index, so it cannot be an alias; \
+             remove it, set another `alias`, or put an alias in its place as docs/pgsync.md shows"
         ));
     }
     let links = links_of(&aliases, &found);

@@ -13,6 +13,7 @@ use freshet_shared::store::changes::{ChangeQueue, Lane};
 
 use super::drain::{Drain, Drained};
 use super::write::{BatchWriter, Targets};
+use super::{LOCK_PATIENCE, related};
 
 /// Returns true once every decision and edit queued so far is in `index`, or false if time ran
 /// short first.
@@ -22,6 +23,10 @@ pub(crate) async fn catch_up(
     index: &Index,
 ) -> Result<bool> {
     let queue = ChangeQueue::of(&collection.name);
+    let postgres = delivery.postgres()?.with_lock_patience(LOCK_PATIENCE);
+    if let Err(error) = related::queue_some_keys(&postgres, &delivery.settings, collection).await {
+        tracing::warn!("changes of {} stay queued: {error:#}", collection.name);
+    }
     // The deferred lane comes last, since the others add to it.
     for lane in [Lane::Urgent, Lane::Edits, Lane::Deferred] {
         let last_id = queue.last_id(&delivery.session().await?, lane).await?;

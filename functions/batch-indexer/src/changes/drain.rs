@@ -16,7 +16,7 @@ use futures::{StreamExt, stream};
 
 use super::apply::{self, Applied};
 use super::stored::StoredModeration;
-use super::{LOCK_PATIENCE, moderation};
+use super::{LOCK_PATIENCE, moderation, related};
 
 const COLLECTIONS_AT_ONCE: usize = 8;
 /// How long a drain takes new batches that meet a lock, before it fails and leaves them to the
@@ -158,17 +158,33 @@ impl<'a> Drain<'a> {
         outcome
     }
 
+    /// Writes to related tables take turns with the batches. Their failure holds up no other
+    /// change.
     async fn ordinary_lanes(&self) -> Result<()> {
+        let mut related_outcome = Ok(());
         while !self.delivery.should_wind_down() {
+            let mut has_more_related = false;
+            if related_outcome.is_ok() {
+                match related::queue_some_keys(
+                    &self.postgres,
+                    &self.delivery.settings,
+                    self.collection,
+                )
+                .await
+                {
+                    Ok(had_any) => has_more_related = had_any,
+                    Err(error) => related_outcome = Err(error),
+                }
+            }
             if let Drained::Nothing = self.one_batch(&[Lane::Edits, Lane::Bulk], 0).await?
                 && let Drained::Nothing = self.one_batch(&[Lane::Deferred], 0).await?
+                && !has_more_related
             {
                 break;
             }
         }
-        Ok(())
+        related_outcome
     }
-
     /// The rows leave the queue only after all else.
     async fn carry_out(&self, lane: Lane, batch: &ChangeBatch) -> Result<Drained> {
         let urgency = if lane == Lane::Urgent {

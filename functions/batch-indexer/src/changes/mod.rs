@@ -3,12 +3,14 @@
 //!
 //! A drain claims a batch (`drain`), writes it to the searched index, asks for the caches to be
 //! emptied, writes it to the other indices (`apply`, `write`), and only then deletes it. Where no
-//! row can be read, a decision is carried out on the stored documents (`stored`).
+//! row can be read, a decision is carried out on the stored documents (`stored`). A write to an
+//! included table is first turned into keys (`related`).
 
 mod apply;
 mod catch_up;
 mod drain;
 mod moderation;
+mod related;
 mod stored;
 mod write;
 

@@ -1,7 +1,7 @@
 //! Plans a refresh's ranges, and creates its index. It touches Postgres and the search engine.
 
 use anyhow::Result;
-use freshet_shared::document::definition;
+use freshet_shared::document::{definition, vectors};
 use freshet_shared::fault::Fault;
 use freshet_shared::indices::ownership::{self, Owner};
 use freshet_shared::indices::{Index, IndexClients};
@@ -48,12 +48,13 @@ async fn create_as_the_cluster_allows(
     name: &str,
     mut definition: Value,
 ) -> Result<()> {
+    let version = engine.check_supported().await?;
+    if let Some(version) = &version {
+        vectors::adapt(&mut definition, version.vector_support());
+    }
     // With segment replication a replica lags behind a refresh, and a search of it could refill a
     // cache with the old answer.
-    let is_opensearch = engine
-        .check_supported()
-        .await?
-        .is_some_and(|version| version.product == Product::OpenSearch);
+    let is_opensearch = version.is_some_and(|version| version.product == Product::OpenSearch);
     let mut asks_for_document_replication =
         is_opensearch && definition["settings"][REPLICATION_TYPE].is_null();
     if asks_for_document_replication {
@@ -77,6 +78,14 @@ async fn create_as_the_cluster_allows(
             definition["settings"]
                 .as_object_mut()
                 .map(|settings| settings.remove(REPLICATION_TYPE));
+        } else if ["index.knn", "knn_vector", "geo_shape"]
+            .iter()
+            .any(|word| refusal.contains(word))
+        {
+            return Err(refused!(
+                "{refusal}; a vector needs the engine's k-NN plugin and a shape its geo module, \
+                 so add that, or cast the column to text in `columns`"
+            ));
         } else {
             return Err(refused!("{refusal}"));
         }

@@ -64,7 +64,7 @@ impl Sizes {
             "if that is meant, run `freshet promote {} --allow-smaller-index`",
             collection.name
         );
-        if documents == 0 {
+        if documents == 0 && live_documents > 0 {
             return Some(format!("it is empty; {remedy}"));
         }
         if (documents as f64) < collection.index.min_size_ratio * live_documents as f64 {

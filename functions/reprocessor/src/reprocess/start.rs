@@ -112,14 +112,14 @@ async fn checked_options(
             "--provider needs provider_field in the settings, and cannot go with --stamp-ahead"
         ));
     }
-    let key_type = source.key.key_type();
+    let key = &source.key;
     for end in [&mut options.keys.after, &mut options.keys.through]
         .into_iter()
         .flatten()
     {
-        *end = key_type
+        *end = key
             .canonical(end)
-            .ok_or_else(|| usage!("the key {end:?} is not {}", key_type.noun()))?;
+            .ok_or_else(|| usage!("the key {end:?} is not {}", key.noun()))?;
     }
     Ok(options)
 }

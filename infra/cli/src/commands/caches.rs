@@ -50,23 +50,23 @@ async fn invalidate(app: &App, collection: &str, identifiers: Vec<String>) -> Re
     let delivery = app.delivery();
     let collection = app.collection(collection)?;
     let table = Table::require(&delivery.session().await?, &collection.table).await?;
-    let key_type = table.key(&collection.identifier)?.key_type();
+    let spec = table.key(&collection.identifier)?;
     let given = input::identifiers(identifiers, MAX_INVALIDATED)?;
     let well_formed: Vec<String> = given
         .iter()
-        .filter_map(|text| key_type.canonical(text))
+        .filter_map(|text| spec.canonical(text))
         .collect();
     delivery
         .queues()
         .invalidate(&collection.name, &well_formed, Urgency::Urgent)
         .await?;
-    let Some(malformed) = given.iter().find(|text| key_type.canonical(text).is_none()) else {
+    let Some(malformed) = given.iter().find(|text| spec.canonical(text).is_none()) else {
         return Ok(());
     };
     app.finish_chain().await?;
     Err(usage!(
         "{malformed:?} is not {}; the well-formed identifiers were invalidated",
-        key_type.noun()
+        spec.noun()
     ))
 }
 

@@ -38,9 +38,7 @@ pub async fn run(
 ) -> Result<()> {
     let output = Output { json };
     match &command {
-        Command::Init { table } => {
-            return init::init(config.as_deref(), table.as_deref(), output).await;
-        }
+        Command::Init(arguments) => return init::init(config.as_deref(), arguments, output).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(*shell, &mut Arguments::command(), "freshet", &mut script);

@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 use freshet_shared::settings::Collection;
+use freshet_shared::usage;
 use search_api::CacheStatus;
 use serde_json::{Value, json};
 
@@ -19,10 +20,27 @@ pub async fn search(app: &App, arguments: Search) -> Result<()> {
             arguments.include_sensitive.to_string(),
         ),
     ];
-    let search = search_api::Search::from_parameters(
+    let mut search = search_api::Search::from_parameters(
         collection,
         &parameters.map(|(name, value)| (name.to_owned(), value)),
     )?;
+    for filter in &arguments.filter {
+        let (field, value) = filter
+            .split_once('=')
+            .ok_or_else(|| usage!("--filter is {filter:?}; write FIELD=VALUE"))?;
+        let engine = app.services.engine()?;
+        if !engine
+            .has_searchable_field(&collection.alias, &collection.exact_field(field))
+            .await?
+        {
+            return Err(usage!(
+                "the index has no field {field:?} to filter on; for a path into JSON, add it to filter_fields and \
+                 run `freshet refresh {}`",
+                collection.name
+            ));
+        }
+        search.add_filter(collection, field, value);
+    }
     let search_api::ApiResult { mut body, cache } =
         search_api::search(&app.delivery(), collection, &search).await?;
     body["cache"] = json!(cache);
@@ -56,7 +74,7 @@ fn line(collection: &Collection, document: &Value) -> String {
     let title = collection
         .text_fields
         .iter()
-        .find_map(|field| document[field].as_str())
+        .find_map(|field| Collection::first_text(document, field))
         .unwrap_or_default();
     let title: String = title.replace('\n', " ").chars().take(70).collect();
     let designations: Vec<_> = document["unstable__sensitivity"]

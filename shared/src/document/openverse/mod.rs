@@ -98,6 +98,7 @@ pub fn write<'a>(
     row: &Row<'a>,
 ) -> ShapeOutput<'a> {
     let mut output = ShapeOutput {
+        json_path_values: Vec::new(),
         // Small enough for the allocator's quick path.
         texts: Vec::with_capacity(24),
         provider: row.provider.map(Cow::Borrowed),

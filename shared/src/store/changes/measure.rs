@@ -5,8 +5,10 @@ use std::collections::HashSet;
 use anyhow::Result;
 use serde::Serialize;
 
+use super::related::TABLE as RELATED;
 use super::{ChangeQueue, Lane};
-use crate::postgres::Session;
+use crate::message::Urgency;
+use crate::postgres::{self, Session};
 use crate::store::leases::CLAIMED_CHANGES;
 
 /// What waits for one collection, in all lanes.
@@ -28,12 +30,25 @@ pub struct QueuedSoFar {
 }
 
 impl ChangeQueue<'_> {
-    /// It reads all of the collection's rows.
+    /// It reads all of the collection's rows. A write to a related table counts once until its keys
+    /// are known.
     pub async fn backlog(self, session: &Session) -> Result<Backlog> {
-        let sql = "
-            SELECT coalesce(sum(size), 0)::int8 AS changes,
+        let own = "SELECT size, queued_at FROM freshet.changes WHERE collection = $1";
+        let with_related =
+            format!("{own} UNION ALL SELECT 1, queued_at FROM {RELATED} WHERE collection = $1");
+        match self.measure(session, &with_related).await {
+            // `status` also works before `migrate`.
+            Err(error) if postgres::is_out_of_date(&error) => self.measure(session, own).await,
+            other => other,
+        }
+    }
+
+    async fn measure(self, session: &Session, rows: &str) -> Result<Backlog> {
+        let sql = &format!(
+            "SELECT coalesce(sum(size), 0)::int8 AS changes,
                 coalesce(extract(epoch FROM now() - min(queued_at)), 0)::int8 AS oldest_seconds
-            FROM freshet.changes WHERE collection = $1";
+             FROM ({rows}) waiting"
+        );
         let row = session.row(sql, &[&self.collection]).await?;
         Ok(Backlog {
             changes: row.get("changes"),
@@ -107,11 +122,49 @@ pub async fn collections_with_changes(
     collections: &[&str],
     lanes: &[Lane],
 ) -> Result<Vec<String>> {
-    let sql = "
-        SELECT DISTINCT name FROM unnest($1) name, unnest($2::int2[]) number, LATERAL (
+    let sql = format!(
+        "SELECT name FROM unnest($1) name, unnest($2::int2[]) number, LATERAL (
             SELECT FROM freshet.changes WHERE collection = name AND lane = number
-            ORDER BY id DESC LIMIT 1) newest";
-    session.column(sql, &[&collections, &numbers(lanes)]).await
+            ORDER BY id DESC LIMIT 1) newest
+         UNION
+         SELECT name FROM unnest($1) name, LATERAL (
+            SELECT FROM {RELATED} WHERE $3 AND collection = name ORDER BY id DESC LIMIT 1) newest"
+    );
+    // A write to a related table becomes edits.
+    session
+        .column(
+            &sql,
+            &[&collections, &numbers(lanes), &lanes.contains(&Lane::Edits)],
+        )
+        .await
+}
+/// A collection that has something for a drain.
+#[non_exhaustive]
+pub struct Waiting {
+    /// Its name.
+    pub collection: String,
+    /// Which drain takes it.
+    pub urgency: Urgency,
+}
+
+/// The same for both drains at once, for a process that polls.
+pub async fn waiting_drains(session: &Session, collections: &[&str]) -> Result<Vec<Waiting>> {
+    let sql = format!(
+        "SELECT name, number = $2 AS is_urgent FROM unnest($1) name, unnest('{{0,1,2,3}}'::int2[]) number, LATERAL (
+            SELECT FROM freshet.changes WHERE collection = name AND lane = number
+            ORDER BY id DESC LIMIT 1) newest
+         UNION
+         SELECT name, false FROM unnest($1) name, LATERAL (
+            SELECT FROM {RELATED} WHERE collection = name ORDER BY id DESC LIMIT 1) newest"
+    );
+    let rows = session
+        .rows(&sql, &[&collections, &Lane::Urgent.number()])
+        .await?;
+    let waiting = rows.iter().map(|row| Waiting {
+        collection: row.get("name"),
+        urgency: Urgency::from_flag(row.get("is_urgent")),
+    });
+    Ok(waiting.collect())
 }
 
 /// What waits for any of `collections` in any of `lanes`, up to the row `last_id`.

@@ -7,12 +7,16 @@
 mod batch;
 mod claim;
 mod measure;
+pub(crate) mod related;
 
 use anyhow::Result;
 
 pub use self::batch::{ChangeBatch, TableChanges};
 pub use self::claim::Claim;
-pub use self::measure::{Backlog, QueuedSoFar, collections_with_changes, queued_up_to};
+pub use self::measure::{
+    Backlog, QueuedSoFar, Waiting, collections_with_changes, queued_up_to, waiting_drains,
+};
+pub use self::related::{JoinValues, PagedChange, RelatedChange, RelatedSoFar, related_up_to};
 use crate::postgres::Session;
 
 pub(crate) const TABLE: &str = "freshet.changes";
@@ -25,7 +29,7 @@ pub enum Lane {
     Urgent = 0,
     /// The application's inserts, updates and deletes.
     Edits = 1,
-    /// Scores and new tasks.
+    /// Scores, new tasks, and the many documents that one write to a related table reaches.
     Bulk = 2,
     /// Changes that only an index which serves no searches still lacks.
     Deferred = 3,

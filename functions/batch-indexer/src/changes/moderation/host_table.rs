@@ -25,8 +25,8 @@ impl<'a> HostTable<'a> {
     /// time.
     pub async fn insert(&self, session: &Session, identifiers: &[String]) -> Result<Vec<String>> {
         let identifier = self.table.key(self.identifier_column)?;
-        let mut columns = vec![quote_name(self.identifier_column)];
-        let mut values = vec![identifier.cast("asked")];
+        let mut columns = vec![identifier.column_list()];
+        let mut values = vec![identifier.cast_list("asked")];
         for column in self
             .table
             .columns
@@ -76,6 +76,25 @@ impl<'a> HostTable<'a> {
 
 fn needs_a_time(column: &Column) -> bool {
     column.is_required && !column.has_default && column.base_type.starts_with("timestamp")
+}
+
+/// Each of `identifiers` as its row spells it or, with no row, as it is.
+pub(super) async fn stored_spellings(
+    postgres: &Postgres,
+    collection: &Collection,
+    identifiers: &[String],
+) -> Result<Vec<String>> {
+    let session = postgres.source_session(collection).await?;
+    let table = Table::require(&session, &collection.table).await?;
+    let identifier = table.key(&collection.identifier)?;
+    let sql = format!(
+        "SELECT DISTINCT coalesce((SELECT {} FROM {} t WHERE {} LIMIT 1), asked COLLATE \"C\")
+         FROM unnest($1) asked",
+        identifier.text(),
+        table.name,
+        identifier.equals("asked")
+    );
+    session.column(&sql, &[&identifiers]).await
 }
 
 /// Those of `identifiers` that the collection's own table does not have. It waits for no lock.

@@ -12,7 +12,7 @@ use std::collections::BTreeSet;
 use anyhow::Result;
 use chrono::{DateTime, TimeDelta, Utc};
 use freshet_shared::indices::{Index, IndexState};
-use freshet_shared::key::KeyType;
+use freshet_shared::key::KeySpec;
 use freshet_shared::message::Action;
 use freshet_shared::postgres::Session;
 use freshet_shared::runtime::Delivery;
@@ -45,7 +45,7 @@ pub struct ModerationCounts {
     /// Those that no row could have. Nothing is recorded for them.
     pub malformed: Vec<String>,
     #[serde(skip)]
-    expected: &'static str,
+    expected: String,
     #[serde(skip)]
     queued: Vec<String>,
     #[serde(skip)]
@@ -58,7 +58,7 @@ impl ModerationCounts {
     pub fn check(&self) -> Result<()> {
         if let Some(first) = self.malformed.first() {
             let count = self.malformed.len();
-            let expected = self.expected;
+            let expected = &self.expected;
             return Err(usage!(
                 "{first:.100?} is not {expected} ({count} such identifiers); \
                  correct those and send them again"
@@ -105,19 +105,29 @@ pub async fn moderate(
         Action::Mark | Action::Unmark => Aspect::Sensitive,
         Action::Deindex | Action::Restore => Aspect::Deindexed,
     };
-    let key_type = identifier_type(&postgres.session().await?, collection, aspect).await?;
+    let spec = identifier_spec(&postgres.session().await?, collection, aspect).await?;
 
     let mut well_formed = BTreeSet::new();
     let mut malformed = Vec::new();
     for text in identifiers {
-        match key_type.canonical(text) {
+        match spec.canonical(text) {
             Some(identifier) if identifier.len() <= MAX_IDENTIFIER_BYTES => {
                 well_formed.insert(identifier);
             }
             _ => malformed.push(text.clone()),
         }
     }
-    let identifiers = &Vec::from_iter(well_formed);
+    let mut identifiers = Vec::from_iter(well_formed);
+    if spec.has_several_spellings() {
+        // A table that cannot be read now must not hold the decision up.
+        match host_table::stored_spellings(&postgres, collection, &identifiers).await {
+            Ok(stored) => identifiers = stored,
+            Err(error) => {
+                tracing::warn!("{error:#}; identifiers are taken exactly as they are spelled")
+            }
+        }
+    }
+    let identifiers = &identifiers;
     let active = matches!(action, Action::Mark | Action::Deindex);
     let decision = Decision {
         collection: &collection.name,
@@ -137,7 +147,7 @@ pub async fn moderate(
         superseded: identifiers.len() - recorded.applied.len(),
         not_in_table,
         malformed,
-        expected: key_type.noun(),
+        expected: spec.noun(),
         queued: recorded.applied,
         host_table_failure: recorded.host_table_failure,
     })
@@ -145,21 +155,17 @@ pub async fn moderate(
 
 /// By the collection's table or, where a migration has taken that away and an index is live, by
 /// what is left.
-async fn identifier_type(
+async fn identifier_spec(
     session: &Session,
     collection: &Collection,
     aspect: Aspect,
-) -> Result<KeyType> {
-    let type_in = |table: Table| {
-        table
-            .key(&collection.identifier)
-            .map(|identifier| identifier.key_type())
-    };
+) -> Result<KeySpec> {
+    let spec_in = |table: Table| table.key(&collection.identifier);
     let error = match Table::require(session, &collection.table)
         .await
-        .and_then(type_in)
+        .and_then(spec_in)
     {
-        Ok(key_type) => return Ok(key_type),
+        Ok(spec) => return Ok(spec),
         Err(error) => error,
     };
     let Some(live) = Index::in_state(session, &collection.name, IndexState::Live).await? else {
@@ -172,9 +178,9 @@ async fn identifier_type(
     if let Some(name) = aspect.host_table(collection) {
         others.extend(Table::find(session, name).await?);
     }
-    if let Some(key_type) = others.into_iter().find_map(|table| type_in(table).ok()) {
-        return Ok(key_type);
+    if let Some(spec) = others.into_iter().find_map(|table| spec_in(table).ok()) {
+        return Ok(spec);
     }
     tracing::warn!("{error:#}; identifiers are taken exactly as they are spelled");
-    Ok(KeyType::Text)
+    Ok(KeySpec::of_any_text(&collection.identifier))
 }

@@ -37,10 +37,18 @@ pub async fn table(delivery: &Delivery, collection: &Collection) -> CheckResult 
         // Its first page may take all of the view to compute.
         return ok(name);
     }
-    for column in [&collection.key, &collection.identifier] {
+    for spec in [&source.key, &source.identifier] {
+        let columns = spec.column_names();
+        let is_indexed = |name: &&str| {
+            source
+                .table
+                .column(name)
+                .is_ok_and(|column| column.is_indexed)
+        };
         ensure!(
-            source.table.column(column)?.is_indexed,
-            "{name} has no index that starts with {column:?}; create a unique one"
+            columns.iter().any(is_indexed),
+            "{name} has no index that starts with {:?}; create a unique one",
+            columns[0]
         );
     }
     let mut reader = Reader::of_table(
@@ -59,6 +67,27 @@ pub async fn table(delivery: &Delivery, collection: &Collection) -> CheckResult 
     page.refused.first().map_or(ok(name), |refusal| {
         note(format!("{name}; {}", refusal.headline()))
     })
+}
+
+/// `None` for a collection with no related tables.
+pub async fn joins(delivery: &Delivery, collection: &Collection) -> Option<CheckResult> {
+    if collection.include.is_empty() && collection.base_tables.iter().all(|base| base.on.is_empty())
+    {
+        return None;
+    }
+    let checking = async {
+        let missing = SourceQuery::current(&delivery.session().await?, collection)
+            .await?
+            .missing_join_indices();
+        if missing.is_empty() {
+            return ok("each has its indices");
+        }
+        note(format!(
+            "a join would scan its table for each row or change; run:\n      {}",
+            missing.join("\n      ")
+        ))
+    };
+    Some(checking.await)
 }
 
 pub async fn moderation(delivery: &Delivery, collection: &Collection) -> CheckResult {

@@ -154,6 +154,9 @@ async fn check_collection(
     ) {
         return;
     }
+    if let Some(checked) = collection::joins(delivery, collection).await {
+        findings.add(format!("{name}: joins"), checked);
+    }
     findings.add(
         format!("{name}: moderation"),
         collection::moderation(delivery, collection).await,

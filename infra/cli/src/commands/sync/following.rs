@@ -1,23 +1,24 @@
 //! `freshet sync --follow`: the same steps in loops, which log their failures and go on. It touches
 //! Postgres, the search engine and the queues.
 
-use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use batch_indexer::{changes, health};
 use freshet_shared::message::Urgency;
 use freshet_shared::settings::Collection;
+use freshet_shared::store::changes::{Waiting, waiting_drains};
 use freshet_shared::store::outbox::Reclaim;
 use futures::future::join_all;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::watch;
+use tokio::sync::Notify;
 use tokio::time::sleep;
 
+use super::BOTH_URGENCIES;
 use crate::app::App;
 use crate::embedded::Channels;
 
-const POLL: Duration = Duration::from_millis(200);
+const POLL: Duration = Duration::from_millis(150);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(2);
 const HEALTH_INTERVAL: Duration = Duration::from_secs(5);
 /// A problem that lasts is logged again after this long.
@@ -36,8 +37,7 @@ pub async fn keep_following(app: &App, channels: &Channels) -> Result<()> {
     let collections = app.services.settings.collections.values();
     let health_checks = join_all(collections.map(|collection| keep_healthy(app, collection)));
     tokio::select! {
-        () = keep_draining(app, Urgency::Urgent) => {}
-        () = keep_draining(app, Urgency::Ordinary) => {}
+        () = keep_draining(app) => {}
         _ = health_checks => {}
         () = keep_reclaiming(channels) => {}
         _ = terminated.recv() => {}
@@ -46,40 +46,71 @@ pub async fn keep_following(app: &App, channels: &Channels) -> Result<()> {
     Ok(())
 }
 
-/// One query polls for all collections. Each is drained by a loop of its own, so that one which is
-/// stuck holds up no other.
-async fn keep_draining(app: &App, urgency: Urgency) {
-    let collections = &app.services.settings.collections;
-    let signals: BTreeMap<&String, watch::Sender<()>> = collections
-        .keys()
-        .map(|name| (name, watch::Sender::new(())))
-        .collect();
-    let poll = async {
-        loop {
-            match changes::collections_with_changes(&app.services, urgency).await {
-                Ok(busy) => busy
-                    .iter()
-                    .for_each(|collection| signals[&collection.name].send_replace(())),
-                Err(error) => pause_after(&error).await,
-            }
-            sleep(POLL).await;
-        }
-    };
-    let drains = collections.values().map(|collection| {
-        let mut signal = signals[&collection.name].subscribe();
-        async move {
-            while signal.changed().await.is_ok() {
-                if let Err(error) =
-                    changes::drain_collection(&app.delivery(), collection, urgency).await
-                {
-                    pause_after(&error).await;
-                }
-            }
-        }
-    });
-    futures::join!(join_all(drains), poll);
+/// One of a collection's two drains, which runs whenever it is woken.
+struct DrainLoop<'a> {
+    collection: &'a Collection,
+    urgency: Urgency,
+    wake: Notify,
 }
 
+/// One query polls for all drains. Each runs in a loop of its own, so that one which is stuck holds
+/// up no other.
+async fn keep_draining(app: &App) {
+    let mut drains = Vec::new();
+    for collection in app.services.settings.collections.values() {
+        drains.extend(BOTH_URGENCIES.map(|urgency| DrainLoop {
+            collection,
+            urgency,
+            wake: Notify::new(),
+        }));
+    }
+    futures::join!(
+        join_all(drains.iter().map(|drain| drain.run(app))),
+        keep_polling(app, &drains)
+    );
+}
+
+impl DrainLoop<'_> {
+    async fn run(&self, app: &App) {
+        loop {
+            self.wake.notified().await;
+            if let Err(error) =
+                changes::drain_collection(&app.delivery(), self.collection, self.urgency).await
+            {
+                pause_after(&error).await;
+            }
+        }
+    }
+
+    fn takes(&self, waiting: &Waiting) -> bool {
+        self.collection.name == waiting.collection && self.urgency == waiting.urgency
+    }
+}
+
+async fn keep_polling(app: &App, drains: &[DrainLoop<'_>]) {
+    let names: Vec<&str> = app
+        .services
+        .settings
+        .collections
+        .keys()
+        .map(String::as_str)
+        .collect();
+    loop {
+        let polling = async { waiting_drains(&app.services.session().await?, &names).await };
+        match polling.await {
+            Ok(waiting) => {
+                for drain in drains
+                    .iter()
+                    .filter(|drain| waiting.iter().any(|each| drain.takes(each)))
+                {
+                    drain.wake.notify_one();
+                }
+            }
+            Err(error) => pause_after(&error).await,
+        }
+        sleep(POLL).await;
+    }
+}
 async fn keep_reclaiming(channels: &Channels) {
     loop {
         sleep(PAUSE_AFTER_FAILURE).await;

@@ -8,11 +8,12 @@ use std::time::Duration;
 use anyhow::{Result, anyhow};
 use batch_indexer::changes::lanes_of;
 use batch_indexer::health;
+use chrono::{DateTime, Utc};
 use freshet_shared::indices::IndexClients;
 use freshet_shared::ledger::State;
 use freshet_shared::message::{Message, RunKind, Urgency, VerifyOptions};
 use freshet_shared::settings::Collection;
-use freshet_shared::store::changes::{self, Lane, QueuedSoFar};
+use freshet_shared::store::changes::{self, Lane, QueuedSoFar, RelatedSoFar};
 use freshet_shared::store::outbox::Reclaim;
 use freshet_shared::store::problems::{self, Subject};
 use freshet_shared::usage;
@@ -132,9 +133,30 @@ async fn make_up_for_missed_writes(app: &App, collection: &Collection) -> Result
 /// Returns once the changes queued so far have been drained, by whoever claims them, and says how
 /// many there were.
 async fn drain_queued(app: &App, urgencies: &[Urgency]) -> Result<i64> {
+    let mut queued = queued_up_to(app, urgencies, i64::MAX).await?;
+    let mut drained = queued.changes;
+    if urgencies.contains(&Urgency::Ordinary) {
+        let related = related_up_to(app, None).await?;
+        if related.changes > 0 {
+            let left = async || Ok(related_up_to(app, related.latest).await?.changes);
+            drain_until_none_left(app, urgencies, related.changes, left).await?;
+            drained += related.changes;
+        }
+        // Now with the keys that those reached, or that another process found meanwhile.
+        queued = queued_up_to(app, urgencies, i64::MAX).await?;
+    }
+    let left = async || Ok(queued_up_to(app, urgencies, queued.last_id).await?.changes);
+    drain_until_none_left(app, urgencies, queued.changes, left).await?;
+    Ok(drained)
+}
+
+async fn drain_until_none_left(
+    app: &App,
+    urgencies: &[Urgency],
+    mut left: i64,
+    count_left: impl AsyncFn() -> Result<i64>,
+) -> Result<()> {
     let is_deployed = matches!(app.mode, Mode::Deployed(_));
-    let at_start = queued_up_to(app, urgencies, i64::MAX).await?;
-    let mut left = at_start.changes;
     let mut wait = Wait::begin();
     let mut polls = 0;
     while left > 0 {
@@ -147,9 +169,7 @@ async fn drain_queued(app: &App, urgencies: &[Urgency]) -> Result<i64> {
         app.finish_chain().await?;
 
         let before = left;
-        left = queued_up_to(app, urgencies, at_start.last_id)
-            .await?
-            .changes;
+        left = count_left().await?;
         if left == 0 {
             break;
         }
@@ -164,8 +184,18 @@ async fn drain_queued(app: &App, urgencies: &[Urgency]) -> Result<i64> {
         ));
         tokio::time::sleep(POLL).await;
     }
-    app.finish_chain().await?;
-    Ok(at_start.changes)
+    app.finish_chain().await
+}
+
+async fn related_up_to(app: &App, latest: Option<DateTime<Utc>>) -> Result<RelatedSoFar> {
+    let names: Vec<&str> = app
+        .services
+        .settings
+        .collections
+        .keys()
+        .map(String::as_str)
+        .collect();
+    changes::related_up_to(&app.services.session().await?, &names, latest).await
 }
 
 async fn queued_up_to(app: &App, urgencies: &[Urgency], last_id: i64) -> Result<QueuedSoFar> {

@@ -1,0 +1,199 @@
+//! `freshet init`. It reads the catalog, and writes the settings file and any index definitions.
+
+mod include_path;
+mod key;
+mod pgsync;
+mod section;
+mod table;
+
+use std::io::Write;
+use std::path::Path;
+
+use anyhow::Result;
+use freshet_shared::postgres::{Database, Session};
+use freshet_shared::settings::{self, Settings};
+use freshet_shared::source::SourceQuery;
+use freshet_shared::variables::Variables;
+use freshet_shared::{refused, usage};
+use serde_json::json;
+
+use crate::app::DEFAULT_SETTINGS;
+use crate::arguments::Init;
+use crate::output::Output;
+
+const GENERAL: &str = include_str!("general.toml");
+const PRESET: &str = include_str!("preset.toml");
+const MAX_NAME_CHARACTERS: usize = 32;
+
+/// The settings for one more collection.
+struct NewCollection {
+    name: String,
+    /// Its sections of the settings file.
+    toml: String,
+    /// The content of its `index.definition`.
+    definition: Option<serde_json::Value>,
+    /// What the user must know before relying on it.
+    warnings: Vec<String>,
+}
+
+pub async fn init(config: Option<&Path>, arguments: &Init, output: Output) -> Result<()> {
+    let path = config.unwrap_or(Path::new(DEFAULT_SETTINGS));
+    if arguments.table.is_none() && arguments.from_pgsync.is_none() {
+        let text = format!("{GENERAL}\n{PRESET}");
+        create(path, &text)?;
+        return report(
+            output,
+            path,
+            Settings::parse(text.as_bytes())?
+                .collections
+                .into_keys()
+                .collect(),
+            &[],
+        );
+    }
+
+    let session = Database::new(&Variables::from_environment(), "DATABASE_URL")?
+        .session()
+        .await?;
+    let mut added = Vec::new();
+    if let Some(table) = &arguments.table {
+        added.push(table::describe(&session, table, &arguments.key, &arguments.include).await?);
+    }
+    if let Some(schema) = &arguments.from_pgsync {
+        added.extend(pgsync::import(&session, schema).await?);
+    }
+    let text = with_collections(path, &added)?;
+    let failures = failures_of(&session, &Settings::parse(text.as_bytes())?, &added).await;
+    // An import is written all the same, since correcting it is less work than writing it.
+    if let (Some(failure), None) = (failures.first(), &arguments.from_pgsync) {
+        return Err(usage!("{failure}"));
+    }
+
+    for collection in &added {
+        if let Some(definition) = &collection.definition {
+            create(
+                &path.with_file_name(definition_file(&collection.name)),
+                &format!("{definition:#}\n"),
+            )?;
+        }
+    }
+    std::fs::write(path, text)
+        .map_err(|error| usage!("cannot write {}: {error}", path.display()))?;
+    let mut warnings = Vec::new();
+    for collection in &added {
+        warnings.extend(
+            collection
+                .warnings
+                .iter()
+                .map(|warning| format!("{}: {warning}", collection.name)),
+        );
+    }
+    report(
+        output,
+        path,
+        added
+            .into_iter()
+            .map(|collection| collection.name)
+            .collect(),
+        &warnings,
+    )?;
+    if failures.is_empty() {
+        return Ok(());
+    }
+    Err(refused!(
+        "correct {} before you go on:\n{}",
+        path.display(),
+        failures.join("\n")
+    ))
+}
+
+/// The file as it is, or a new one, with the collections at its end.
+fn with_collections(path: &Path, added: &[NewCollection]) -> Result<String> {
+    let mut text = GENERAL.to_owned();
+    if path.exists() {
+        let bytes = settings::read_file(path)?;
+        text = String::from_utf8(bytes)
+            .map_err(|_| usage!("{} is not UTF-8; save it so", path.display()))?;
+        Settings::parse(text.as_bytes()).map_err(|error| usage!("{}: {error}", path.display()))?;
+    }
+    for NewCollection { name, toml, .. } in added {
+        let so_far: toml::Table = text.trim_start_matches('\u{feff}').parse()?;
+        if so_far
+            .get("collections")
+            .is_some_and(|collections| collections.get(name).is_some())
+        {
+            return Err(usage!(
+                "{} has a collection {name:?} already; rename that, or pass --config",
+                path.display()
+            ));
+        }
+        text = format!("{}\n\n{toml}", text.trim_end());
+    }
+    Ok(text)
+}
+
+/// Why a refresh of one of them would be refused.
+async fn failures_of(
+    session: &Session,
+    settings: &Settings,
+    added: &[NewCollection],
+) -> Vec<String> {
+    let mut failures = Vec::new();
+    for NewCollection { name, .. } in added {
+        if let Err(error) = SourceQuery::current(session, &settings.collections[name]).await {
+            failures.push(format!("collections.{name}: {error:#}"));
+        }
+    }
+    failures
+}
+
+fn create(path: &Path, text: &str) -> Result<()> {
+    let file = std::fs::File::create_new(path).map_err(|error| {
+        usage!(
+            "cannot create {}: {error}; move it, or pass --config",
+            path.display()
+        )
+    });
+    Ok(file?.write_all(text.as_bytes())?)
+}
+
+fn report(output: Output, path: &Path, names: Vec<String>, warnings: &[String]) -> Result<()> {
+    for warning in warnings {
+        eprintln!("{warning}");
+    }
+    let last = names.last().map_or("", String::as_str);
+    let text = format!(
+        "wrote {}; next: `freshet migrate`, then `freshet refresh {last}`",
+        path.display()
+    );
+    output.result(
+        json!({"path": path, "collections": names, "warnings": warnings}),
+        text,
+    )
+}
+
+fn definition_file(collection: &str) -> String {
+    format!("{collection}.index.json")
+}
+
+/// The nearest name that a collection may have.
+fn collection_name(wanted: &str) -> String {
+    let allowed = |letter: char| {
+        if letter.is_ascii_alphanumeric() || letter == '-' {
+            letter
+        } else {
+            '_'
+        }
+    };
+    let name: String = wanted
+        .chars()
+        .map(allowed)
+        .take(MAX_NAME_CHARACTERS)
+        .collect();
+    let name = name.trim_start_matches(['_', '-']);
+    if name.is_empty() {
+        "rows".into()
+    } else {
+        name.into()
+    }
+}

@@ -1,0 +1,196 @@
+//! Documents for any table: a field for each column, computed field and related table. Each is read
+//! as the JSON that Postgres prints for it. Pure.
+
+mod field;
+pub(super) mod json_paths;
+mod values;
+
+use std::borrow::Cow;
+
+use serde_json::{Value, json};
+
+pub(crate) use self::field::Members;
+pub use self::field::{Field, FieldType};
+use super::shape::{SearchProfile, similar_text_clause};
+use super::{JsonWriter, RowFacts, ShapeOutput, Text, json};
+use crate::settings::Collection;
+
+/// Writes one field for each cell that is not NULL. A cell is the JSON that Postgres prints.
+pub fn write<'a>(
+    document: &mut JsonWriter<'_>,
+    collection: &Collection,
+    facts: &RowFacts<'_>,
+    cells: impl Iterator<Item = (&'a Field, Option<&'a str>)>,
+) -> ShapeOutput<'a> {
+    let mut writer = FieldWriter {
+        collection,
+        output: ShapeOutput::default(),
+    };
+    for (field, value) in cells {
+        writer.write(document, field, value);
+    }
+    if collection.legacy_fields {
+        document.put(
+            "mature",
+            &(facts.user_reported || writer.output.provider_flag),
+        );
+    }
+    writer.output
+}
+
+/// Writes the fields of one document, at any depth.
+struct FieldWriter<'a, 'settings> {
+    collection: &'settings Collection,
+    output: ShapeOutput<'a>,
+}
+
+impl<'a> FieldWriter<'a, '_> {
+    fn write(&mut self, object: &mut JsonWriter<'_>, field: &'a Field, value: Option<&'a str>) {
+        let Some(value) = value else {
+            if self.collection.write_nulls {
+                object.put_raw(&field.escaped_name, "null");
+            }
+            return;
+        };
+        self.note_roles(&field.path, || json::scalar(value));
+        match field.field_type {
+            FieldType::Related => {
+                self.write_related(object.field(&field.escaped_name), field, value)
+            }
+            FieldType::Json => self.write_json(object, field, value),
+            _ => self.write_plain(object, field, value),
+        }
+    }
+
+    /// Keeps the value of a field that the settings give a role. Of several, the first counts.
+    fn note_roles(&mut self, path: &str, value: impl Fn() -> Option<Cow<'a, str>>) {
+        let is_named_by = |setting: &Option<String>| setting.as_deref() == Some(path);
+        if is_named_by(&self.collection.source_field) && self.output.source.is_none() {
+            self.output.source = value();
+        }
+        if is_named_by(&self.collection.provider_field) && self.output.provider.is_none() {
+            self.output.provider = value();
+        }
+        if is_named_by(&self.collection.provider_flag) && value().as_deref() == Some("true") {
+            self.output.provider_flag = true;
+        }
+    }
+
+    /// A row comes as an array with one element for each member, and a list as an array of rows.
+    fn write_related(&mut self, buffer: &mut Vec<u8>, field: &'a Field, value: &'a str) {
+        if !field.members.is_list {
+            return self.write_row(buffer, field, value);
+        }
+        buffer.push(b'[');
+        for (position, row) in json::elements(value)
+            .unwrap_or_default()
+            .into_iter()
+            .enumerate()
+        {
+            if position > 0 {
+                buffer.push(b',');
+            }
+            self.write_row(buffer, field, row);
+        }
+        buffer.push(b']');
+    }
+
+    fn write_row(&mut self, buffer: &mut Vec<u8>, field: &'a Field, row: &'a str) {
+        let mut object = JsonWriter::open(buffer);
+        for (member, value) in field
+            .members
+            .fields
+            .iter()
+            .zip(json::elements(row).unwrap_or_default())
+        {
+            self.write(
+                &mut object,
+                member,
+                Some(value).filter(|value| *value != "null"),
+            );
+        }
+        object.close();
+    }
+
+    fn write_json(&mut self, object: &mut JsonWriter<'_>, field: &'a Field, value: &str) {
+        let Some(value) = values::for_the_engine(field, value) else {
+            self.output.values_left_out += 1;
+            return;
+        };
+        // Type `json` keeps its line breaks, which would end the line of a bulk request.
+        object.put_raw(&field.escaped_name, &value.replace(['\n', '\r'], " "));
+        if field.json_paths.is_empty() {
+            return;
+        }
+        let parsed: Value = serde_json::from_str(&value).unwrap_or_default();
+        for path in &field.json_paths {
+            for text in json_paths::values_at(field, path, &parsed) {
+                self.note_roles(path, || Some(text.clone().into()));
+                self.output.texts.push(Text {
+                    field: path,
+                    value: text.clone().into(),
+                });
+                self.output.json_path_values.push(Text {
+                    field: path,
+                    value: text.into(),
+                });
+            }
+        }
+    }
+
+    /// One value, or an array of them. Those that the engine cannot take are left out and counted.
+    fn write_plain(&mut self, object: &mut JsonWriter<'_>, field: &'a Field, value: &'a str) {
+        let leaves = json::leaves(value);
+        if field.holds_text() {
+            let strings = leaves.iter().filter_map(|leaf| json::string(leaf));
+            self.output.texts.extend(strings.map(|value| Text {
+                field: &field.path,
+                value,
+            }));
+        }
+        let taken: Vec<_> = leaves
+            .iter()
+            .filter_map(|leaf| values::for_the_engine(field, leaf))
+            .collect();
+        let is_unchanged = taken.len() == leaves.len()
+            && taken.iter().all(|leaf| matches!(leaf, Cow::Borrowed(_)));
+        if is_unchanged {
+            object.put_raw(&field.escaped_name, value);
+        } else if value.starts_with('[') {
+            object.put_raw(&field.escaped_name, &format!("[{}]", taken.join(",")));
+        } else if let Some(converted) = taken.first() {
+            object.put_raw(&field.escaped_name, converted);
+        }
+        // A rank feature cannot be zero, and a missing one ranks the same.
+        let is_zero_score = field.field_type == FieldType::Score && value == "0";
+        if !is_zero_score {
+            self.output.values_left_out += leaves.len() - taken.len();
+        }
+    }
+}
+
+pub(super) fn definition(collection: &Collection, fields: &[Field]) -> Value {
+    json!({
+        "settings": {},
+        "mappings": {"dynamic": false, "properties": field::properties(collection, fields)},
+    })
+}
+
+pub(super) fn search_profile(collection: &Collection) -> SearchProfile {
+    let popularity_field = collection
+        .popularity
+        .as_ref()
+        .map(|popularity| popularity.score_column.clone());
+    SearchProfile {
+        popularity_field,
+        boost: 1,
+        ..SearchProfile::default()
+    }
+}
+
+pub(super) fn related_clauses(collection: &Collection, document: &Value) -> Vec<Value> {
+    let fields = collection.text_fields.iter();
+    fields
+        .filter_map(|field| similar_text_clause(collection, document, field))
+        .collect()
+}

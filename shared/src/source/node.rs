@@ -1,0 +1,297 @@
+//! A table, with the types of what is computed from it and the tables that it includes. It reads
+//! only the catalog.
+
+use std::collections::HashMap;
+
+use anyhow::Result;
+
+use super::fields::ColumnEntry;
+use super::join::{self, Join};
+use super::value_type::ValueType;
+use super::{ForeignKey, Table, UniqueKey};
+use crate::fault::Fault;
+use crate::postgres::{self, Session};
+use crate::settings::{Contents, Include};
+use crate::usage;
+
+/// One table in the tree of those that a document is made from.
+pub(super) struct Node {
+    pub table: Table,
+    /// The type that each cast in `columns` leads to. One that Postgres does not know is left out.
+    pub cast_types: HashMap<String, ValueType>,
+    /// By the name of the computed field.
+    pub computed_types: HashMap<String, ValueType>,
+    pub includes: Vec<Included>,
+}
+
+/// One entry of `include`, with its defaults filled in.
+pub(super) struct Included {
+    pub name: String,
+    pub settings: Include,
+    pub node: Node,
+    pub link: Option<Link>,
+    /// From the link table or, with none, from the parent.
+    pub join: Join,
+    /// No parent can have several.
+    pub is_to_one: bool,
+    pub is_list: bool,
+    /// Columns that no two rows share and that are never NULL, if it has such.
+    pub key_columns: Vec<String>,
+}
+
+/// The table named by `through`.
+pub(super) struct Link {
+    pub table: Table,
+    /// From the parent.
+    pub join: Join,
+    is_to_one: bool,
+}
+
+impl Node {
+    /// With nothing cast, computed or included.
+    pub fn bare(table: Table) -> Self {
+        Self {
+            table,
+            cast_types: HashMap::new(),
+            computed_types: HashMap::new(),
+            includes: Vec::new(),
+        }
+    }
+
+    pub async fn read(session: &Session, table: Table, contents: Contents<'_>) -> Result<Self> {
+        let mut node = Self::bare(table);
+        for entry in contents.columns.unwrap_or_default() {
+            if let Some(cast) = ColumnEntry::parse(entry, &node.table).cast
+                && let Some(value_type) = ValueType::named(session, cast).await?
+            {
+                node.cast_types.insert(cast.to_owned(), value_type);
+            }
+        }
+        for (name, sql) in contents.fields {
+            let value_type = computed_type(session, &node.table, name, sql).await?;
+            node.computed_types.insert(name.clone(), value_type);
+        }
+        if contents.include.is_empty() {
+            return Ok(node);
+        }
+        let foreign_keys = node.table.foreign_keys(session).await?;
+        for (name, settings) in contents.include {
+            let parent = Parent {
+                table: &node.table,
+                foreign_keys: &foreign_keys,
+            };
+            let included = Box::pin(Included::read(session, parent, name, settings)).await;
+            node.includes
+                .push(included.map_err(|error| in_include(name, error))?);
+        }
+        Ok(node)
+    }
+}
+
+/// Says which entry a mistake in the settings belongs to.
+pub(super) fn in_include(name: &str, error: anyhow::Error) -> anyhow::Error {
+    match Fault::of(&error) {
+        Some(Fault::Usage(cause)) if cause.starts_with("include.") => {
+            usage!("include.{name}.{cause}")
+        }
+        Some(Fault::Usage(cause)) => usage!("include.{name}: {cause}"),
+        _ => error,
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Parent<'a> {
+    table: &'a Table,
+    foreign_keys: &'a [ForeignKey],
+}
+
+/// Where an entry leads.
+struct Destination {
+    table: Table,
+    join: Join,
+    link: Option<Link>,
+}
+
+impl Included {
+    async fn read(
+        session: &Session,
+        parent: Parent<'_>,
+        name: &str,
+        settings: &Include,
+    ) -> Result<Self> {
+        let Destination { table, join, link } = match &settings.through {
+            Some(link) => through_link(session, parent, name, settings, link).await?,
+            None => {
+                let table =
+                    Table::require(session, settings.table.as_deref().unwrap_or(name)).await?;
+                Destination {
+                    join: parent.join_to(&table, settings, settings.many)?,
+                    table,
+                    link: None,
+                }
+            }
+        };
+        let unique_keys = table.unique_keys(session).await?;
+        let is_to_one =
+            join.is_to_one(&unique_keys) && link.as_ref().is_none_or(|link| link.is_to_one);
+        check_filter_and_order(session, &table, settings).await?;
+        Ok(Self {
+            name: name.to_owned(),
+            settings: settings.clone(),
+            key_columns: key_columns(&table, unique_keys),
+            node: Node::read(session, table, settings.contents()).await?,
+            link,
+            join,
+            is_to_one,
+            is_list: settings.many.unwrap_or(!is_to_one),
+        })
+    }
+
+    /// The columns of the parent that it is found by.
+    pub fn parent_columns(&self) -> &[String] {
+        &self
+            .link
+            .as_ref()
+            .map_or(&self.join, |link| &link.join)
+            .parent_columns
+    }
+}
+
+impl Parent<'_> {
+    /// Where foreign keys lead both ways, `many` chooses between them.
+    fn join_to(self, child: &Table, settings: &Include, many: Option<bool>) -> Result<Join> {
+        if !settings.on.is_empty() {
+            return Join::from_setting(&settings.on, self.table, child);
+        }
+        let mut choices = join::choices(self.foreign_keys, self.table.oid, child.oid);
+        if choices.iter().any(|choice| Some(choice.is_to_many) == many) {
+            choices.retain(|choice| Some(choice.is_to_many) == many);
+        }
+        join::the_only(choices, "on", self.table, child)
+    }
+}
+
+async fn through_link(
+    session: &Session,
+    parent: Parent<'_>,
+    name: &str,
+    settings: &Include,
+    link_name: &str,
+) -> Result<Destination> {
+    let link_table = Table::require(session, link_name).await?;
+    let to_link = parent.join_to(&link_table, settings, Some(true))?;
+
+    let mut onward = link_table.foreign_keys(session).await?;
+    let leads_back = |key: &ForeignKey| {
+        key.from_columns
+            .iter()
+            .all(|column| to_link.child_columns.contains(column))
+    };
+    onward.retain(|key| key.from_table == link_table.oid && !leads_back(key));
+    let table = match (&settings.table, onward.as_slice()) {
+        (Some(named), _) => Table::require(session, named).await?,
+        (None, [only]) if settings.through_on.is_empty() => Table::by_oid(session, only.to_table)
+            .await?
+            .ok_or_else(|| usage!("its table was dropped just now"))?,
+        (None, _) => Table::find(session, name).await?.ok_or_else(|| {
+            usage!(
+                "{} does not lead to exactly one other table; name the one to show in `table`",
+                link_table.name
+            )
+        })?,
+    };
+    let join = if settings.through_on.is_empty() {
+        join::the_only(
+            join::choices(&onward, link_table.oid, table.oid),
+            "through_on",
+            &link_table,
+            &table,
+        )?
+    } else {
+        Join::from_setting(&settings.through_on, &link_table, &table)?
+    };
+    let is_to_one = to_link.is_to_one(&link_table.unique_keys(session).await?);
+    Ok(Destination {
+        table,
+        join,
+        link: Some(Link {
+            table: link_table,
+            join: to_link,
+            is_to_one,
+        }),
+    })
+}
+
+fn key_columns(table: &Table, unique_keys: Vec<UniqueKey>) -> Vec<String> {
+    let mut keys = unique_keys.into_iter().map(|key| key.columns);
+    keys.find(|columns| table.are_required(columns))
+        .unwrap_or_default()
+}
+
+/// No rows, with the table's columns. It needs no privilege, and meets no policy.
+fn no_rows_of(table: &Table) -> String {
+    format!("unnest(NULL::{}[]) t", table.name)
+}
+
+async fn computed_type(
+    session: &Session,
+    table: &Table,
+    name: &str,
+    sql: &str,
+) -> Result<ValueType> {
+    // In `WHERE`, Postgres refuses an aggregate and a function that gives several rows.
+    let rows = no_rows_of(table);
+    let query =
+        format!("SELECT pg_typeof((SELECT ({sql}\n) FROM {rows} WHERE ({sql}\n) IS NULL))::text");
+    let type_name: String = as_wrong_setting(
+        session.value(&query, &[]).await,
+        &format!("fields.{name}"),
+        table,
+    )?;
+    let found = ValueType::named(session, &type_name).await?;
+    let mut value_type =
+        found.ok_or_else(|| usage!("fields.{name} is {type_name}; cast it to another type"))?;
+    // Postgres forgets a length, such as a vector's, so it is read from the SQL.
+    if let Some((_, cast)) = sql
+        .rsplit_once("::")
+        .filter(|(_, cast)| cast.trim().starts_with(&type_name))
+    {
+        value_type.declared = cast.trim().to_owned();
+    } else if let Ok(column) = table.column(sql.trim().trim_matches('"')) {
+        value_type.declared.clone_from(&column.declared_type);
+    }
+    Ok(value_type)
+}
+
+/// Inside the document's query, a name that the table lacks would be taken from its parent.
+async fn check_filter_and_order(
+    session: &Session,
+    table: &Table,
+    settings: &Include,
+) -> Result<()> {
+    let rows = no_rows_of(table);
+    if let Some(filter) = &settings.filter {
+        let checked = session
+            .run(&format!("SELECT FROM {rows} WHERE ({filter}\n)"), &[])
+            .await;
+        as_wrong_setting(checked, "filter", table)?;
+    }
+    if !settings.order_by.is_empty() {
+        let order = super::related_sql::order_terms(table, settings).join(", ");
+        let checked = session
+            .run(&format!("SELECT FROM {rows} ORDER BY {order}"), &[])
+            .await;
+        as_wrong_setting(checked, "order_by", table)?;
+    }
+    Ok(())
+}
+
+fn as_wrong_setting<T>(result: Result<T>, setting: &str, table: &Table) -> Result<T> {
+    match result {
+        Err(error) if postgres::is_wrong_statement(&error) => Err(usage!(
+            "{setting} does not work on a row of {} ({error}); correct its SQL",
+            table.name
+        )),
+        other => other,
+    }
+}
