@@ -301,6 +301,51 @@ async fn views_follow_lookup_tables_and_can_be_included() {
 }
 
 #[tokio::test]
+async fn joins_by_a_collation_and_through_a_view_of_several_columns_lose_no_write() {
+    let site = Site::empty().await;
+    site.sql(
+        "CREATE COLLATION any_case (provider = icu, locale = 'und-u-ks-level2', deterministic = false);
+         CREATE TABLE brand (code text COLLATE any_case PRIMARY KEY, name text, is_private bool);
+         CREATE TABLE item (id int PRIMARY KEY, tenant int, brand_code text, is_private bool);
+         CREATE TABLE stock (a_tenant int, item_id int, amount int); CREATE TABLE unit (name text);
+         CREATE VIEW level AS SELECT a_tenant AS tenant, item_id AS id, amount FROM stock, unit;
+         INSERT INTO brand VALUES ('ACME', 'Old'); INSERT INTO item VALUES (1, 2, 'acme'); INSERT INTO unit VALUES ('kg')",
+    )
+    .await;
+    let configure = |stock: &str| {
+        site.configure(&format!(
+            "collections.c = {{ table = 'item', columns = 'none', row_security = true, \
+             include.brand = {{ on.brand_code = 'code', value = 'name' }}, \
+             include.level = {{ on = {{ id = 'id', tenant = 'tenant' }}, value = 'amount', base_tables = [{{ table = 'stock', {stock} }}] }} }}"
+        ));
+    };
+    configure("key = ['a_tenant', 'item_id']");
+    site.ok("migrate").await;
+    site.fails("triggers install c", 2, "with each column of the join")
+        .await;
+    configure("on = { tenant = 'a_tenant', id = 'item_id' }");
+    site.ok("triggers install c").await;
+    site.ok("refresh c").await;
+    site.fails("doctor", 1, "public.unit go unseen").await;
+    for write in [
+        "UPDATE brand SET name = 'New'",
+        "INSERT INTO stock VALUES (2, 1, 7)",
+    ] {
+        site.sql(write).await;
+        site.ok("sync").await;
+        site.assert_in_step("c").await;
+    }
+    assert_eq!(
+        site.contents("c").await["1"],
+        json!({"brand": "New", "level": [7]})
+    );
+    // A policy could go by these.
+    site.sql("UPDATE brand SET is_private = true; UPDATE item SET is_private = true")
+        .await;
+    assert_eq!(queued(&site).await, [1, 1]);
+}
+
+#[tokio::test]
 async fn a_wrong_include_is_refused_with_what_to_write() {
     let site = shop().await;
     for (include, cause) in [

@@ -17,7 +17,7 @@ pub use self::catalog::owner_without_grants;
 use self::triggers::{Relation, TriggerSet};
 use crate::postgres::{Postgres, Session, Transaction, quote_text};
 use crate::settings::Collection;
-use crate::source::{Table, TableKind};
+use crate::source::{SourceSchema, Table, TableKind};
 use crate::store::missed_writes;
 use crate::usage;
 
@@ -113,7 +113,17 @@ impl<'a> Capture<'a> {
         let table = self.table(session).await?;
         let sets = plan::trigger_sets(session, self.collection, &table).await?;
         let watched: Vec<u32> = sets.iter().map(|set| set.oid).collect();
-        gaps.extend(catalog::tables_read_by(session, table.oid, &watched).await?);
+        let mut views = vec![table.oid];
+        if !self.collection.include.is_empty() {
+            views.extend(
+                SourceSchema::read(session, self.collection, table)
+                    .await?
+                    .included_views(),
+            );
+        }
+        for view in views {
+            gaps.extend(catalog::tables_read_by(session, view, &watched).await?);
+        }
         Ok(Some(gaps))
     }
 

@@ -90,7 +90,7 @@ async fn for_indexed_table(
             keys_of,
             key_column: collection.key.clone(),
             identifier_column: Some(collection.identifier.clone()),
-            shown_columns: as_argument(shown),
+            shown_columns: as_argument(collection, shown),
             quiet_columns: quiet_columns(collection),
         };
         sets.push(trigger_set(collection, relative, Role::Indexed, function));
@@ -103,7 +103,14 @@ async fn for_related_table(
     collection: &Collection,
     watch: &Watch,
 ) -> Result<Vec<TriggerSet>> {
-    if matches!(watch.table.kind, TableKind::View | TableKind::Materialized) {
+    if watch.table.kind == TableKind::Materialized {
+        return Err(usage!(
+            "{} is included, and a materialized view takes no triggers; \
+             do without them, and run `freshet reprocess` after refreshing it",
+            watch.table.name
+        ));
+    }
+    if watch.table.kind == TableKind::View {
         return Err(usage!(
             "{} is included, and a view takes no triggers; name the tables under it in that entry's base_tables, \
              each with its column for the join as `key`",
@@ -113,7 +120,7 @@ async fn for_related_table(
     let function = Function::Related {
         watch: watch.id.clone(),
         join_columns: composite::join(&watch.join_columns),
-        shown_columns: as_argument(&watch.shown).unwrap_or_default(),
+        shown_columns: as_argument(collection, &watch.shown).unwrap_or_default(),
     };
     let family = catalog::family(session, watch.table.oid).await?;
     let set = |relative| {
@@ -127,8 +134,10 @@ async fn for_related_table(
     Ok(family.into_iter().map(set).collect())
 }
 
-fn as_argument(shown: &ShownColumns) -> Option<String> {
+fn as_argument(collection: &Collection, shown: &ShownColumns) -> Option<String> {
     match shown {
+        // A policy may go by any column.
+        _ if collection.row_security => None,
         ShownColumns::All => None,
         ShownColumns::Only(names) => Some(composite::join(&Vec::from_iter(names))),
     }

@@ -91,10 +91,10 @@ impl Include {
         if self
             .base_tables
             .iter()
-            .any(|base| base.key.is_empty() || !base.on.is_empty())
+            .any(|base| base.key.is_empty() == base.on.is_empty())
         {
             return Err(usage!(
-                "each of base_tables needs `key`: its columns that hold the view's side of the join"
+                "each of base_tables needs either `key`, its column for the join, or `on`"
             ));
         }
         Ok(())

@@ -99,7 +99,7 @@ impl Reader {
 
     /// Whether the write may have taken rows out of the view that this route cannot find.
     pub async fn may_miss_removed_rows(&self, route: &Route, values: &JoinValues) -> Result<bool> {
-        let Some(has_the_value) = &route.misses_removed_rows else {
+        let Some(has_a_row) = &route.misses_removed_rows else {
             return Ok(false);
         };
         let JoinValues::Only(values) = values else {
@@ -107,8 +107,7 @@ impl Reader {
         };
         let sql = format!(
             "SELECT EXISTS (SELECT FROM unnest($1) freshet_value (freshet_value)
-                WHERE NOT EXISTS (SELECT FROM {} t WHERE {has_the_value}))",
-            route.table
+                WHERE NOT ({has_a_row}))"
         );
         self.session().value(&sql, &[values]).await
     }

@@ -8,14 +8,15 @@
 use anyhow::Result;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::join::Join;
+use super::join::{self, Join};
 use super::node::{Included, Node};
 use super::related_sql::column_list;
 use super::shown::ShownColumns;
-use super::{Table, TableKind};
+use super::{Column, Table, TableKind};
 use crate::key::{KeySpec, composite};
 use crate::postgres::Session;
 use crate::settings::{BaseTable, Collection};
+use crate::usage;
 
 /// A table whose writes queue the values of some columns.
 pub(crate) struct Watch {
@@ -37,8 +38,8 @@ pub struct Route {
     pub(super) key: KeySpec,
     /// For a row `t` of that table, with the values as parameter 3.
     pub(super) condition: String,
-    /// Set where it cannot find a row that the write took out of a view. It is the condition for
-    /// one value, called `freshet_value`.
+    /// Set where it may not find a row that the write took out of a view. It is the condition for
+    /// some row to have the value `freshet_value`.
     pub(super) misses_removed_rows: Option<String>,
 }
 
@@ -54,6 +55,8 @@ pub(super) struct Routes {
     pub watches: Vec<Watch>,
     pub routes: Vec<Route>,
     pub lookups: Vec<Lookup>,
+    /// The OIDs of the included views.
+    pub views: Vec<u32>,
 }
 
 /// One join on the way down from the collection's table.
@@ -116,18 +119,16 @@ impl Routes {
         self.add_lookup(last.child, &last.join.child_columns);
 
         let mut watches = Vec::new();
-        if reached.base_tables.is_empty() {
+        if last.child.kind == TableKind::View {
+            self.views.push(last.child.oid);
+        }
+        // Nothing stands in for a materialized view, since it does not change with its tables.
+        if reached.base_tables.is_empty() || last.child.kind == TableKind::Materialized {
             watches.push(self.add_watch(last.child, &last.join.child_columns, reached.shown));
         }
         for base in reached.base_tables {
             let table = Table::require(session, &base.table).await?;
-            let columns = Vec::from_iter(
-                table
-                    .key(&base.key)?
-                    .column_names()
-                    .into_iter()
-                    .map(String::from),
-            );
+            let columns = columns_for_the_join(&table, base, &last.join.child_columns)?;
             watches.push(self.add_watch(&table, &columns, ShownColumns::All));
         }
         let mut condition = has_value_in("$3", *last)?;
@@ -165,6 +166,7 @@ impl Routes {
         let name = format!("by {}", composite::join(&join.parent_columns));
         let condition = has_value_in("$3", step)?;
 
+        let mut is_known_somewhere = has_a_row(view, step)?;
         let mut finds_removed_rows = false;
         for base in collection
             .base_tables
@@ -183,7 +185,7 @@ impl Routes {
                 .iter()
                 .all(|column| type_in(&base_table, column) == type_in(view, column))
             {
-                let name = format!("{name} in {}", base.table);
+                let name = format!("{name} in {} by {}", base.table, base.key);
                 self.add_route(
                     &name,
                     &watch,
@@ -192,12 +194,16 @@ impl Routes {
                     &condition,
                 );
                 self.add_lookup(&base_table, &join.parent_columns);
-                finds_removed_rows = true;
+                is_known_somewhere += &format!(" OR {}", has_a_row(&base_table, step)?);
+                // Without a foreign key, the columns may only happen to have the same names.
+                let foreign_keys = base_table.foreign_keys(session).await?;
+                let choices = join::choices(&foreign_keys, base_table.oid, table.oid);
+                finds_removed_rows |= choices.iter().any(|choice| choice.join == join);
             }
         }
-        let for_one_value = has_value_in("ARRAY[freshet_value]", step)?;
+
         let through_the_view = self.add_route(&name, &watch, view, key, &condition);
-        through_the_view.misses_removed_rows = (!finds_removed_rows).then_some(for_one_value);
+        through_the_view.misses_removed_rows = (!finds_removed_rows).then_some(is_known_somewhere);
         Ok(())
     }
 
@@ -293,22 +299,68 @@ fn shown_by(included: &Included) -> ShownColumns {
     shown
 }
 
+/// The columns of a table under an included view that hold `view_columns`, in that order.
+fn columns_for_the_join(
+    table: &Table,
+    base: &BaseTable,
+    view_columns: &[String],
+) -> Result<Vec<String>> {
+    let mut columns = Vec::new();
+    for view_column in view_columns {
+        let column = match base.on.get(view_column) {
+            Some(column) => column,
+            None if view_columns.len() == 1 && !base.key.is_empty() => &base.key,
+            None => {
+                return Err(usage!(
+                    "base_tables does not say which column of {} holds the view's {view_column:?}; \
+                     write `on = {{ view_column = \"its_column\" }}`, with each column of the join",
+                    table.name
+                ));
+            }
+        };
+        columns.push(table.column(column)?.name.clone());
+    }
+    Ok(columns)
+}
+
+/// The condition for some row of `table` to be joined to the value `freshet_value`.
+fn has_a_row(table: &Table, step: Step<'_>) -> Result<String> {
+    let has_the_value = has_value_in("ARRAY[freshet_value]", step)?;
+    Ok(format!(
+        "EXISTS (SELECT FROM {} t WHERE {has_the_value})",
+        table.name
+    ))
+}
+
 /// The condition for a parent `t` to be joined to one of `values`, a text array as the child's
 /// trigger spells it.
 fn has_value_in(values: &str, step: Step<'_>) -> Result<String> {
     let parent_columns = column_list("t", &step.join.parent_columns);
+    // As the join itself would. Any other collation finds the same rows, and would only lose an
+    // index.
+    let collate = |column: &Column| match &column.collation {
+        Some(collation) if !column.is_deterministic => format!(" COLLATE {collation}"),
+        _ => String::new(),
+    };
     if let [only] = step.join.child_columns.as_slice() {
-        let sql_type = &step.child.column(only)?.declared_type;
-        return Ok(format!("{parent_columns} = ANY ({values}::{sql_type}[])"));
-    }
-    let mut parts = Vec::new();
-    for (position, column) in step.join.child_columns.iter().enumerate() {
-        let sql_type = &step.child.column(column)?.declared_type;
-        parts.push(format!(
-            "{}::{sql_type}",
-            composite::part_sql("joined", position)
+        let column = step.child.column(only)?;
+        return Ok(format!(
+            "{parent_columns} = ANY ({values}::{}[]{})",
+            column.declared_type,
+            collate(column)
         ));
     }
+    let mut parts = Vec::new();
+    for (position, name) in step.join.child_columns.iter().enumerate() {
+        let column = step.child.column(name)?;
+        let text = composite::part_sql("joined", position);
+        parts.push(format!(
+            "{text}::{}{}",
+            column.declared_type,
+            collate(column)
+        ));
+    }
+
     Ok(format!(
         "({parent_columns}) IN (SELECT {} FROM unnest({values}) joined)",
         parts.join(", ")

@@ -68,6 +68,11 @@ impl SourceSchema {
         &self.routes.watches
     }
 
+    /// Their OIDs.
+    pub(crate) fn included_views(&self) -> &[u32] {
+        &self.routes.views
+    }
+
     /// With no routes, and no moderation tables.
     pub(super) fn of_root(collection: &Collection, root: &Node) -> Result<Self> {
         let table = root.table.clone();

@@ -38,6 +38,7 @@ pub(super) fn table(name: &str, columns: &str) -> Table {
             is_indexed: false,
             is_unique: false,
             is_primary: false,
+            is_deterministic: true,
             type_schema: "pg_catalog".into(),
             collation: (sql_type == "text").then(|| "\"default\"".into()),
         }

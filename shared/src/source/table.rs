@@ -55,6 +55,8 @@ pub struct Column {
     /// It is the whole primary key.
     pub is_primary: bool,
     pub(super) collation: Option<String>,
+    /// False where its collation takes some different texts for equal.
+    pub(super) is_deterministic: bool,
     /// The schema of `base_type`, quoted. An extension's functions are there too.
     pub(super) type_schema: String,
 }
@@ -71,7 +73,9 @@ whole.is_array,
         (a.attnum = ANY (i.indexed)) IS TRUE AS is_indexed,
         (a.attnum = ANY (i.unique_alone)) IS TRUE AS is_unique,
         (a.attnum = ANY (i.primary_alone)) IS TRUE AS is_primary,
-        nullif(a.attcollation, 0)::regcollation::text AS collation
+        nullif(a.attcollation, 0)::regcollation::text AS collation,
+        (SELECT collisdeterministic FROM pg_collation WHERE oid = a.attcollation) IS NOT FALSE
+            AS is_deterministic
     FROM (
         SELECT array_agg(indkey[0]) AS indexed,
             array_agg(indkey[0]) FILTER (WHERE indisunique AND indnkeyatts = 1) AS unique_alone,
@@ -121,6 +125,7 @@ impl Column {
             is_unique: row.get("is_unique"),
             is_primary: row.get("is_primary"),
             collation: row.get("collation"),
+            is_deterministic: row.get("is_deterministic"),
             type_schema: row.get("type_schema"),
         }
     }

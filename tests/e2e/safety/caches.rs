@@ -88,8 +88,11 @@ async fn a_shell_that_does_not_name_a_cache_keeps_its_invalidations() {
         }
         site.variables = whole;
         assert_healthy(&site).await;
+        // They wait in two queues, so either may come first.
+        let mut purged = site.stand_ins.purged();
+        purged.sort();
         assert_eq!(
-            site.stand_ins.purged(),
+            purged,
             ["https://api.example/c/1", "https://api.example/c/2"]
         );
 

@@ -51,7 +51,7 @@ async fn a_later_statement_of_that_transaction_is_the_newer_decision() {
 async fn no_migration_holds_up_a_deindex() {
     let site = kettles().await;
     let faults = [
-        ("ALTER TABLE t ADD seen inet", "ALTER TABLE t DROP seen"),
+        ("ALTER TABLE t ADD seen circle", "ALTER TABLE t DROP seen"),
         (
             "ALTER TABLE t RENAME name TO title",
             "ALTER TABLE t RENAME title TO name",
@@ -61,7 +61,7 @@ async fn no_migration_holds_up_a_deindex() {
             "ALTER TABLE t RENAME number TO id",
         ),
         (
-            "ALTER TABLE t RENAME TO moved; ALTER TABLE moved ADD seen inet",
+            "ALTER TABLE t RENAME TO moved; ALTER TABLE moved ADD seen circle",
             "ALTER TABLE moved DROP seen; ALTER TABLE moved RENAME TO t",
         ),
     ];

@@ -109,7 +109,7 @@ async fn any_spelling_of_a_type_works_in_a_cast() {
     for (cast, cause) in [
         ("itn", "knows no type \"itn\""),
         ("int) --", "knows no type"),
-        ("inet", "is inet"),
+        ("circle", "is circle"),
     ] {
         site.configure(&settings(&format!("columns = ['name', 'c0::{cast}']")));
         site.fails("preview c", 2, cause).await;

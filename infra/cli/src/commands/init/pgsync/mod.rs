@@ -41,6 +41,10 @@ async fn import_one(session: &Session, index: &str, entry: Entry) -> Result<NewC
     let mut root = Object::read(session, entry.nodes.clone(), &mut warnings).await?;
     leave_out_reserved_names(&mut root, &mut warnings);
     let key = key_columns(session, &root, &mut warnings).await?;
+    if root.node.base_tables.len() > 1 {
+        let text = "each of base_tables is taken to hold the view's key; give a lookup table `on` in place of `key`";
+        warnings.add(&root.node, text);
+    }
     let properties = definition::properties(&entry, &root, &mut warnings);
 
     let mut section = Section::of_collection(&name);
