@@ -88,6 +88,8 @@ async fn a_json_path_is_searched_filtered_and_scanned_whatever_else_the_column_h
         matching(&site, json!({"terms": {"attrs.size": ["3", "L"]}})).await,
         ["1", "4"]
     );
+    let exactly = "search c pan --filter attrs.about.text=Copper~pan";
+    assert_eq!(site.json(exactly).await["result_count"], 1);
     site.fails("search c pan --filter attrs.key7=7", 2, "filter_fields")
         .await;
     site.ok("verify c").await;

@@ -29,7 +29,7 @@ pub fn for_loading(
     definition["settings"] = loading_settings(collection, &definition["settings"], estimated_rows);
     let properties = &mut definition["mappings"]["properties"];
     add_common_fields(properties, collection, key_type);
-    if let Some(copies) = json_paths::copies_mapping(fields) {
+    if let Some(copies) = json_paths::copies_mapping(collection, fields) {
         properties["freshet"]["properties"]["paths"] = copies;
     }
     definition

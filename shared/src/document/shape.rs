@@ -135,15 +135,21 @@ impl DocumentShape {
         }
     }
 
-    /// Whether the field is analysed text, with its exact value in the subfield `keyword`.
-    pub(crate) fn has_keyword_subfield(self, collection: &Collection, name: &str) -> bool {
-        match self {
+    /// The field on which exact values can be filtered and counted. Analysed text has them in a subfield.
+    pub(crate) fn exact_field(self, collection: &Collection, name: &str) -> String {
+        let is_analysed = match self {
             Self::Columns => collection.text_fields.iter().any(|field| field == name),
             Self::Openverse(_) => openverse::search::FIELDS_WITH_KEYWORD.contains(&name),
+        };
+        if !is_analysed {
+            name.to_owned()
+        } else if self == Self::Columns && collection.contents().leads_into_json(name) {
+            format!("{}.keyword", columns::json_paths::field_of_copy(name))
+        } else {
+            format!("{name}.keyword")
         }
     }
 }
-
 /// Searching.
 impl DocumentShape {
     /// What a search of the collection may use.

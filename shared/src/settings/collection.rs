@@ -236,11 +236,7 @@ impl Collection {
     }
     /// The document field on which a column's exact values can be filtered and counted.
     pub fn exact_field(&self, name: &str) -> String {
-        if self.shape.has_keyword_subfield(self, name) {
-            format!("{name}.keyword")
-        } else {
-            name.to_owned()
-        }
+        self.shape.exact_field(self, name)
     }
 
     /// The public identifier in a stored document, also in one that freshet did not write.

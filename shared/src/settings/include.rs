@@ -102,6 +102,14 @@ impl Include {
 }
 
 impl Contents<'_> {
+    /// Whether a dotted path goes on past a field, as only one into JSON can.
+    pub fn leads_into_json(self, path: &str) -> bool {
+        let Some((step, rest)) = path.split_once('.') else {
+            return false;
+        };
+        let object = self.include.get(step).filter(|include| !include.is_value());
+        object.is_none_or(|object| object.contents().leads_into_json(rest))
+    }
     /// `setting` is what the names of its settings start with, as `include.album.`.
     pub(super) fn validate(self, setting: &str, depth: usize) -> Result<()> {
         if let Some(name) = self

@@ -132,7 +132,7 @@ impl Field {
             FieldType::Float => of_type("double"),
             FieldType::Boolean => of_type("boolean"),
             FieldType::Date => of_type("date"),
-            FieldType::Json => super::json_paths::mapping(collection, self),
+            FieldType::Json => super::json_paths::mapping(self),
             FieldType::Score => of_type("rank_feature"),
             FieldType::Ip => of_type("ip"),
             FieldType::IpRange => of_type("ip_range"),

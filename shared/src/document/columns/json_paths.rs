@@ -2,7 +2,7 @@
 //!
 //! The engine never parses the column itself, so no key that a user invents becomes a field, and no
 //! shape of value fails a document. The values at each path are listed again under `freshet.paths`,
-//! and the mapping copies them from there to a field of the path's own name.
+//! and the mapping makes the path's own name an alias of that field.
 
 use std::collections::BTreeMap;
 
@@ -12,30 +12,28 @@ use super::field::{Field, escape, text_mapping};
 use crate::document::{JsonWriter, Text};
 use crate::settings::Collection;
 
-pub(super) fn mapping(collection: &Collection, field: &Field) -> Value {
+pub(super) fn mapping(field: &Field) -> Value {
     let mut mapping = json!({"type": "object", "enabled": false});
     for path in &field.json_paths {
         let mut place = &mut mapping;
         for step in steps(field, path) {
             place = &mut place["properties"][step];
         }
-        *place = text_mapping(collection, path);
+        *place = json!({"type": "alias", "path": field_of_copy(path)});
     }
     mapping
 }
 
 /// The mapping of `freshet.paths`, unless no field has any.
-pub(in crate::document) fn copies_mapping(fields: &[Field]) -> Option<Value> {
+pub(in crate::document) fn copies_mapping(
+    collection: &Collection,
+    fields: &[Field],
+) -> Option<Value> {
     let paths: Vec<&String> = Field::all_of(fields)
         .into_iter()
         .flat_map(|field| &field.json_paths)
         .collect();
-    let copy = |path: &&String| {
-        (
-            name_of_copy(path),
-            json!({"type": "keyword", "index": false, "doc_values": false, "copy_to": path}),
-        )
-    };
+    let copy = |path: &&String| (name_of_copy(path), text_mapping(collection, path));
     (!paths.is_empty()).then(|| json!({"properties": paths.iter().map(copy).collect::<Value>()}))
 }
 
@@ -60,6 +58,11 @@ pub(in crate::document) fn write_copies(mut object: JsonWriter<'_>, values: &[Te
 
 fn steps<'a>(field: &Field, path: &'a str) -> Vec<&'a str> {
     path[field.path.len() + 1..].split('.').collect()
+}
+
+/// The field that holds a path's values. An alias has no subfields, so `.keyword` must follow this.
+pub(in crate::document) fn field_of_copy(path: &str) -> String {
+    format!("freshet.paths.{}", name_of_copy(path))
 }
 
 /// The engine would read a dot as a step into an object.
