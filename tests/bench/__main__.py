@@ -11,6 +11,7 @@ import matcher
 import moderation
 import popularity
 import refresh
+import related
 import released
 import searches
 import startup
@@ -25,6 +26,7 @@ ON_THE_DATABASE = ["popularity", "triggers"]
 ON_THE_INDEX = ["refresh", "upkeep", "moderation", "searches"]
 USUAL = ["startup", *ON_THE_DATABASE, "matcher", *ON_THE_INDEX]
 SCALE = ["ledger", "backlog", "growth"]
+APART = ["released", "related", "fan-out"]
 GROUPS = {"usual": USUAL, "scale": SCALE}
 
 
@@ -85,7 +87,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=1_000_000)
     parser.add_argument("--runs", type=int, default=3)
-    parser.add_argument("--parts", nargs="+", choices=[*GROUPS, *USUAL, *SCALE, "released"], default=["usual"])
+    parser.add_argument("--parts", nargs="+", choices=[*GROUPS, *USUAL, *SCALE, *APART], default=["usual"])
     arguments = parser.parse_args()
     if arguments.rows < 5000 or arguments.runs < 1:
         parser.error("use at least 5000 rows and 1 run")
@@ -97,6 +99,10 @@ def main() -> None:
             measure_scale(rig, figures, parts, rows)
             if "released" in parts:
                 released.measure(rig, figures, arguments.runs, rows)
+            if "related" in parts:
+                related.measure(rig, figures, arguments.runs, rows)
+            if "fan-out" in parts:
+                related.measure_fan_out(rig, figures, rows)
             if parts.intersection(USUAL):
                 measure_usual(rig, figures, parts, rows, arguments.runs)
     finally:

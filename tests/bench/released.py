@@ -1,6 +1,5 @@
 """This build beside the last release, in turns, on copies of one database."""
 
-import random
 import signal
 import statistics
 import subprocess
@@ -13,9 +12,9 @@ from figures import Figures
 from rig import INDEXED, NAME, ROOT, Rig, require
 from watch import connected
 
-EDITS = 60
-# `sync --follow` looks for changes this often, so the edits are spread evenly over it.
-POLL_SECONDS = 0.2
+EDITS = 48
+# A whole number of polls of `sync --follow` in either build. The edits are spread evenly over it.
+POLL_SECONDS = 0.6
 
 
 @dataclass
@@ -82,12 +81,11 @@ def edit_seconds(contender: Contender) -> float:
     rig = contender.rig
     rig.settle()
     works = rig.sql(f"SELECT id FROM image WHERE {INDEXED} ORDER BY id LIMIT {EDITS}")
-    pauses = random.Random(1)
     times = []
     with rig.spawn("sync --follow") as follower, connected(rig) as sql:
         try:
-            for work in works:
-                time.sleep(POLL_SECONDS * (1 + pauses.random()))
+            for position, work in enumerate(works):
+                time.sleep(0.2 + POLL_SECONDS * position / EDITS)
                 word = uuid.uuid4().hex
                 began = time.monotonic()
                 sql(f"UPDATE image SET title = '{word}' WHERE id = {work}")
