@@ -49,20 +49,24 @@ def measure(rig: Rig, figures: Figures, runs: int, rows: int) -> None:
 
 
 def compare(figures: Figures, released: Contender, current: Contender, run: int) -> None:
-    turns = [released, current] if run % 2 == 0 else [current, released]
+    pair = [released, current] if run % 2 == 0 else [current, released]
+    # The later of two refreshes is slower by about a tenth, so each contender goes first once and last once.
+    there_and_back = pair + pair[::-1]
 
-    def report(what: str, unit: str, values: dict[str, float], at_most: float) -> None:
-        for name, value in values.items():
-            figures.add(f"{what}, {name}, {unit}", value)
-        share = 100 * values[current.name] / values[released.name]
-        figures.add(f"{what}, % of the release's", share, at_most=at_most)
+    def report(what: str, unit: str, turns: list[Contender], values: list[float], at_most: float) -> None:
+        means = {}
+        for contender in pair:
+            own = [value for turn, value in zip(turns, values, strict=True) if turn is contender]
+            means[contender.name] = statistics.mean(own)
+            figures.add(f"{what}, {contender.name}, {unit}", means[contender.name])
+        figures.add(f"{what}, % of the release's", 100 * means[current.name] / means[released.name], at_most=at_most)
 
-    refreshes = {contender.name: refreshed(contender) for contender in turns}
-    report("Refresh", "seconds", {name: done.seconds for name, done in refreshes.items()}, 110)
-    cpu = {name: done.cpu_microseconds_a_document for name, done in refreshes.items()}
-    report("Refresh's CPU for each document", "microseconds", cpu, 105)
-    report("Verify", "seconds", {contender.name: verify_seconds(contender) for contender in turns}, 110)
-    report("An edit until its search", "seconds", {contender.name: edit_seconds(contender) for contender in turns}, 110)
+    refreshes = [refreshed(contender) for contender in there_and_back]
+    report("Refresh", "seconds", there_and_back, [done.seconds for done in refreshes], 110)
+    cpu = [done.cpu_microseconds_a_document for done in refreshes]
+    report("Refresh's CPU for each document", "microseconds", there_and_back, cpu, 105)
+    report("Verify", "seconds", there_and_back, [verify_seconds(contender) for contender in there_and_back], 110)
+    report("An edit until its search", "seconds", pair, [edit_seconds(contender) for contender in pair], 110)
 
 
 def refreshed(contender: Contender) -> Refreshed:
