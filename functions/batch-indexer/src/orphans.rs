@@ -64,7 +64,7 @@ impl Orphan {
 
 /// By name.
 pub async fn list(session: &Session, settings: &Settings) -> Result<Vec<Orphan>> {
-    let configured: Vec<&str> = settings.collections.keys().map(String::as_str).collect();
+    let configured = settings.collection_names();
     let mut orphans = Vec::new();
     for known in collections::known_except(session, &configured).await? {
         orphans.push(Orphan {

@@ -180,10 +180,15 @@ impl Settings {
         Ok(settings)
     }
 
+    /// Sorted.
+    pub fn collection_names(&self) -> Vec<&str> {
+        self.collections.keys().map(String::as_str).collect()
+    }
+
     /// An unknown name is a `Fault` that lists the known ones.
     pub fn collection(&self, name: &str) -> Result<&Collection> {
         self.collections.get(name).ok_or_else(|| {
-            let names: Vec<_> = self.collections.keys().map(String::as_str).collect();
+            let names = self.collection_names();
             usage!(
                 "there is no collection {name:?}; the settings have: {}",
                 names.join(", ")

@@ -56,11 +56,12 @@ pub async fn collections_with_changes(
     urgency: Urgency,
 ) -> Result<Vec<&Collection>> {
     let settings = &services.settings;
-    let names: Vec<&str> = settings.collections.keys().map(String::as_str).collect();
-    let busy =
-        changes::collections_with_changes(&services.session().await?, &names, lanes_of(urgency))
-            .await?;
-    busy.iter().map(|name| settings.collection(name)).collect()
+    let names = settings.collection_names();
+    let waiting = changes::waiting_drains(&services.session().await?, &names).await?;
+    let of_this_drain = waiting.iter().filter(|each| each.urgency == urgency);
+    of_this_drain
+        .map(|each| settings.collection(&each.collection))
+        .collect()
 }
 
 /// A failure is recorded for `status` and `doctor`, until a later drain succeeds.

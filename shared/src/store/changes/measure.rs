@@ -115,29 +115,6 @@ impl ChangeQueue<'_> {
     }
 }
 
-/// Those of `collections` that have a row in one of `lanes`. One cheap query, however many there
-/// are.
-pub async fn collections_with_changes(
-    session: &Session,
-    collections: &[&str],
-    lanes: &[Lane],
-) -> Result<Vec<String>> {
-    let sql = format!(
-        "SELECT name FROM unnest($1) name, unnest($2::int2[]) number, LATERAL (
-            SELECT FROM freshet.changes WHERE collection = name AND lane = number
-            ORDER BY id DESC LIMIT 1) newest
-         UNION
-         SELECT name FROM unnest($1) name, LATERAL (
-            SELECT FROM {RELATED} WHERE $3 AND collection = name ORDER BY id DESC LIMIT 1) newest"
-    );
-    // A write to a related table becomes edits.
-    session
-        .column(
-            &sql,
-            &[&collections, &numbers(lanes), &lanes.contains(&Lane::Edits)],
-        )
-        .await
-}
 /// A collection that has something for a drain.
 #[non_exhaustive]
 pub struct Waiting {
@@ -147,7 +124,8 @@ pub struct Waiting {
     pub urgency: Urgency,
 }
 
-/// The same for both drains at once, for a process that polls.
+/// Each drain of `collections` that has something to do, once. One cheap query, however many there
+/// are.
 pub async fn waiting_drains(session: &Session, collections: &[&str]) -> Result<Vec<Waiting>> {
     let sql = format!(
         "SELECT name, number = $2 AS is_urgent FROM unnest($1) name, unnest('{{0,1,2,3}}'::int2[]) number, LATERAL (

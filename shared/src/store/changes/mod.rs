@@ -13,9 +13,7 @@ use anyhow::Result;
 
 pub use self::batch::{ChangeBatch, TableChanges};
 pub use self::claim::Claim;
-pub use self::measure::{
-    Backlog, QueuedSoFar, Waiting, collections_with_changes, queued_up_to, waiting_drains,
-};
+pub use self::measure::{Backlog, QueuedSoFar, Waiting, queued_up_to, waiting_drains};
 pub use self::related::{JoinValues, PagedChange, RelatedChange, RelatedSoFar, related_up_to};
 use crate::postgres::Session;
 

@@ -88,13 +88,7 @@ impl DrainLoop<'_> {
 }
 
 async fn keep_polling(app: &App, drains: &[DrainLoop<'_>]) {
-    let names: Vec<&str> = app
-        .services
-        .settings
-        .collections
-        .keys()
-        .map(String::as_str)
-        .collect();
+    let names = app.services.settings.collection_names();
     loop {
         let polling = async { waiting_drains(&app.services.session().await?, &names).await };
         match polling.await {

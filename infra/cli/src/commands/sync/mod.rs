@@ -188,24 +188,12 @@ async fn drain_until_none_left(
 }
 
 async fn related_up_to(app: &App, latest: Option<DateTime<Utc>>) -> Result<RelatedSoFar> {
-    let names: Vec<&str> = app
-        .services
-        .settings
-        .collections
-        .keys()
-        .map(String::as_str)
-        .collect();
+    let names = app.services.settings.collection_names();
     changes::related_up_to(&app.services.session().await?, &names, latest).await
 }
 
 async fn queued_up_to(app: &App, urgencies: &[Urgency], last_id: i64) -> Result<QueuedSoFar> {
-    let names: Vec<&str> = app
-        .services
-        .settings
-        .collections
-        .keys()
-        .map(String::as_str)
-        .collect();
+    let names = app.services.settings.collection_names();
     let lanes: Vec<Lane> = urgencies
         .iter()
         .flat_map(|urgency| lanes_of(*urgency))
