@@ -23,9 +23,9 @@ demo-stack: build lambdas ## Tell it again on template.yaml, deployed to a local
 
 test: ## Run the unit, property and end-to-end tests
 	@infra/local/services install time
-	@variables=$$(infra/local/services up postgres pgbouncer redis redis-cluster elasticsearch); eval "$$variables"; \
+	@variables=$$(infra/local/services up postgres pgbouncer redis redis-cluster elasticsearch alembic); eval "$$variables"; \
 	cargo test --workspace --lib --test e2e -- --skip deployed:: --skip chaos:: --skip openverse_rows:: --skip upgrade:: \
-		--skip ::chinook:: --skip ::extensions::; \
+		--skip ::chinook:: --skip ::extensions:: --skip ::replication::; \
 	FRESHET_TEST_ENGINE=elasticsearch cargo test --workspace --test e2e -- refresh:: changes:: verify:: $(ON_EACH_ENGINE) \
 		--skip ::extensions::
 
@@ -34,6 +34,7 @@ test-newest: ## Run the tests that depend on a server's version or extensions, o
 	DATABASE_URL=$$FRESHET_TEST_NEWEST_DATABASE_URL ELASTICSEARCH_URL=$$FRESHET_TEST_NEWEST_ENGINE_URL \
 	FRESHET_TEST_POSTGRES_PROGRAMS=$$FRESHET_TEST_NEWEST_POSTGRES_PROGRAMS cargo test --workspace --test e2e -- \
 		any_key::a_key any_table:: related::random changes:: formats:: popularity:: refresh:: reprocess:: search:: stored_hashes:: verify:: \
+		migrations::columns:: migrations::relations::partitions migrations::replication:: migrations::triggers:: \
 		$(ON_EACH_ENGINE) safety::decisions:: safety::ownership:: safety::triggers:: safety::waiting::
 
 test-upgrade: ## Open what the last release stored, and compile its source against today's crates

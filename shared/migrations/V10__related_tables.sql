@@ -91,7 +91,9 @@ BEGIN
         END IF;
         -- It inserts nothing, but meets whatever the real insert would: a missing column, a policy, a lock.
         INSERT INTO freshet.related_changes (collection, watch, join_values) SELECT '', '', NULL WHERE false;
-        FOR batch IN EXECUTE freshet.join_values_query(TG_RELID, TG_OP, TG_ARGV[2], TG_ARGV[3]) LOOP
+        FOR batch IN EXECUTE freshet.written_rows_sql(TG_LEVEL)
+            || freshet.join_values_query(TG_RELID, TG_OP, TG_ARGV[2], TG_ARGV[3]) USING OLD, NEW
+        LOOP
             IF has_first_batch THEN
                 INSERT INTO freshet.related_changes (collection, watch, join_values)
                 VALUES (TG_ARGV[0], TG_ARGV[1], batch.join_values);

@@ -171,12 +171,17 @@ BEGIN
         WHERE attrelid = written AND attnum > 0 AND NOT attisdropped AND attgenerated <> 'v');
 END $$;
 
+-- A row trigger has no `old_rows` and `new_rows`. Before a query, this makes them from its parameters OLD and NEW.
+CREATE OR REPLACE FUNCTION freshet.written_rows_sql(trigger_level text) RETURNS text LANGUAGE sql IMMUTABLE AS $$
+    SELECT CASE trigger_level WHEN 'ROW' THEN 'WITH old_rows AS (SELECT ($1).*), new_rows AS (SELECT ($2).*) ' ELSE '' END
+$$;
+
 -- The query that turns one statement's `old_rows` and `new_rows` into rows for `changes`, of up to 1,000 keys each.
--- Its parameters are the collection, and whether that has tasks. Only the trigger function sees those two tables.
+-- Only the trigger function sees those two tables.
 -- `shown_columns` are those that the documents depend on, or NULL for all.
 CREATE OR REPLACE FUNCTION freshet.changed_rows_query(
-    written regclass, operation text, has_unique_keys boolean, key text, identifier text, quiet_columns text[],
-    shown_columns text[]
+    written regclass, operation text, collection text, has_unique_keys boolean, key text, identifier text,
+    quiet_columns text[], shown_columns text[]
 ) RETURNS text LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     columns CONSTANT text[] := freshet.stored_columns(written);
@@ -255,12 +260,12 @@ BEGIN
                coalesce(array_agg(identifier::text) FILTER (WHERE purge AND %3$L AND identifier IS NOT NULL), '{}') AS identifiers
         FROM (
             SELECT key, identifier, purge, (row_number() OVER () - 1) / 1000 AS chunk,
-                   purge AND $2 AND EXISTS (
+                   purge AND EXISTS (SELECT FROM freshet.tasks task WHERE task.collection = %4$L) AND EXISTS (
                        SELECT FROM freshet.tasks task
-                       WHERE task.collection = $1 AND task.identifier = changed.identifier::text COLLATE "C"
+                       WHERE task.collection = %4$L AND task.identifier = changed.identifier::text COLLATE "C"
                    ) AS has_task
             FROM (%1$s) changed (key, identifier, purge) WHERE key IS NOT NULL
-        ) numbered GROUP BY chunk, purge, has_task$sql$, changed, operation = 'INSERT', has_identifier);
+        ) numbered GROUP BY chunk, purge, has_task$sql$, changed, operation = 'INSERT', has_identifier, collection);
 END $$;
 
 -- Raises unless a trigger may read all of a table that is being truncated, and can do so quickly.
@@ -312,9 +317,9 @@ BEGIN
             quiet_columns := TG_ARGV[4:TG_NARGS - 3];
             shown_columns := freshet.key_parts(TG_ARGV[TG_NARGS - 1]);
         END IF;
-        FOR batch IN EXECUTE freshet.changed_rows_query(
-            TG_RELID, TG_OP, TG_ARGV[1] IN ('self', 'root', 'parent'), TG_ARGV[2], TG_ARGV[3], quiet_columns, shown_columns)
-            USING collection, EXISTS (SELECT FROM freshet.tasks task WHERE task.collection = collection)
+        FOR batch IN EXECUTE freshet.written_rows_sql(TG_LEVEL) || freshet.changed_rows_query(
+            TG_RELID, TG_OP, collection, TG_ARGV[1] IN ('self', 'root', 'parent'), TG_ARGV[2], TG_ARGV[3], quiet_columns,
+            shown_columns) USING OLD, NEW
         LOOP
             IF has_first_batch THEN
                 INSERT INTO freshet.changes (collection, lane, purge, source, keys, identifiers)
@@ -367,15 +372,15 @@ BEGIN
     EXECUTE format($sql$
         WITH recorded AS (
             INSERT INTO freshet.decisions (collection, identifier, aspect, decided_at, active)
-            SELECT $1, identifier, $2, clock_timestamp(), active
+            SELECT $3, identifier, $4, clock_timestamp(), active
             FROM (%s) decided (identifier, active) WHERE identifier IS NOT NULL
             RETURNING identifier
         )
         INSERT INTO freshet.changes (collection, lane, purge, identifiers)
-        SELECT $1, 0, true, array_agg(identifier)
+        SELECT $3, 0, true, array_agg(identifier)
         FROM (SELECT identifier, (row_number() OVER () - 1) / 1000 AS chunk FROM recorded) numbered GROUP BY chunk
-        $sql$, format(decided, identifier_sql, TG_RELID::regclass))
-    USING TG_ARGV[0], TG_ARGV[1];
+        $sql$, freshet.written_rows_sql(TG_LEVEL) || format(decided, identifier_sql, TG_RELID::regclass))
+    USING OLD, NEW, TG_ARGV[0], TG_ARGV[1];
     RETURN NULL;
 EXCEPTION WHEN OTHERS THEN
     failure := SQLERRM;

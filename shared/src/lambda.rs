@@ -23,8 +23,12 @@ use crate::variables::Variables;
 /// Left for reporting which messages failed.
 const RESERVE: Duration = Duration::from_secs(3);
 
-/// How soon a warm function sees a new settings file or secret that caused no failure.
-const RELOAD_EVERY: Duration = Duration::from_secs(300);
+/// How soon a warm function sees a new settings file. It is less than the time between two ticks,
+/// so no tick goes by older settings than the one before it.
+const RELOAD_SETTINGS_EVERY: Duration = Duration::from_secs(30);
+
+/// The same for a new secret that caused no failure.
+const RELOAD_SECRET_EVERY: Duration = Duration::from_secs(300);
 
 /// What a function keeps between invocations.
 pub struct LambdaState {
@@ -36,6 +40,7 @@ pub struct LambdaState {
 struct Loaded {
     services: Arc<Services>,
     at: Instant,
+    secret_read_at: Instant,
     /// Whether this load found other settings or secrets than the one before.
     has_changed: bool,
 }
@@ -60,7 +65,7 @@ impl LambdaState {
     /// A delivery that ends a little before the invocation does. It loads the settings and secrets
     /// if they are old.
     pub async fn delivery(&self, access: Access, context: &Context) -> Result<Delivery> {
-        let services = self.load(RELOAD_EVERY).await?.services;
+        let services = self.load(RELOAD_SECRET_EVERY).await?.services;
         let allowance = context
             .deadline()
             .duration_since(SystemTime::now())
@@ -79,22 +84,26 @@ impl LambdaState {
     }
 
     // Boxed, because the AWS clients' futures nest deeper than the compiler's default limit.
-    fn load(&self, max_age: Duration) -> BoxFuture<'_, Result<Loaded>> {
-        Box::pin(self.load_if_older(max_age))
+    fn load(&self, max_secret_age: Duration) -> BoxFuture<'_, Result<Loaded>> {
+        Box::pin(self.load_if_older(max_secret_age))
     }
 
-    async fn load_if_older(&self, max_age: Duration) -> Result<Loaded> {
+    async fn load_if_older(&self, max_secret_age: Duration) -> Result<Loaded> {
         let mut loaded = self.loaded.lock().await;
-        if let Some(recent) = loaded
+        let with_recent_secret = loaded
             .as_ref()
-            .filter(|loaded| loaded.at.elapsed() < max_age)
-        {
-            return Ok(recent.clone());
-        }
-        let mut variables = Variables::from_environment();
-        if let Some(secret) = variables.get("FRESHET_SECRET") {
-            variables.fill_from(aws::read_secret(secret).await?);
-        }
+            .filter(|loaded| loaded.secret_read_at.elapsed() < max_secret_age);
+        let mut secret_read_at = Instant::now();
+        let variables = match with_recent_secret {
+            Some(recent) if recent.at.elapsed() < RELOAD_SETTINGS_EVERY => {
+                return Ok(recent.clone());
+            }
+            Some(recent) => {
+                secret_read_at = recent.secret_read_at;
+                recent.services.variables.clone()
+            }
+            None => read_variables().await?,
+        };
         let settings = aws::read_settings(variables.get("FRESHET_SETTINGS")).await?;
         let is_same = |services: &Arc<Services>| {
             services.variables == variables && services.settings == settings
@@ -114,10 +123,19 @@ impl LambdaState {
             .insert(Loaded {
                 services,
                 at: Instant::now(),
+                secret_read_at,
                 has_changed,
             })
             .clone())
     }
+}
+
+async fn read_variables() -> Result<Variables> {
+    let mut variables = Variables::from_environment();
+    if let Some(secret) = variables.get("FRESHET_SECRET") {
+        variables.fill_from(aws::read_secret(secret).await?);
+    }
+    Ok(variables)
 }
 
 /// Takes SQS events, and single messages from a schedule or a direct invocation.

@@ -3,7 +3,7 @@
 //! The modules stand in layers. Each imports only from its own layer and those listed before it:
 //!
 //! 1. Pure: `counts`, `deadline`, `document`, `fault`, `fingerprint`, `key`, `message`, `refusal`,
-//!    `settings`, `terms`, `variables` and `waiting`.
+//!    `settings`, `source_state`, `terms`, `variables` and `waiting`.
 //! 2. Clients, one service each: `aws`, `cache`, `http`, `metrics`, `postgres` and `search`.
 //! 3. SQL: `store` for schema `freshet`, then `source` and `capture` for the application's tables.
 //! 4. `runtime`: the delivery of one message, and the clients that it hands out.
@@ -32,6 +32,7 @@ pub mod message;
 mod postgres_text;
 pub mod refusal;
 pub mod settings;
+pub mod source_state;
 pub mod terms;
 mod transport;
 pub mod variables;

@@ -64,7 +64,8 @@ async fn a_stored_ledger_migrates_and_its_runs_resume() {
         .await;
     site.sql(
         "DROP TABLE freshet.leases, freshet.last_version, freshet.missed_writes, freshet.unsettled_decisions, freshet.problems,
-             freshet.skipped_changes, freshet.caches_in_use, freshet.kept_collections, freshet.related_changes;
+             freshet.skipped_changes, freshet.caches_in_use, freshet.kept_collections, freshet.related_changes,
+             freshet.captures, freshet.source_states, freshet.schema_changes;
          DROP FUNCTION freshet.take_version, freshet.refuse_large_row, freshet.trigger_source, freshet.changed_rows_query,
              freshet.check_truncated;
          ALTER TABLE freshet.refusals DROP field, DROP is_indexed; ALTER TABLE freshet.parked_documents DROP routing;
@@ -87,7 +88,7 @@ async fn a_stored_ledger_migrates_and_its_runs_resume() {
     let before = site.progress().await;
     assert!(before.contains(&[3, 2, 1, 9]), "{before:?}");
     site.fails("doctor", 1, "freshet migrate").await;
-    assert_eq!(site.json("migrate").await["applied"], 5);
+    assert_eq!(site.json("migrate").await["applied"], 6);
     assert_eq!(site.progress().await, before);
     assert!(
         site.ok("status")

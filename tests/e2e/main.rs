@@ -14,6 +14,7 @@ mod formats;
 mod init;
 mod layout;
 mod manual;
+mod migrations;
 mod openverse_rows;
 mod pgsync;
 mod pool;

@@ -247,7 +247,7 @@ async fn no_statement_fails_and_nothing_is_lost_when_an_included_table_changes()
         .replace("columns = [\"body\"]", "columns = [\"body\", \"views\"]")
         .replace("shelf = {", "# {");
     site.configure_with_sections("", &settings);
-    site.fails("sync", 1, "freshet triggers install products")
+    site.fails("doctor", 1, "freshet triggers install products")
         .await;
     site.ok("refresh products").await;
     site.sql("UPDATE shelf SET label = 'x'; UPDATE review SET views = 7")

@@ -37,8 +37,9 @@ async fn hashes_of(site: &Site, name: &str) -> Value {
     );
     let mut hashes: Value = serde_json::from_str(&site.text(&stored).await).unwrap();
     hashes["digest"] = site.documents(name).await["1"]["freshet"]["digest"].clone();
-    let triggers =
-        format!("SELECT tgname FROM pg_trigger WHERE tgname LIKE 'freshet:{name}:%' ORDER BY 1");
+    let triggers = format!(
+        "SELECT tgname FROM pg_trigger WHERE tgname !~ ':replica$' AND tgname LIKE 'freshet:{name}:%' ORDER BY 1"
+    );
     hashes["triggers"] = json!(site.texts(&triggers).await.join(" "));
 
     let broker = crate::support::Broker::new(site);

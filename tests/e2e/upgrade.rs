@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use serde_json::{Value, json};
 
-use crate::support::{Site, variable};
+use crate::support::{Site, in_time, variable};
 
 const PRODUCTS: &str = "
     CREATE TYPE stock AS ENUM ('few', 'many');
@@ -74,7 +74,8 @@ async fn versioned_documents(site: &Site, collection: &str) -> Value {
 async fn nothing_that_the_release_stored_needs_a_rebuild() {
     let site = made_by_the_release().await;
     let indices = site.indices().await;
-    let triggers = "SELECT tgname FROM pg_trigger WHERE NOT tgisinternal ORDER BY tgrelid, tgname";
+    let triggers = "SELECT tgname FROM pg_trigger WHERE NOT tgisinternal AND tgname !~ ':replica$' ORDER BY tgrelid, tgname";
+    let runs = site.count("freshet.runs").await;
     let trigger_names = site.texts(triggers).await;
     let tasks = site.count("freshet.tasks").await;
     assert!(tasks > 0);
@@ -82,6 +83,7 @@ async fn nothing_that_the_release_stored_needs_a_rebuild() {
     site.ok("migrate").await;
     site.ok("doctor").await;
     site.ok("sync").await;
+    assert_eq!(site.count("freshet.runs").await, runs);
     for collection in COLLECTIONS {
         let before = versioned_documents(&site, collection).await;
         let counts = site.counts(&format!("reprocess {collection}")).await;
@@ -104,6 +106,39 @@ async fn nothing_that_the_release_stored_needs_a_rebuild() {
     assert_eq!(site.count("freshet.tasks").await, tasks);
     assert_eq!(site.indices().await, indices);
     assert_eq!(site.texts(triggers).await, trigger_names);
+}
+
+#[tokio::test]
+async fn its_triggers_are_renewed_under_writes_and_a_later_migration_is_followed() {
+    let site = made_by_the_release().await;
+    site.ok("migrate").await;
+    let general =
+        "pg_trigger WHERE tgfoid = 'freshet.queue_rows'::regproc AND tgname !~ ':truncate$'";
+    assert_eq!(site.count(general).await, 9);
+    let runs = site.count("freshet.runs").await;
+    let writing = async {
+        for id in 1000.. {
+            site.sql(&format!(
+                "INSERT INTO products (id, name) VALUES ({id}, 'meanwhile')"
+            ))
+            .await;
+            if site.count(general).await == 0 {
+                break;
+            }
+        }
+    };
+    tokio::join!(
+        in_time("the triggers are renewed", writing),
+        site.ok("sync")
+    );
+    site.ok("sync").await;
+    site.assert_in_step("products").await;
+    assert_eq!(site.count("freshet.runs").await, runs);
+
+    site.sql("ALTER TABLE products ALTER price TYPE numeric USING price * 2")
+        .await;
+    site.ok("sync").await;
+    site.assert_in_step("products").await;
 }
 
 #[tokio::test]

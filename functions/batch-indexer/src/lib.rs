@@ -10,6 +10,7 @@ pub mod health;
 pub mod orphans;
 pub mod refresh;
 pub mod rollback;
+pub mod schema_changes;
 mod store;
 mod tick;
 

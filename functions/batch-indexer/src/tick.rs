@@ -8,9 +8,14 @@ use freshet_shared::runtime::Delivery;
 use freshet_shared::store::changes::ChangeQueue;
 use freshet_shared::store::{caches_in_use, problems};
 
+use freshet_shared::settings::Collection;
+use futures::{StreamExt, stream};
+
 use crate::{aliases, health};
 
-/// Starts the drains, publishes the backlog and the problems, and takes up runs that have stopped.
+const COLLECTIONS_AT_ONCE: usize = 4;
+
+/// Starts the drains, publishes the backlog and the problems, follows migrations, and takes up runs that have stopped.
 pub(crate) async fn tick(delivery: &Delivery) -> Result<()> {
     delivery.queues().request_drain(Urgency::Urgent).await?;
     delivery.queues().request_drain(Urgency::Ordinary).await?;
@@ -28,18 +33,30 @@ pub(crate) async fn tick(delivery: &Delivery) -> Result<()> {
     caches_in_use::record(&session, &delivery.variables).await?;
     ledger::sweep(delivery).await?;
 
-    for collection in delivery.settings.collections.values() {
-        let name = &collection.name;
-        let checked = health::upkeep_and_check(delivery, collection).await;
-        if let Err(error) = &checked {
-            tracing::error!(
-                collection = name,
-                error = format!("{error:#}"),
-                "the collection has a problem"
-            );
-        }
-        let has_problem = checked.is_err() || !problems::list(&session, name).await?.is_empty();
-        delivery.publish(name, &[("Problems", i64::from(has_problem))]);
-    }
+    // Side by side, since each may wait for a migration to end.
+    let collections = delivery.settings.collections.values();
+    let checks =
+        Vec::from_iter(collections.map(|collection| check_and_publish(delivery, collection)));
+    let outcomes: Vec<_> = stream::iter(checks)
+        .buffer_unordered(COLLECTIONS_AT_ONCE)
+        .collect()
+        .await;
+    outcomes.into_iter().collect::<Result<()>>()?;
     aliases::delete_retired_indices(&IndexClients::of(delivery)?).await
+}
+
+async fn check_and_publish(delivery: &Delivery, collection: &Collection) -> Result<()> {
+    let name = &collection.name;
+    let checked = health::upkeep_and_check(delivery, collection).await;
+    if let Err(error) = &checked {
+        tracing::error!(
+            collection = name,
+            error = format!("{error:#}"),
+            "the collection has a problem"
+        );
+    }
+    let recorded = problems::list(&delivery.session().await?, name).await?;
+    let has_problem = checked.is_err() || !recorded.is_empty();
+    delivery.publish(name, &[("Problems", i64::from(has_problem))]);
+    Ok(())
 }

@@ -4,6 +4,7 @@
 use std::collections::{BTreeMap, HashMap};
 
 use anyhow::Result;
+use freshet_shared::capture::Capture;
 use freshet_shared::counts::Counts;
 use freshet_shared::document::TASK_TAG;
 use freshet_shared::message::Urgency;
@@ -34,6 +35,17 @@ const SPARE_ERRORS: i64 = 50;
 pub async fn fill(delivery: &Delivery, collection: &Collection) -> Result<Counts> {
     let lease = Lease::take(&delivery.postgres()?, &format!("fill {}", collection.name)).await?;
     let counts = lease.hold_during(fill_topics(delivery, collection)).await?;
+    // Triggers look for an edited row's task only while the collection has any. If this fails, the
+    // next `sync` or tick does it.
+    if let Err(error) = Capture::of(collection)
+        .modernise(&delivery.postgres()?)
+        .await
+    {
+        tracing::debug!(
+            error = format!("{error:#}"),
+            "the triggers could not be renewed"
+        );
+    }
     delivery.queues().request_drain(Urgency::Ordinary).await?;
     Ok(counts)
 }

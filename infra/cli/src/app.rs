@@ -1,7 +1,7 @@
 //! Settings and services for one command, embedded or against a deployed stack. It reads the
 //! settings files, the stack's description and the schema's version.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::Result;
@@ -28,6 +28,8 @@ pub struct App {
     pub mode: Mode,
     pub output: Output,
     folder: Arc<FolderStore>,
+    /// The file that an embedded command's settings came from.
+    settings_path: Option<PathBuf>,
 }
 
 impl App {
@@ -35,15 +37,15 @@ impl App {
         let mut variables = Variables::from_environment();
         let folder = Arc::new(FolderStore::new(&variables));
         let Some(stack) = stack else {
-            let settings = read_settings(
-                config.or(Some(Path::new(DEFAULT_SETTINGS)).filter(|path| path.exists())),
-            )?;
+            let path = config.or(Some(Path::new(DEFAULT_SETTINGS)).filter(|path| path.exists()));
+            let settings = read_settings(path)?;
             let channels = Arc::new(Channels::default());
             let services = Services::new(settings, variables, channels.clone(), folder.clone());
             channels.start(&services);
             return Ok(App {
                 services,
                 mode: Mode::Embedded(channels),
+                settings_path: path.map(Path::to_owned),
                 output,
                 folder,
             });
@@ -57,6 +59,7 @@ impl App {
         Ok(App {
             services: Services::new(settings, variables, bus.clone(), folder.clone()),
             mode: Mode::Deployed(bus),
+            settings_path: None,
             output,
             folder,
         })
@@ -77,6 +80,18 @@ impl App {
         self.folder
             .belongs_to(migrate::installation(&session).await?);
         Ok(())
+    }
+
+    /// The settings as their file has them now. `None` if they came from no file.
+    pub fn read_settings_again(&self) -> Option<Result<Settings>> {
+        self.settings_path
+            .as_deref()
+            .map(|path| read_settings(Some(path)))
+    }
+
+    /// Whether this process has the queues, and no message in them.
+    pub fn is_idle(&self) -> bool {
+        matches!(&self.mode, Mode::Embedded(channels) if channels.is_idle())
     }
 
     /// Embedded, returns when every message sent so far has gone down its whole chain.

@@ -94,7 +94,7 @@ pub enum Command {
     /// Say what became of a collection that the settings no longer name
     #[command(subcommand)]
     Collections(Collections),
-    /// Write the queued changes to the indices, and invalidate the caches
+    /// Write the queued changes to the indices, invalidate the caches, and follow migrations
     Sync {
         /// Go on until stopped
         #[arg(long)]
@@ -222,7 +222,7 @@ pub enum Triggers {
         #[arg(help = COLLECTION)]
         collection: String,
     },
-    /// Take them all out
+    /// Take them all out, and renew none
     Remove {
         #[arg(help = COLLECTION)]
         collection: String,

@@ -33,8 +33,14 @@ fn main() -> ExitCode {
         .with_writer(std::io::stderr)
         .init();
 
-    let runtime = runtime_for(&arguments.command).map_err(Into::into);
-    match runtime.and_then(|runtime| runtime.block_on(commands::run(arguments))) {
+    let mut outcome = run(arguments);
+    while outcome
+        .as_ref()
+        .is_err_and(anyhow::Error::is::<commands::SettingsChanged>)
+    {
+        outcome = run(arguments::Arguments::parse());
+    }
+    match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if error.is::<output::Closed>() => ExitCode::SUCCESS,
         Err(error) => {
@@ -46,6 +52,11 @@ fn main() -> ExitCode {
             })
         }
     }
+}
+
+/// Every task that the command has started ends with it.
+fn run(arguments: arguments::Arguments) -> anyhow::Result<()> {
+    runtime_for(&arguments.command)?.block_on(commands::run(arguments))
 }
 
 /// A refresh and a popularity run mostly wait for servers. A spare thread would be woken for each

@@ -52,6 +52,12 @@ start_postgres_newest() {
     offer FRESHET_TEST_NEWEST_POSTGRES_PROGRAMS "$TOOLS/conda/postgres/bin"
 }
 
+# It is no server: the tests run its migrations.
+start_alembic() {
+    python_tools alembic alembic==1.20.1 sqlalchemy==2.1.10 psycopg2-binary==2.9.12
+    offer FRESHET_TEST_ALEMBIC "$TOOLS/python/alembic/bin/alembic"
+}
+
 start_pgbouncer() {
     need pgbouncer
     start_postgres

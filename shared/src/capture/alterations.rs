@@ -1,20 +1,29 @@
 //! Runs the statements that add and drop triggers, without holding the application up. It touches
 //! only Postgres.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
 use super::catalog::{self, InstalledTrigger};
-use super::triggers::{RELATED_MARK, TriggerSet, name_prefix};
+use super::triggers::{Event, TriggerSet};
 use crate::postgres::{Postgres, Session, Transaction, quote_name};
 
 /// The application's writes queue up behind each attempt. All of one attempt's waits together stay
 /// under `deadlock_timeout`.
 const WAIT_PER_ATTEMPT: Duration = Duration::from_millis(400);
 
+/// The same for a change that can wait for a better moment.
+const BRIEF_WAIT: Duration = Duration::from_millis(50);
+
 /// Changes to triggers, to be made in one transaction.
-pub struct Alterations(Vec<Alteration>);
+#[derive(Default)]
+pub struct Alterations {
+    of_tables: Vec<Alteration>,
+    /// In place of `WAIT_PER_ATTEMPT`.
+    wait: Option<Duration>,
+}
 
 /// Statements that lock one table.
 struct Alteration {
@@ -22,50 +31,68 @@ struct Alteration {
     sql: String,
 }
 
+/// Held until the transaction ends by whoever changes any trigger of freshet's.
+pub(super) async fn take_turn(transaction: &Transaction) -> Result<()> {
+    transaction.lock("triggers").await
+}
+
 impl Alterations {
     /// Drops every trigger of the collection, which the settings need not name any more.
+    ///
+    /// Only this drops the functions that no trigger calls. A dump of the application's tables
+    /// names those that were called when it was made, and could not be restored without them.
     pub async fn removing(session: &Session, collection: &str) -> Result<Self> {
-        Ok(Self::dropping(
-            catalog::installed(session, collection).await?,
-        ))
+        let mut alterations = Self::dropping(&catalog::installed(session, collection).await?);
+        if let Some(last) = alterations.of_tables.last_mut() {
+            last.sql += "; SELECT freshet.drop_unused_trigger_functions()";
+        }
+        Ok(alterations)
     }
 
-    /// Drops the triggers on related tables that are not among `wanted`.
-    pub(super) async fn removing_unwanted(
-        session: &Session,
-        collection: &str,
-        wanted: &[TriggerSet],
-    ) -> Result<Self> {
-        let related_prefix = name_prefix(collection) + RELATED_MARK;
-        let wanted_names: Vec<String> = wanted.iter().flat_map(TriggerSet::names).collect();
-        let mut installed = catalog::installed(session, collection).await?;
-        installed.retain(|trigger| {
-            trigger.name.starts_with(&related_prefix) && !wanted_names.contains(&trigger.name)
-        });
-        Ok(Self::dropping(installed))
+    /// For a change that no write is missed without.
+    pub(super) fn waiting_briefly(self) -> Self {
+        Self {
+            wait: Some(BRIEF_WAIT),
+            ..self
+        }
     }
 
-    fn dropping(triggers: Vec<InstalledTrigger>) -> Self {
-        let removals = triggers.into_iter().map(|trigger| Alteration {
-            sql: format!(
-                "DROP TRIGGER IF EXISTS {} ON {}",
-                quote_name(&trigger.name),
-                trigger.table
-            ),
-            table: trigger.table,
-        });
-        Self(removals.collect())
+    pub(super) fn dropping<'a>(triggers: impl IntoIterator<Item = &'a InstalledTrigger>) -> Self {
+        let mut alterations = Self::default();
+        for InstalledTrigger { name, table, .. } in triggers {
+            alterations.add(
+                table,
+                format!("DROP TRIGGER IF EXISTS {} ON {table}", quote_name(name)),
+            );
+        }
+        alterations
     }
 
-    pub(super) fn creating(sets: &[TriggerSet]) -> Self {
-        Self(
-            sets.iter()
-                .map(|set| Alteration {
-                    table: set.table.clone(),
-                    sql: set.create_sql(),
-                })
-                .collect(),
-        )
+    pub(super) fn creating<'a>(sets: impl IntoIterator<Item = &'a TriggerSet>) -> Self {
+        let mut alterations = Self::default();
+        let mut created = BTreeSet::new();
+        for set in sets {
+            let mut statements = Vec::new();
+            for event in set.events() {
+                let function = set
+                    .own_function(event)
+                    .filter(|own| created.insert(&own.name));
+                statements.extend(function.map(|own| own.create_sql.clone()));
+                statements.push(set.create_sql(event));
+            }
+            alterations.add(&set.table.name, statements.join(";\n"));
+        }
+        alterations
+    }
+
+    /// Keeps others from changing the tables' triggers, by replacing one of each set. `LOCK TABLE`
+    /// would need the privilege to write them.
+    pub(super) fn locking(sets: &[&TriggerSet]) -> Self {
+        let mut alterations = Self::default();
+        for set in sets {
+            alterations.add(&set.table.name, set.create_sql(Event::Truncate));
+        }
+        alterations
     }
 
     /// A foreign table that was attached later takes no write through a parent whose triggers ask
@@ -75,32 +102,34 @@ impl Alterations {
         session: &Session,
         collection: &str,
     ) -> Result<Self> {
-        let redefined = catalog::without_transition_tables(session, collection).await?;
-        Ok(Self(
-            redefined
-                .into_iter()
-                .map(|each| Alteration {
-                    table: each.table,
-                    sql: each.create_sql,
-                })
-                .collect(),
-        ))
+        let mut alterations = Self::default();
+        for redefinition in catalog::without_transition_tables(session, collection).await? {
+            alterations.add(&redefinition.table, redefinition.create_sql);
+        }
+        Ok(alterations)
+    }
+
+    fn add(&mut self, table: &str, sql: String) {
+        self.of_tables.push(Alteration {
+            table: table.to_owned(),
+            sql,
+        });
     }
 
     /// Whether there is nothing to change.
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.of_tables.is_empty()
     }
 
     /// They run after those that it has.
     pub fn append(&mut self, more: Alterations) {
-        self.0.extend(more.0);
+        self.of_tables.extend(more.of_tables);
     }
 
     /// Each once.
     pub(super) fn tables(&self) -> Vec<String> {
         let mut tables = Vec::new();
-        for Alteration { table, .. } in &self.0 {
+        for Alteration { table, .. } in &self.of_tables {
             if !tables.contains(table) {
                 tables.push(table.clone());
             }
@@ -123,9 +152,12 @@ impl Alterations {
 
     /// One attempt, in a transaction that gives way and that the caller commits at once.
     pub async fn run(&self, transaction: &Transaction) -> Result<()> {
+        take_turn(transaction).await?;
         let began = Instant::now();
-        for Alteration { table, sql } in &self.0 {
-            let wait = WAIT_PER_ATTEMPT
+        for Alteration { table, sql } in &self.of_tables {
+            let wait = self
+                .wait
+                .unwrap_or(WAIT_PER_ATTEMPT)
                 .saturating_sub(began.elapsed())
                 .as_millis()
                 .max(10);

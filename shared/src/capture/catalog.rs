@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::triggers::{Relation, Role, TriggerSet, name_prefix};
+use super::triggers::{Firing, Relation, Relative, TriggerSet, name_prefix};
 use crate::postgres::Session;
 use crate::store::{changes, missed_writes};
 
@@ -13,9 +13,30 @@ const ABOVE_FOREIGN_TABLES: &str = "
         UNION SELECT foreign_table, inhparent FROM pg_inherits JOIN above ON inhrelid = relation)
     TABLE above";
 
+#[derive(PartialEq)]
 pub(super) struct InstalledTrigger {
     pub table: String,
+    pub table_oid: u32,
+    pub is_table_owned: bool,
     pub name: String,
+    /// It changes whenever the trigger is altered.
+    pub version: String,
+    pub firing: Firing,
+    pub has_transition_tables: bool,
+    /// Without its schema.
+    pub function: String,
+    pub arguments: Vec<String>,
+}
+
+impl InstalledTrigger {
+    /// What `freshet.captures` knows it by.
+    pub fn id(&self) -> String {
+        format!("{} {}", self.table_oid, self.name)
+    }
+
+    pub fn belongs_to(&self, set: &TriggerSet) -> bool {
+        self.table_oid == set.table.oid && set.has_name(&self.name)
+    }
 }
 
 pub(super) struct Redefinition {
@@ -23,60 +44,55 @@ pub(super) struct Redefinition {
     pub create_sql: String,
 }
 
-pub(super) struct Relative {
-    pub oid: u32,
-    pub name: String,
-    pub relation: Relation,
-}
-
 /// Sorted by table.
 pub(super) async fn installed(
     session: &Session,
     collection: &str,
 ) -> Result<Vec<InstalledTrigger>> {
+    // `tgargs` holds the arguments one after another, each ended by a zero byte.
     let sql = "
-        SELECT format('%s.%I', relnamespace::regnamespace, relname) AS table, tgname::text AS name
+        SELECT format('%s.%I', relnamespace::regnamespace, relname) AS table, tgrelid AS table_oid,
+            pg_has_role(relowner, 'USAGE') AS is_table_owned, tgname::text AS name,
+            pg_trigger.xmin::text AS version, tgenabled::text AS firing,
+            num_nonnulls(tgoldtable, tgnewtable) > 0 AS has_transition_tables,
+            (SELECT proname::text FROM pg_proc WHERE oid = tgfoid) AS function,
+            ARRAY(
+                SELECT convert_from(decode(found[1], 'hex'), getdatabaseencoding())
+                FROM regexp_matches(encode(tgargs, 'hex'), '((?:[^0].|0[^0])*)00', 'g') found
+            ) AS arguments
         FROM pg_trigger JOIN pg_class ON pg_class.oid = tgrelid
         WHERE starts_with(tgname::text, $1) ORDER BY 1";
     let rows = session.rows(sql, &[&name_prefix(collection)]).await?;
-    Ok(rows
-        .iter()
-        .map(|row| InstalledTrigger {
-            table: row.get("table"),
-            name: row.get("name"),
-        })
-        .collect())
+    let triggers = rows.iter().map(|row| InstalledTrigger {
+        table: row.get("table"),
+        table_oid: row.get("table_oid"),
+        is_table_owned: row.get("is_table_owned"),
+        name: row.get("name"),
+        version: row.get("version"),
+        firing: match row.get("firing") {
+            "O" => Firing::Ordinary,
+            "R" => Firing::Replica,
+            "A" => Firing::Always,
+            _ => Firing::Never,
+        },
+        has_transition_tables: row.get("has_transition_tables"),
+        function: row.get("function"),
+        arguments: row.get("arguments"),
+    });
+    Ok(triggers.collect())
 }
 
-/// Whether all four are there, fire, see the changed rows, and were made for today's settings.
-pub(super) async fn has_working_triggers(session: &Session, set: &TriggerSet) -> Result<bool> {
-    // `tgargs` holds the arguments one after another, each ended by a zero byte. On an indexed
-    // table, only the shown columns follow an empty one.
+/// The role that the general trigger functions run as, quoted, if this one can create more
+/// functions that run as it.
+pub(super) async fn owner_for_own_functions(session: &Session) -> Result<Option<String>> {
     let sql = "
-        SELECT count(*) = cardinality($2) FROM pg_trigger
-        WHERE tgrelid = $1 AND tgname = ANY ($2::name[]) AND tgenabled IN ('O', 'A')
-            AND (num_nonnulls(tgoldtable, tgnewtable) > 0 OR tgname LIKE '%:truncate')
-            AND position((
-                SELECT string_agg(
-                    convert_to(argument, getdatabaseencoding()) || decode('00', 'hex'), ''
-                    ORDER BY place)
-                FROM unnest($3) WITH ORDINALITY wanted (argument, place)) IN tgargs) = 1
-            AND (NOT $4 OR
-                substring(tgargs FROM nullif(position(decode('0000', 'hex') IN tgargs), 0) + 2)
-                IS NOT DISTINCT FROM convert_to($5, getdatabaseencoding()) || decode('00', 'hex'))";
-    let is_indexed = set.role == Role::Indexed;
-    session
-        .value(
-            sql,
-            &[
-                &set.oid,
-                &set.names(),
-                &set.essential_arguments(),
-                &is_indexed,
-                &set.shown_columns(),
-            ],
-        )
-        .await
+        SELECT proowner::regrole::text FROM pg_proc
+        WHERE oid = 'freshet.queue_rows'::regproc AND pg_has_role(proowner, 'USAGE')
+            AND pg_has_role(proowner, CASE WHEN current_setting('server_version_num')::int4 < 160000
+                THEN 'MEMBER' ELSE 'SET' END)
+            AND has_schema_privilege(proowner, pronamespace, 'CREATE')
+            AND has_language_privilege('plpgsql', 'USAGE')";
+    Ok(session.column(sql, &[]).await?.pop())
 }
 
 /// The collection's triggers above foreign tables, defined again without `REFERENCING`.
@@ -111,7 +127,13 @@ pub(super) async fn family(session: &Session, table: u32) -> Result<Vec<Relative
             above (oid) AS (
                 SELECT $1 UNION SELECT inhparent FROM pg_inherits JOIN above ON inhrelid = oid)
         SELECT oid, format('%s.%I', relnamespace::regnamespace, relname) AS name,
-            oid IN (TABLE above) AS is_above
+            oid IN (TABLE above) AS is_above, relkind = 'p' AS is_partitioned,
+            EXISTS (
+                SELECT FROM pg_subscription_rel
+                WHERE srrelid = family.oid OR srrelid IN (SELECT pg_partition_ancestors(family.oid))
+            ) AS is_subscribed,
+            has_table_privilege(oid, 'TRIGGER') AS may_add_triggers,
+            pg_has_role(relowner, 'USAGE') AS is_owned
         FROM (TABLE below UNION TABLE above) family JOIN pg_class USING (oid)
         WHERE relpersistence <> 't' ORDER BY oid";
     let mut family = Vec::new();
@@ -126,6 +148,10 @@ pub(super) async fn family(session: &Session, table: u32) -> Result<Vec<Relative
             oid,
             name: row.get("name"),
             relation,
+            is_partitioned: row.get("is_partitioned"),
+            is_subscribed: row.get("is_subscribed"),
+            may_add_triggers: row.get("may_add_triggers"),
+            is_owned: row.get("is_owned"),
         });
     }
     Ok(family)
@@ -152,7 +178,8 @@ pub(super) async fn foreign_table_under(
     Ok(session.column(&sql, &[&tables]).await?.pop())
 }
 
-/// The tables that a view reads, through any depth of other views.
+/// The tables that a view reads, through any depth of other views. A materialized view does not
+/// change with its tables.
 pub(super) async fn tables_read_by(
     session: &Session,
     view: u32,
@@ -163,6 +190,7 @@ pub(super) async fn tables_read_by(
             SELECT $1
             UNION
             SELECT d.refobjid FROM read
+            JOIN pg_class reader ON reader.oid = read.oid AND reader.relkind = 'v'
             JOIN pg_rewrite r ON r.ev_class = read.oid
             JOIN pg_depend d ON d.objid = r.oid AND d.classid = 'pg_rewrite'::regclass
                 AND d.refclassid = 'pg_class'::regclass)

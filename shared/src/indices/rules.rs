@@ -1,4 +1,4 @@
-//! Pins the terms and the fingerprint rules that an index is built with. It touches only Postgres.
+//! Pins the terms and the fingerprint rules that an index is built with. It touches Postgres, and reads the object store.
 
 use anyhow::Result;
 use xxhash_rust::xxh3::xxh3_128;
@@ -6,8 +6,10 @@ use xxhash_rust::xxh3::xxh3_128;
 #[doc(hidden)]
 pub use crate::compat::indices::rules::*;
 use crate::document::Pin;
+use crate::fault::Fault;
 use crate::fingerprint::Rule;
 use crate::postgres::Session;
+use crate::runtime::Delivery;
 use crate::store::rules;
 pub use crate::store::rules::{
     add_fingerprint_rule, fingerprint_rules, remove_fingerprint_rule, rule_set,
@@ -20,6 +22,18 @@ pub fn hash_of(rules: &[Rule]) -> String {
         "{:032x}",
         xxh3_128(&serde_json::to_vec(rules).expect("rules are plain data"))
     )
+}
+
+/// The list that the terms-fetcher has stored under `hash` or, where that has not, the one that an
+/// index has pinned.
+pub async fn terms_to_start_with(delivery: &Delivery, hash: &str) -> Result<TermList> {
+    match delivery.stored_terms(hash).await {
+        Err(error) if Fault::of(&error).is_some() => {
+            let pinned = rules::term_list(&delivery.session().await?, hash).await;
+            pinned.map_err(|_| error)
+        }
+        stored => stored,
+    }
 }
 
 /// Refuses a list that is less than half as long as those of the collection's indices.

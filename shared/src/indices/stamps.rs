@@ -15,8 +15,8 @@ use crate::postgres::{Postgres, Session};
 use crate::source::{Checksums, Page, SourceQuery};
 use crate::store::stamps;
 pub use crate::store::stamps::{
-    BuildInputs, Stamp, delete_of_index, edges_inside, find, mark_current, newest_code_version,
-    void,
+    BuildInputs, Stamp, delete_of_index, edges_inside, find, has_other_settings, mark_current,
+    newest_code_version, void, void_all,
 };
 use crate::store::text_features::{self, TextFeature};
 

@@ -99,6 +99,15 @@ impl KeySpec {
             .collect()
     }
 
+    /// All that decides how its values are spelled and ordered. Source states store it.
+    pub(crate) fn description(&self) -> String {
+        let describe = |column: &KeyColumn| {
+            let collation = column.collation.as_deref().unwrap_or_default();
+            format!("{} {} {collation}", column.name, column.key_type.sql())
+        };
+        Vec::from_iter(self.columns.iter().map(describe)).join(", ")
+    }
+
     /// For a message that says what a value is not.
     pub fn noun(&self) -> String {
         if !self.is_composite() {

@@ -79,11 +79,7 @@ impl<'a> RunRequest<'a> {
     }
 
     async fn lease(self, postgres: &Postgres) -> Result<Lease> {
-        Lease::take(
-            postgres,
-            &format!("start {} {}", self.collection, self.kind.name()),
-        )
-        .await
+        Lease::take(postgres, &Self::lease_name(self.collection, self.kind)).await
     }
 }
 

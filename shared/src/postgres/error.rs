@@ -90,6 +90,25 @@ pub fn is_wrong_statement(error: &anyhow::Error) -> bool {
     is_refused || may_come_from_a_row(error)
 }
 
+/// Whether the statement names a column, table, function, type or label that does not exist, or
+/// uses one as the type that it no longer has.
+pub(crate) fn names_what_is_missing(error: &anyhow::Error) -> bool {
+    const CODES: [SqlState; 7] = [
+        SqlState::UNDEFINED_COLUMN,
+        SqlState::UNDEFINED_TABLE,
+        SqlState::UNDEFINED_FUNCTION,
+        SqlState::UNDEFINED_OBJECT,
+        SqlState::INVALID_TEXT_REPRESENTATION,
+        SqlState::DATATYPE_MISMATCH,
+        SqlState::CANNOT_COERCE,
+    ];
+    code_of(error).is_some_and(|code| CODES.contains(code))
+}
+
+pub(crate) fn ran_out_of_time(error: &anyhow::Error) -> bool {
+    code_of(error) == Some(&SqlState::QUERY_CANCELED)
+}
+
 /// Whether `freshet migrate` would fix it.
 pub(crate) fn is_out_of_date(error: &anyhow::Error) -> bool {
     error.root_cause().to_string() == OUT_OF_DATE

@@ -7,7 +7,7 @@ use tokio_postgres::error::SqlState;
 use super::{Database, LockRetry, Session, error};
 use crate::{deadline, refused, usage};
 
-const MIGRATIONS: [(&str, &str); 10] = [
+const MIGRATIONS: [(&str, &str); 11] = [
     (
         "V1__ledger",
         include_str!("../../migrations/V1__ledger.sql"),
@@ -45,10 +45,14 @@ const MIGRATIONS: [(&str, &str); 10] = [
         "V10__related_tables",
         include_str!("../../migrations/V10__related_tables.sql"),
     ),
+    (
+        "V11__following",
+        include_str!("../../migrations/V11__following.sql"),
+    ),
 ];
 
 /// The migrations that this code cannot work without. Later ones only make it faster.
-const NEEDED: usize = 10;
+const NEEDED: usize = 11;
 
 /// The migrations that `status` needs.
 const NEEDED_TO_READ: usize = 5;
@@ -176,6 +180,17 @@ pub async fn may_write_schema(session: &Session) -> Result<bool> {
         FROM pg_class
         WHERE relnamespace = 'freshet'::regnamespace
             AND (relkind = 'r' OR relname = 'versions') AND relname <> 'progress'";
+    session.value(sql, &[]).await
+}
+
+/// Whether a restore may yet create triggers: `pg_restore` is connected, or schema `freshet` lacks
+/// its own.
+pub(crate) async fn is_being_restored(session: &Session) -> Result<bool> {
+    let sql = "
+        SELECT NOT EXISTS (SELECT FROM pg_trigger WHERE tgfoid = to_regproc('freshet.count_ranges'))
+            OR EXISTS (
+                SELECT FROM pg_stat_activity
+                WHERE datname = current_database() AND application_name = 'pg_restore')";
     session.value(sql, &[]).await
 }
 

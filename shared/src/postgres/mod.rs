@@ -17,7 +17,7 @@ pub use tokio_postgres::types::Json;
 
 pub use self::client::Postgres;
 pub use self::connect::Database;
-pub(crate) use self::error::{code_of, is_out_of_date};
+pub(crate) use self::error::{code_of, is_out_of_date, names_what_is_missing, ran_out_of_time};
 pub use self::error::{is_locked, is_wrong_statement, may_come_from_a_row};
 pub(crate) use self::locks::LockRetry;
 pub use self::params::Param;

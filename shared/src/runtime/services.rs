@@ -4,6 +4,7 @@
 use std::any::{Any, TypeId};
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
 
@@ -29,6 +30,7 @@ pub struct Services {
     pub(super) sender: Arc<dyn MessageSender>,
     pub(super) objects: Arc<dyn ObjectStore>,
     clients: Clients,
+    made_at: SystemTime,
 }
 
 #[derive(Default)]
@@ -63,7 +65,13 @@ impl Services {
             sender,
             objects,
             clients: Clients::default(),
+            made_at: SystemTime::now(),
         })
+    }
+
+    /// How long this process has had these settings.
+    pub fn age(&self) -> Duration {
+        self.made_at.elapsed().unwrap_or_default()
     }
 
     /// Whether this process is a function of a deployed stack.

@@ -64,6 +64,8 @@ pub struct Collection {
     pub base_tables: Vec<BaseTable>,
     /// Columns whose change is no reason to purge a cache.
     pub quiet_columns: Vec<String>,
+    /// What happens when a migration or a changed setting has made the index outdated.
+    pub on_schema_change: OnSchemaChange,
     /// Whether it also has the field `mature`, the filtered alias and the preset's `.raw`
     /// subfields.
     pub legacy_fields: bool,
@@ -111,6 +113,7 @@ impl Default for Collection {
             deleted_table: None,
             base_tables: Vec::new(),
             quiet_columns: Vec::new(),
+            on_schema_change: OnSchemaChange::Follow,
             legacy_fields: true,
             text_features: Vec::new(),
             scheduled: true,
@@ -122,6 +125,16 @@ impl Default for Collection {
             pool: Pool::default(),
         }
     }
+}
+
+/// What `sync` and the stack's tick do about an index that is outdated.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum OnSchemaChange {
+    /// They take the smallest step that makes it right.
+    Follow,
+    /// They fail, and say which step would.
+    Stop,
 }
 
 /// A table that a view reads, with either `key` or `on`.
@@ -224,6 +237,11 @@ impl Collection {
     /// The alias that hides the documents with sensitive text.
     pub fn filtered_alias(&self) -> String {
         format!("{}-filtered", self.alias)
+    }
+
+    /// Whether it includes a table, or has a lookup table under its view.
+    pub fn has_joins(&self) -> bool {
+        !self.include.is_empty() || self.base_tables.iter().any(|base| !base.on.is_empty())
     }
 
     /// The document field that holds the key.

@@ -5,6 +5,7 @@ mod collection;
 mod file;
 mod include;
 mod jobs;
+mod lines;
 mod names;
 
 use std::collections::BTreeMap;
@@ -15,12 +16,13 @@ use anyhow::Result;
 use serde::Deserialize;
 use toml::{Table, Value};
 
-pub use self::collection::{BaseTable, Collection, IndexSettings, Routes};
+pub use self::collection::{BaseTable, Collection, IndexSettings, OnSchemaChange, Routes};
 pub use self::file::read_file;
 pub(crate) use self::file::{MAX_FILE_BYTES, check_file_size};
 pub(crate) use self::include::Contents;
 pub use self::include::Include;
 pub use self::jobs::{Metric, Pool, Popularity};
+pub use self::lines::SettingLines;
 #[doc(hidden)]
 pub use crate::compat::settings::*;
 use crate::document::PRESETS;
@@ -42,6 +44,8 @@ pub struct Settings {
     pub reprocess_workers: usize,
     /// Whether a reprocess starts by itself when the terms, the rules or the code have changed.
     pub reprocess_on_change: bool,
+    /// How long a source must stay as it is before `sync --follow` or a stack follows its change.
+    pub schema_settle_seconds: u64,
     /// The size and number of bulk requests.
     pub bulk: Bulk,
     /// The response cache.
@@ -51,6 +55,9 @@ pub struct Settings {
     /// By name.
     #[serde(skip)]
     pub collections: BTreeMap<String, Collection>,
+    /// Where the collections' settings stand in the file.
+    #[serde(skip)]
+    pub lines: SettingLines,
 }
 
 impl Default for Settings {
@@ -62,6 +69,7 @@ impl Default for Settings {
             workers: 2,
             reprocess_workers: 2,
             reprocess_on_change: true,
+            schema_settle_seconds: 5,
             bulk: Bulk {
                 request_bytes: 4 << 20,
                 max_in_flight: 4,
@@ -71,6 +79,7 @@ impl Default for Settings {
             },
             cloudflare: Cloudflare::default(),
             collections: BTreeMap::new(),
+            lines: SettingLines::default(),
         }
     }
 }
@@ -144,7 +153,8 @@ pub enum PurgeBy {
 impl Settings {
     /// Reads a settings file's bytes. With no collections in it, those of the preset apply.
     pub fn parse(bytes: &[u8]) -> Result<Settings> {
-        let mut file: Table = decode(bytes)?
+        let text = decode(bytes)?;
+        let mut file: Table = text
             .parse()
             .map_err(|error| usage!("the settings are not TOML: {error}"))?;
         let presets: Table = PRESETS.parse().expect("the preset is TOML");
@@ -176,6 +186,7 @@ impl Settings {
                 .collections
                 .insert(name.clone(), collection.complete(&name, &settings.prefix)?);
         }
+        settings.lines = SettingLines::read(&text);
         settings.validate()?;
         Ok(settings)
     }
@@ -200,6 +211,7 @@ impl Settings {
         within("range_rows", self.range_rows, 1..=1_000_000)?;
         within("max_row_bytes", self.max_row_bytes, 1024..=1 << 30)?;
         within("workers", self.workers, 1..=64)?;
+        within("schema_settle_seconds", self.schema_settle_seconds, 0..=300)?;
         within("reprocess_workers", self.reprocess_workers, 1..=64)?;
         within(
             "bulk.request_bytes",

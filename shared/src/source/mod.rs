@@ -4,6 +4,7 @@
 //! the catalog says, `SourceQuery` is the SQL made from that, and `Reader` runs the SQL.
 
 mod build;
+mod catalog_version;
 mod checksum;
 mod constraints;
 mod cursor;
@@ -25,10 +26,12 @@ mod schema_diff;
 mod shown;
 #[cfg(test)]
 mod snapshots;
+mod state;
 mod table;
 mod unreadable;
 mod value_type;
 
+pub use self::catalog_version::catalog_version;
 pub use self::checksum::{Checksum, Checksums};
 pub use self::constraints::{ForeignKey, UniqueKey};
 pub use self::cursor::ReadCursor;
@@ -42,7 +45,7 @@ pub use self::reader::Reader;
 pub use self::routes::Route;
 pub(crate) use self::routes::Watch;
 pub use self::schema::SourceSchema;
-pub use self::schema_diff::SchemaDiff;
+pub(crate) use self::schema_diff::SchemaDiff;
 pub(crate) use self::shown::ShownColumns;
 pub use self::table::{Column, Table, TableKind};
 pub use self::value_type::field_type;

@@ -8,7 +8,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::moderation::{flag_conditions, flag_sql};
 use super::routes::Routes;
 use super::schema::{SelectedColumn, Selection};
-use super::{SourceSchema, Table};
+use super::{ShownColumns, SourceSchema, Table};
 use crate::document::columns::Field;
 use crate::key::KeySpec;
 use crate::postgres::{self, Session, quote_name};
@@ -36,6 +36,10 @@ pub struct SourceQuery {
     is_marked: String,
     pub(super) columns: Vec<SelectedColumn>,
     pub(super) routes: Routes,
+    /// Of its own table.
+    pub(super) shown: ShownColumns,
+    /// The OIDs of `mature_table` and `deleted_table`.
+    pub(super) moderation_tables: Vec<u32>,
 }
 
 /// What is selected of every row before the shape's columns, in this order.
@@ -90,8 +94,9 @@ impl SourceQuery {
             routes,
             sensitive_table,
             deindexed_table,
-            ..
+            shown,
         } = schema;
+        let moderation_tables = sensitive_table.iter().chain(&deindexed_table);
         let is_marked = flag_sql(
             collection,
             sensitive_table.as_ref(),
@@ -119,6 +124,8 @@ impl SourceQuery {
             indexed,
             is_marked,
             routes,
+            shown,
+            moderation_tables: moderation_tables.map(|each| each.table.oid).collect(),
         }
     }
 
@@ -153,17 +160,53 @@ impl SourceQuery {
         self.check_every_row_has_a_key(session).await
     }
 
+    /// Refuses SQL in the settings that names what is gone. Unlike `check`, it reads no row, and
+    /// waits for no lock.
+    pub async fn check_names(&self, session: &Session) -> Result<()> {
+        match session
+            .each_row(&self.no_rows_sql(), &[], &mut |_| Ok(()))
+            .await
+        {
+            Err(error) if postgres::names_what_is_missing(&error) => Err(self.unreadable(&error)),
+            Err(error) if postgres::is_locked(&error) || postgres::is_wrong_statement(&error) => {
+                Ok(())
+            }
+            other => other.map(drop),
+        }
+    }
+
     async fn check_readable(&self, session: &Session) -> Result<()> {
-        let table = &self.table.name;
+        match session.run(&self.no_rows_sql(), &[]).await {
+            Err(error) if postgres::is_wrong_statement(&error) => Err(self.unreadable(&error)),
+            other => other,
+        }
+    }
+
+    fn no_rows_sql(&self) -> String {
         let select = self.select_list(&self.key.text());
+        format!(
+            "SELECT {select} FROM {} t WHERE {} LIMIT 0",
+            self.table.name, self.indexed
+        )
+    }
+
+    fn unreadable(&self, error: &anyhow::Error) -> anyhow::Error {
+        let table = &self.table.name;
+        usage!("cannot read {table} ({error}); check `filter`, `columns` and the role's privileges")
+    }
+
+    /// Whether at least so many rows belong in the index. False if that cannot be told in time.
+    pub async fn has_at_least(&self, session: &Session, rows: i64) -> Result<bool> {
         let sql = format!(
-            "SELECT {select} FROM {table} t WHERE {} LIMIT 0",
-            self.indexed
+            "SELECT count(*) = $1 FROM (SELECT FROM {} t WHERE {} LIMIT $1) indexed",
+            self.table.name, self.indexed
         );
-        match session.run(&sql, &[]).await {
-            Err(error) if postgres::is_wrong_statement(&error) => Err(usage!(
-                "cannot read {table} ({error}); check `filter`, `columns` and the role's privileges"
-            )),
+        match session.value(&sql, &[&rows]).await {
+            Err(error)
+                if postgres::ran_out_of_time(&error) || postgres::may_come_from_a_row(&error) =>
+            {
+                Ok(false)
+            }
             other => other,
         }
     }

@@ -25,6 +25,8 @@ pub(crate) struct Watch {
     pub table: Table,
     pub join_columns: Vec<String>,
     pub shown: ShownColumns,
+    /// No document shows it but through a view.
+    pub is_under_a_view: bool,
 }
 
 /// One way from a watch's values to keys.
@@ -124,12 +126,12 @@ impl Routes {
         }
         // Nothing stands in for a materialized view, since it does not change with its tables.
         if reached.base_tables.is_empty() || last.child.kind == TableKind::Materialized {
-            watches.push(self.add_watch(last.child, &last.join.child_columns, reached.shown));
+            watches.push(self.add_watch(last.child, &last.join.child_columns, Some(reached.shown)));
         }
         for base in reached.base_tables {
             let table = Table::require(session, &base.table).await?;
             let columns = columns_for_the_join(&table, base, &last.join.child_columns)?;
-            watches.push(self.add_watch(&table, &columns, ShownColumns::All));
+            watches.push(self.add_watch(&table, &columns, None));
         }
         let mut condition = has_value_in("$3", *last)?;
         for Step { join, child } in above.iter().rev() {
@@ -162,7 +164,7 @@ impl Routes {
             join: &join,
             child: &table,
         };
-        let watch = self.add_watch(&table, &join.child_columns, ShownColumns::All);
+        let watch = self.add_watch(&table, &join.child_columns, None);
         let name = format!("by {}", composite::join(&join.parent_columns));
         let condition = has_value_in("$3", step)?;
 
@@ -208,16 +210,28 @@ impl Routes {
     }
 
     /// Returns its id. Routes that start at the same columns share a watch, and so one queued row.
-    fn add_watch(&mut self, table: &Table, join_columns: &[String], shown: ShownColumns) -> String {
+    /// `shown` is `None` for a table under a view.
+    fn add_watch(
+        &mut self,
+        table: &Table,
+        join_columns: &[String],
+        shown: Option<ShownColumns>,
+    ) -> String {
+        let is_under_a_view = shown.is_none();
+        let shown = shown.unwrap_or(ShownColumns::All);
         let named = format!("{} {}", table.name, composite::join(join_columns));
         let id = format!("{:08x}", xxh3_64(named.as_bytes()) >> 32);
         match self.watches.iter_mut().find(|watch| watch.id == id) {
-            Some(watch) => watch.shown.merge(shown),
+            Some(watch) => {
+                watch.shown.merge(shown);
+                watch.is_under_a_view &= is_under_a_view;
+            }
             None => self.watches.push(Watch {
                 id: id.clone(),
                 table: table.clone(),
                 join_columns: join_columns.to_vec(),
                 shown,
+                is_under_a_view,
             }),
         }
         id

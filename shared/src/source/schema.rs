@@ -5,7 +5,7 @@ use anyhow::Result;
 use super::node::Node;
 use super::routes::{Routes, Watch};
 use super::shown::ShownColumns;
-use super::{ModerationTable, SchemaDiff, Table, fields};
+use super::{ModerationTable, Table, fields};
 use crate::document::cell::{CellType, FixedColumn};
 use crate::document::columns::Field;
 use crate::key::KeySpec;
@@ -56,11 +56,6 @@ impl SourceSchema {
         schema.deindexed_table =
             ModerationTable::find(session, collection, Aspect::Deindexed).await?;
         Ok(schema)
-    }
-
-    /// How the columns of the collection's table differ in `later`.
-    pub fn diff(&self, later: &Self) -> SchemaDiff {
-        SchemaDiff::between(&self.table.column_types(), &later.table.column_types())
     }
 
     /// The related tables whose writes must be queued.

@@ -1,14 +1,13 @@
-//! The difference between two sets of typed columns or fields. Pure.
+//! The difference between two sets of typed fields. Pure.
 
 use std::collections::BTreeMap;
 
-/// The type of each column or field, by its name.
+/// The type of each field, by its name.
 pub(crate) type TypesByName = BTreeMap<String, String>;
 
-/// The names that differ, each list sorted. A renamed column counts as dropped and added.
+/// The names that differ, each list sorted. A renamed field counts as dropped and added.
 #[derive(Debug, Default, PartialEq)]
-#[non_exhaustive]
-pub struct SchemaDiff {
+pub(crate) struct SchemaDiff {
     /// Only in the later schema.
     pub added: Vec<String>,
     /// Only in the earlier schema.

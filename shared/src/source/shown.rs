@@ -40,6 +40,13 @@ impl ShownColumns {
         }
     }
 
+    pub(super) fn contains(&self, column: &str) -> bool {
+        match self {
+            Self::All => true,
+            Self::Only(names) => names.contains(column),
+        }
+    }
+
     pub(super) fn merge(&mut self, other: Self) {
         match other {
             Self::All => *self = Self::All,

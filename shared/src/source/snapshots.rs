@@ -99,15 +99,20 @@ fn a_plain_tables_sql_and_definition_are_as_recorded() {
 }
 
 #[test]
-fn a_migration_shows_as_the_difference_of_two_schemas() {
-    let settings = Settings::parse(PRODUCT_SETTINGS.as_bytes()).unwrap();
-    let collection = &settings.collections["products"];
-    let migrated = PRODUCT_COLUMNS
-        .replace("stock:int4", "stock:int8")
-        .replace("code:", "barcode:");
-    let diff = schema(collection, PRODUCT_COLUMNS).diff(&schema(collection, &migrated));
-    assert_eq!(
-        [diff.added, diff.dropped, diff.retyped],
-        [["barcode"], ["code"], ["stock"]]
-    );
+fn the_hashes_in_a_source_state_are_as_recorded() {
+    let mut hashes = Vec::new();
+    for (settings, name, columns) in [
+        ("", "image", PRESET_COLUMNS),
+        (PRODUCT_SETTINGS, "products", PRODUCT_COLUMNS),
+    ] {
+        let settings = Settings::parse(settings.as_bytes()).unwrap();
+        let collection = &settings.collections[name];
+        let source = SourceQuery::new(collection, schema(collection, columns));
+        hashes.extend([
+            source.query_hash(),
+            source.definition_hash(),
+            source.key.description(),
+        ]);
+    }
+    insta::assert_snapshot!("state_hashes", hashes.join("\n"));
 }

@@ -2,7 +2,6 @@
 
 use anyhow::Result;
 
-use super::schema_diff::TypesByName;
 use crate::key::{KeyColumn, KeySpec, KeyType, composite};
 use crate::postgres::{Row, Session, quote_name};
 use crate::usage;
@@ -67,7 +66,7 @@ const COLUMNS: &str = "
         format_type(a.atttypid, a.atttypmod) AS declared_type,
         base.name AS base_type,
         base.schema AS type_schema,
-whole.is_array,
+        whole.is_array,
         a.attnotnull AS is_required,
         a.atthasdef OR a.attidentity <> '' AS has_default,
         (a.attnum = ANY (i.indexed)) IS TRUE AS is_indexed,
@@ -212,13 +211,6 @@ impl Table {
             kind,
             columns,
         }))
-    }
-
-    pub(super) fn column_types(&self) -> TypesByName {
-        self.columns
-            .iter()
-            .map(|column| (column.name.clone(), column.declared_type.clone()))
-            .collect()
     }
 
     /// Whether it has a column of exactly this name.

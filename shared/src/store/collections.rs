@@ -8,8 +8,8 @@ use super::decisions::TABLE as DECISIONS;
 use super::indices::TABLE as INDICES;
 use super::pool::{barren_works, reviews, tasks};
 use super::{
-    changes, missed_writes, owed_invalidations, problems, requests, rules, runs,
-    unsettled_decisions,
+    captures, changes, missed_writes, owed_invalidations, problems, requests, rules, runs,
+    schema_changes, unsettled_decisions,
 };
 use crate::postgres::Session;
 
@@ -29,7 +29,13 @@ const CONTENTS: [&str; 10] = [
 /// These follow it through a rename, and stay when it is forgotten.
 const HISTORY: [&str; 2] = [runs::TABLE, INDICES];
 /// These go in either case.
-const NOTES: [&str; 3] = [requests::TABLE, problems::TABLE, "freshet.kept_collections"];
+const NOTES: [&str; 5] = [
+    captures::TABLE,
+    requests::TABLE,
+    problems::TABLE,
+    schema_changes::TABLE,
+    "freshet.kept_collections",
+];
 
 /// A collection that has decisions, indices or triggers in this database.
 #[non_exhaustive]

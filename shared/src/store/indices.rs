@@ -10,7 +10,7 @@ use crate::document::Pin;
 use crate::postgres::{Json, Param, Session};
 use crate::refused;
 
-pub(super) const TABLE: &str = "freshet.indices";
+pub(crate) const TABLE: &str = "freshet.indices";
 
 /// The part that an index plays. It takes changes until it is `Retired`.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -240,6 +240,12 @@ impl Index {
                 &[&self.id],
             )
             .await
+    }
+
+    /// From now on its documents come from the table or view with this OID.
+    pub async fn set_table(&self, session: &Session, table: u32) -> Result<()> {
+        let sql = "UPDATE freshet.indices SET source = $2::regclass WHERE id = $1";
+        session.run(sql, &[&self.id, &table]).await
     }
 
     /// Every later write uses these rules, and the documents are no longer known to follow any.

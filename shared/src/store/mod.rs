@@ -8,6 +8,7 @@
 //! Nothing here touches a service other than Postgres.
 
 pub mod caches_in_use;
+pub(crate) mod captures;
 pub mod changes;
 pub mod collections;
 pub mod decisions;
@@ -23,7 +24,9 @@ pub mod refusals;
 pub(crate) mod requests;
 pub(crate) mod rules;
 pub(crate) mod runs;
+pub mod schema_changes;
 pub mod skipped_changes;
+pub mod source_states;
 pub(crate) mod stamps;
 pub mod text_features;
 pub mod unsettled_decisions;

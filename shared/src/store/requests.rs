@@ -3,6 +3,7 @@
 
 use anyhow::Result;
 
+use super::runs::Run;
 use crate::message::RunKind;
 use crate::postgres::Session;
 
@@ -33,6 +34,11 @@ pub enum RequestOutcome {
 }
 
 impl RunRequest<'_> {
+    /// The lease that is held while a run of this kind is being started.
+    pub(crate) fn lease_name(collection: &str, kind: RunKind) -> String {
+        format!("start {collection} {}", kind.name())
+    }
+
     /// `None` while no worker has answered it.
     pub async fn outcome(self, session: &Session) -> Result<Option<RequestOutcome>> {
         let sql = "
@@ -82,6 +88,19 @@ impl RunRequest<'_> {
             )
             .await?;
         Ok(added > 0)
+    }
+}
+
+impl Run {
+    /// Whether a request whose name starts with `prefix` started or joined it.
+    pub async fn was_requested_as(&self, session: &Session, prefix: &str) -> Result<bool> {
+        let sql = "
+            SELECT EXISTS (
+                SELECT FROM freshet.requests
+                WHERE collection = $1 AND run_id = $2 AND starts_with(request, $3))";
+        session
+            .value(sql, &[&self.collection, &self.id, &prefix])
+            .await
     }
 }
 

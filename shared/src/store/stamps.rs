@@ -141,6 +141,20 @@ pub async fn void(session: &Session, index: i64, key: &KeySpec, keys: &[String])
     session.run(&sql, &[&index, &keys]).await
 }
 
+/// For an index that may have had writes which its stamps do not know of.
+pub async fn void_all(session: &Session, index: i64) -> Result<()> {
+    let sql = "UPDATE freshet.stamps SET void = true WHERE index_id = $1 AND NOT void";
+    session.run(sql, &[&index]).await
+}
+
+/// Whether any range was made under other settings than those with this hash.
+pub async fn has_other_settings(session: &Session, index: i64, settings: &str) -> Result<bool> {
+    let sql = "
+        SELECT EXISTS (
+            SELECT FROM freshet.stamps WHERE index_id = $1 AND recipe ->> 'settings' <> $2)";
+    session.value(sql, &[&index, &settings]).await
+}
+
 /// Returns their ids.
 pub async fn delete_of_index(session: &Session, index: i64) -> Result<Vec<i64>> {
     session

@@ -8,7 +8,7 @@ use anyhow::Result;
 use super::decisions::{self, Aspect, TABLE as DECISIONS};
 use crate::postgres::{Session, quote_text};
 
-pub(super) const TABLE: &str = "freshet.unsettled_decisions";
+pub(crate) const TABLE: &str = "freshet.unsettled_decisions";
 const HAS_NO_OPEN_WRITER: &str =
     "(writers = '{}' OR NOT writers && ARRAY(SELECT virtualtransaction FROM pg_locks))";
 

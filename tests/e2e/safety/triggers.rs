@@ -1,12 +1,10 @@
 //! No trigger fails a statement of the application's, and what one could not queue is made up for
 //! or reported.
 
-use super::{KETTLES, assert_healthy, go_live, kettles, live, name_of, settings, use_own_role};
+use super::{
+    KETTLES, PARTITIONED, assert_healthy, go_live, kettles, live, name_of, settings, use_own_role,
+};
 use crate::support::Site;
-
-const PARTITIONED: &str = "CREATE TABLE t (id int PRIMARY KEY, name text, n int) PARTITION BY RANGE (id);
-    CREATE TABLE low PARTITION OF t FOR VALUES FROM (0) TO (101); CREATE TABLE high PARTITION OF t FOR VALUES FROM (101) TO (300);
-    INSERT INTO t SELECT g, 'kettle ' || g, g FROM generate_series(1, 200) g";
 
 /// A table of the same database, reached as if it were another's.
 async fn create_foreign_partition(site: &Site) {

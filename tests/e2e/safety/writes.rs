@@ -4,8 +4,8 @@
 use serde_json::{Value, json};
 
 use super::{
-    KETTLES, assert_healthy, change_alias, go_live, kettles, live_index, name_of, set_on_index,
-    settings, use_own_role,
+    KETTLES, assert_healthy, change_alias, go_live, kettles, live, live_index, name_of,
+    set_on_index, settings, use_own_role,
 };
 use crate::support::{Fate, Proxy, Site};
 
@@ -119,7 +119,7 @@ async fn a_refusal_that_is_not_about_the_document_deletes_nothing() {
 
 #[tokio::test]
 async fn a_column_of_a_new_type_is_the_mappings_fault_and_a_refresh_replaces_the_index() {
-    let site = kettles().await;
+    let site = live(KETTLES, "on_schema_change = 'stop'").await;
     let former = live_index(&site).await;
     site.sql("ALTER TABLE t ALTER n TYPE text; UPDATE t SET n = 'many' WHERE id <= 20")
         .await;
@@ -134,7 +134,7 @@ async fn a_column_of_a_new_type_is_the_mappings_fault_and_a_refresh_replaces_the
 
 #[tokio::test]
 async fn a_replaced_table_is_loud() {
-    let site = kettles().await;
+    let site = live(KETTLES, "on_schema_change = 'stop'").await;
     site.sql("CREATE TABLE copy (LIKE t INCLUDING ALL); INSERT INTO copy TABLE t; DROP TABLE t; ALTER TABLE copy RENAME TO t").await;
     site.ok("triggers install c").await;
     site.sql("UPDATE t SET name = 'edited' WHERE id < 3").await;

@@ -2,6 +2,7 @@ pub mod broker;
 #[path = "../../../infra/cli/src/embedded/functions.rs"]
 mod functions;
 pub mod iam;
+pub mod kettles;
 pub mod proxy;
 pub mod shop;
 pub mod site;

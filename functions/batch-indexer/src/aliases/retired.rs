@@ -7,7 +7,7 @@ use freshet_shared::indices::{Index, IndexClients, IndexState, stamps, write_ali
 use freshet_shared::postgres::{Postgres, Session};
 use freshet_shared::search::{Engine, Method, segment};
 use freshet_shared::settings::Collection;
-use freshet_shared::store::{refusals, skipped_changes, text_features};
+use freshet_shared::store::{refusals, skipped_changes, source_states, text_features};
 
 use crate::store;
 
@@ -81,6 +81,7 @@ pub(crate) async fn delete_records(postgres: &Postgres, index: &Index) -> Result
     text_features::delete_of_stamps(&transaction, &stamp_ids).await?;
     refusals::delete_of_index(&transaction, index.id).await?;
     skipped_changes::delete_of_index(&transaction, index.id).await?;
+    source_states::delete_of_index(&transaction, index.id).await?;
     store::delete_parked(&transaction, index.id).await?;
     transaction.commit().await
 }

@@ -5,17 +5,19 @@ use std::collections::BTreeSet;
 use anyhow::Result;
 use freshet_shared::document::version::Version;
 use freshet_shared::fault::Fault;
+use freshet_shared::indices::compare::IndexComparer;
 use freshet_shared::indices::ownership::{self, Presence};
 use freshet_shared::indices::{
     Index, IndexClients, IndexState, IndexWriter, Readers, stamps, take_version,
 };
 use freshet_shared::postgres::Session;
+use freshet_shared::refused;
 use freshet_shared::runtime::Delivery;
-use freshet_shared::search::WriteMode;
-use freshet_shared::settings::Collection;
+use freshet_shared::search::{WriteMode, Written};
+use freshet_shared::settings::{Collection, OnSchemaChange};
 use freshet_shared::source::{Reader, Table};
 use freshet_shared::store::changes::{Caches, ChangeBatch, ChangeQueue, Lane};
-use freshet_shared::store::skipped_changes;
+use freshet_shared::store::{skipped_changes, source_states};
 use serde_json::json;
 
 use super::stored::StoredModeration;
@@ -128,15 +130,62 @@ impl<'a> BatchWriter<'a> {
         }
 
         let keys = Vec::from_iter(keys);
-        let writer = IndexWriter::new(&self.clients, index);
-        let written = writer
-            .rewrite_keys(&mut reader, self.targets.version, &keys, self.mode)
-            .await?;
+        let written = match self.rewrite(&mut reader, &keys).await {
+            Err(error) if Fault::of(&error).is_some() && self.can_be_retired(&reader).await => {
+                tracing::warn!(
+                    index = index.name,
+                    "the former index no longer fits its table, so it is retired"
+                );
+                index.retire(&self.session().await?).await?;
+                return Ok(Vec::new());
+            }
+            other => other?,
+        };
         if written.index_is_gone {
             self.handle_missing_index().await?;
         }
-        stamps::void(&self.session().await?, index.id, &reader.source.key, &keys).await?;
+        let session = self.session().await?;
+        stamps::void(&session, index.id, &reader.source.key, &keys).await?;
+        source_states::note_writer(&session, index.id, &reader.source.query_hash()).await?;
         Ok(to_purge)
+    }
+
+    async fn rewrite(&self, reader: &mut Reader, keys: &[String]) -> Result<Written> {
+        self.check_key(reader).await?;
+        let writer = IndexWriter::new(&self.clients, self.index);
+        writer
+            .rewrite_keys(reader, self.targets.version, keys, self.mode)
+            .await
+    }
+
+    /// Under another key, each write would add a second document for its row.
+    async fn check_key(&self, reader: &Reader) -> Result<()> {
+        let session = self.session().await?;
+        if source_states::has_another_key(&session, self.index.id, &reader.source.key).await? {
+            return Err(refused!(
+                "{} was built with another key; run `freshet refresh {}`",
+                self.index.name,
+                self.collection.name
+            ));
+        }
+        Ok(())
+    }
+
+    /// After a migration, the former index may never take another write. Nobody could roll back to
+    /// it either.
+    async fn can_be_retired(&self, reader: &Reader) -> bool {
+        if self.index.state != IndexState::Former
+            || self.collection.on_schema_change != OnSchemaChange::Follow
+        {
+            return false;
+        }
+        let fits = async {
+            self.check_key(reader).await?;
+            IndexComparer::new(&self.clients.engine, self.index)
+                .check_mapping(&reader.source)
+                .await
+        };
+        fits.await.is_err_and(|error| Fault::of(&error).is_some())
     }
 
     async fn session(&self) -> Result<Session> {

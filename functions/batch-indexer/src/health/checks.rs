@@ -3,15 +3,13 @@
 use anyhow::Result;
 use freshet_shared::capture::Capture;
 use freshet_shared::indices::{Index, IndexClients, IndexState, ownership};
-use freshet_shared::ledger::Run;
-use freshet_shared::message::RefreshOptions;
+
 use freshet_shared::postgres::Session;
-use freshet_shared::settings::{Collection, Settings};
-use freshet_shared::source::Table;
+use freshet_shared::settings::{Collection, OnSchemaChange, Settings};
 use freshet_shared::store::missed_writes;
 
 use crate::aliases::{self, AliasState};
-use crate::{changes, orphans};
+use crate::{changes, orphans, schema_changes};
 
 /// Those that can be seen without the search engine.
 pub async fn problems_in_postgres(
@@ -28,7 +26,7 @@ pub async fn problems_in_postgres(
             .iter()
             .try_for_each(|index| index.require_alias_of(collection))
             .map(|()| None),
-        replaced_table(session, collection, &indices).await,
+        outdated_index(session, settings, collection).await,
         missing_triggers(session, collection).await,
         missed_writes(session, collection, &indices).await,
         changes::describe_unsettled(session, collection).await,
@@ -65,40 +63,15 @@ pub(super) fn as_problem(checked: Result<Option<String>>) -> Option<String> {
     checked.unwrap_or_else(|error| Some(format!("{error:#}")))
 }
 
-/// A swapped table that has an index waiting is in order, and so is one that `--table` asked for.
-async fn replaced_table(
+async fn outdated_index(
     session: &Session,
+    settings: &Settings,
     collection: &Collection,
-    indices: &[Index],
 ) -> Result<Option<String>> {
-    let Some(live) = indices
-        .iter()
-        .find(|index| index.state == IndexState::Live && index.pin.is_some())
-    else {
-        return Ok(None);
-    };
-    let named = Table::find_oid(session, &collection.table).await?;
-    if named.is_some() && indices.iter().any(|index| index.table == named) {
-        return Ok(None);
-    }
-    let refresh = Run::refresh_of_index(session, live.id).await?;
-    let was_asked_for = refresh.is_some_and(|run| {
-        run.params()
-            .is_ok_and(|options: RefreshOptions| options.table.is_some())
-    });
-    if was_asked_for
-        && Table::by_oid(session, live.table.unwrap_or_default())
-            .await?
-            .is_some()
-    {
-        return Ok(None);
-    }
-    let Collection { name, table, .. } = collection;
-    Ok(Some(format!(
-        "{table} is no longer the table that {} was built from, so edits do not reach that index; \
-         check `table`, and run `freshet refresh {name}`",
-        live.name
-    )))
+    let finding = schema_changes::finding(session, settings, collection).await?;
+    Ok(finding
+        .filter(|finding| finding.is_a_problem)
+        .map(|finding| finding.text))
 }
 
 async fn missing_triggers(session: &Session, collection: &Collection) -> Result<Option<String>> {
@@ -109,9 +82,12 @@ async fn missing_triggers(session: &Session, collection: &Collection) -> Result<
         return Ok(None);
     }
     let name = &collection.name;
+    let afterwards = match collection.on_schema_change {
+        OnSchemaChange::Follow => "`freshet sync`".into(),
+        OnSchemaChange::Stop => format!("`freshet verify {name} --repair`"),
+    };
     Ok(Some(format!(
-        "writes to {} go unseen; run `freshet triggers install {name}`, then `freshet verify \
-         {name} --repair`",
+        "writes to {} go unseen; run `freshet triggers install {name}` as their owner, then {afterwards}",
         tables.join(", ")
     )))
 }

@@ -12,38 +12,48 @@ use std::time::Duration;
 use anyhow::Result;
 use freshet_shared::capture::Capture;
 use freshet_shared::indices::{Index, IndexClients, ownership};
+use freshet_shared::postgres::Postgres;
 use freshet_shared::refused;
 use freshet_shared::runtime::Delivery;
-use freshet_shared::settings::Collection;
+use freshet_shared::settings::{Collection, OnSchemaChange};
 use freshet_shared::store::missed_writes;
 use freshet_shared::store::problems::{self, Subject};
 
 pub use self::checks::{alias_problem, problems_in_postgres};
 pub use self::repair::needs_repair;
 use crate::changes;
+use crate::schema_changes::{self, Caller, Following};
 
 /// The next round tries again.
 const LOCK_PATIENCE: Duration = Duration::from_secs(1);
 
-/// One round for a process that keeps running. It asks for a repair, and does not wait for it.
-pub async fn upkeep_and_check(delivery: &Delivery, collection: &Collection) -> Result<()> {
-    let clients = IndexClients::of(delivery)?;
-    upkeep(&clients, collection).await?;
-    repair::request_repair(delivery, collection).await?;
-    check(&clients, collection).await
+/// One round for a process that keeps running. It asks for the runs that are needed, and does not
+/// wait for them.
+pub async fn upkeep_and_check(delivery: &Delivery, collection: &Collection) -> Result<Following> {
+    upkeep(delivery, collection).await?;
+    let following = schema_changes::follow(delivery, collection, Caller::Background).await?;
+    match following {
+        Following::Nothing => repair::request_repair(delivery, collection).await?,
+        Following::UnderWay(_) => {}
+        // Until the run has started, the check would take the index for neglected.
+        Following::Requested { .. } | Following::Overtaken => return Ok(following),
+    }
+    check(&IndexClients::of(delivery)?, collection).await?;
+    Ok(following)
 }
 
-/// Settles decisions, follows new partitions and inheriting tables, and puts write aliases back.
-/// What fails here, `check` reports.
-pub async fn upkeep(clients: &IndexClients<'_>, collection: &Collection) -> Result<()> {
+/// Settles decisions, tidies the triggers, and puts write aliases back. What fails here, `check`
+/// reports.
+pub async fn upkeep(delivery: &Delivery, collection: &Collection) -> Result<()> {
     let name = &collection.name;
+    let clients = &IndexClients::of(delivery)?;
     let postgres = clients.postgres.with_lock_patience(LOCK_PATIENCE);
     changes::settle_decisions(&postgres, collection).await?;
-    if let Err(error) = Capture::of(collection).renew(&postgres).await {
+    if let Err(error) = tidy_triggers(&postgres, collection).await {
         tracing::debug!(
             collection = name,
             error = format!("{error:#}"),
-            "the triggers could not be renewed"
+            "the triggers could not be tidied"
         );
     }
     let session = postgres.session().await?;
@@ -61,6 +71,16 @@ pub async fn upkeep(clients: &IndexClients<'_>, collection: &Collection) -> Resu
         }
     }
     missed_writes::delete_unless_indexed(&session, name).await
+}
+
+/// Broken ones are left to `schema_changes`.
+async fn tidy_triggers(postgres: &Postgres, collection: &Collection) -> Result<()> {
+    let capture = Capture::of(collection);
+    capture.modernise(postgres).await?;
+    match collection.on_schema_change {
+        OnSchemaChange::Follow => capture.remove_leftovers(postgres).await,
+        OnSchemaChange::Stop => Ok(()),
+    }
 }
 
 /// Fails with every problem of the collection. One in the engine is recorded, since `status` asks

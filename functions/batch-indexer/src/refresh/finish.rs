@@ -18,7 +18,7 @@ use freshet_shared::store::{decisions, refusals};
 use serde_json::json;
 
 use super::replicas::{self, Replicas};
-use super::sizes::Sizes;
+use super::sizes::{FAILED_SIZE_CHECK, Sizes};
 use crate::aliases::{self, Aliases};
 use crate::changes;
 
@@ -83,6 +83,7 @@ pub(super) async fn finish(
     report.counts.add("refused", sizes.refused);
     if !is_live && let Some(cause) = sizes.failed_check(collection, &options) {
         report.cause = Some(format!("{} was not promoted: {cause}", index.name));
+        report.details[FAILED_SIZE_CHECK] = true.into();
         return Ok(Step::End(State::Failed, report));
     }
     if !is_live && options.hold {

@@ -10,8 +10,10 @@ use freshet_shared::refused;
 use freshet_shared::runtime::Delivery;
 use freshet_shared::settings::Collection;
 
+use super::sizes::{FAILED_SIZE_CHECK, Sizes};
 use super::{LOAD, LOADED};
 use crate::aliases::{self, AliasState, Aliases};
+use crate::changes;
 
 /// Has the held index checked again and promoted. Returns the id of the run to wait for.
 pub async fn promote(
@@ -40,6 +42,26 @@ pub async fn promote(
         .await?;
     ledger::resume(delivery, &run).await?;
     Ok(run.id)
+}
+
+/// Whether a run failed for its index's size, and later writes have put that right.
+pub(crate) async fn passes_size_checks_by_now(
+    delivery: &Delivery,
+    collection: &Collection,
+    run: &Run,
+) -> Result<bool> {
+    if run
+        .report
+        .as_ref()
+        .is_none_or(|report| report.details[FAILED_SIZE_CHECK] != true)
+    {
+        return Ok(false);
+    }
+    let session = delivery.session().await?;
+    let index = Index::of_run(&session, run).await?;
+    changes::catch_up(delivery, collection, &index).await?;
+    let sizes = Sizes::measure(&*delivery.engine()?, &session, collection, &index).await?;
+    Ok(sizes.failed_check(collection, &run.params()?).is_none())
 }
 
 /// Abandons the running refresh or the held index, and deletes what it built. Returns whether there

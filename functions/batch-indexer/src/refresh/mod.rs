@@ -18,7 +18,9 @@ use freshet_shared::ledger::{Job, PLAN, Range, RangeOutcome, Run, Step};
 use freshet_shared::postgres::Transaction;
 use freshet_shared::runtime::Delivery;
 use freshet_shared::source::plan;
+use freshet_shared::store::source_states;
 
+pub(crate) use self::held::passes_size_checks_by_now;
 pub use self::held::{cancel, promote};
 use self::load::Loader;
 pub use self::start::{can_resume, start};
@@ -63,6 +65,7 @@ impl Job for Refresh {
         if !cuts.is_empty() {
             return Ok(RangeOutcome::Cut(cuts));
         }
+        source_states::note_writer(transaction, index.id, &source.query_hash()).await?;
         // Enough to keep the engine busy while the next page is read, and no more.
         let workers = if delivery.is_deployed() {
             1

@@ -9,6 +9,9 @@ use freshet_shared::settings::Collection;
 use freshet_shared::store::refusals;
 use serde_json::json;
 
+/// Set in the details of a run's report.
+pub(super) const FAILED_SIZE_CHECK: &str = "failed_size_check";
+
 pub(super) struct Sizes {
     pub documents: i64,
     pub refused: i64,

@@ -10,6 +10,7 @@ use freshet_shared::message::{RefreshOptions, RunKind, Start};
 use freshet_shared::postgres::Session;
 use freshet_shared::runtime::Delivery;
 use freshet_shared::source::{SourceQuery, Table};
+use freshet_shared::store::source_states;
 
 use super::Refresh;
 use super::held::discard_held;
@@ -75,7 +76,7 @@ async fn try_to_start(
         .check(&postgres.source_session(collection).await?)
         .await?;
     delivery.engine()?.check_supported().await?;
-    let terms = delivery.stored_terms(&start.terms).await?;
+    let terms = rules::terms_to_start_with(delivery, &start.terms).await?;
     if !options.allow_shorter_terms {
         rules::refuse_halved_list(session, &collection.name, &terms).await?;
     }
@@ -87,6 +88,9 @@ async fn try_to_start(
     aliases::retire_other_aliases(session, collection).await?;
     Aliases::of(delivery, collection)?.follow().await?;
 
+    // After the triggers, so that whatever they missed until now counts as read.
+    let state = source.state(session).await?;
+
     session.start().await?;
     discard_held(session, collection).await?;
     let index = NewIndex {
@@ -96,12 +100,13 @@ async fn try_to_start(
         pin: &pin,
         applied: &BuildInputs::new(&source, &pin).signature(),
     };
-    let index_id = Some(Index::add_building(session, index).await?);
+    let index_id = Index::add_building(session, index).await?;
+    source_states::add(session, index_id, &state).await?;
     lock.start_run(
         &Refresh,
         NewRun {
             params: serde_json::to_value(options)?,
-            index_id,
+            index_id: Some(index_id),
             dry_run: false,
         },
     )

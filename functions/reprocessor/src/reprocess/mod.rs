@@ -7,6 +7,7 @@ mod outdated;
 mod params;
 mod plan;
 mod range;
+mod source_state;
 mod start;
 mod write;
 
@@ -16,11 +17,12 @@ use freshet_shared::indices::{Index, IndexClients, Readers, stamps};
 use freshet_shared::ledger::{
     Job, PLAN, Range, RangeOutcome, Report, Run, RunRequest, State, Step,
 };
-use freshet_shared::message::{ReprocessOptions, RunKind, Start, Urgency};
+use freshet_shared::message::{Message, Queue, ReprocessOptions, RunKind, Start, Urgency};
 use freshet_shared::postgres::Transaction;
 use freshet_shared::runtime::Delivery;
+use freshet_shared::store::source_states;
 
-use self::params::Params;
+use self::params::{Params, Purges};
 use self::range::RangeWorker;
 use crate::live_index;
 
@@ -51,6 +53,9 @@ impl Job for Reprocess {
         let mut reader = Readers::of(delivery)?
             .with_pin(collection, &index, Some(&params.pin))
             .await?;
+        if !run.dry_run {
+            source_states::note_writer(transaction, index.id, &reader.source.query_hash()).await?;
+        }
         let worker = RangeWorker {
             clients: &IndexClients::of(delivery)?,
             queues: &delivery.queues(),
@@ -102,6 +107,16 @@ impl Job for Reprocess {
             index
                 .set_applied(transaction, &params.signature, &params.pin)
                 .await?;
+        }
+        if params.purges != Purges::OfVisibility {
+            let flush = Message::Flush {
+                collection: run.collection.clone(),
+                cursor: None,
+            };
+            delivery.send(Queue::Cache, flush).await?;
+        }
+        if let Some(state) = &params.source {
+            source_state::finish(transaction, &index, state).await?;
         }
         Ok(Step::End(State::Done, report))
     }

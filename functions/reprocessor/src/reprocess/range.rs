@@ -270,6 +270,7 @@ impl RangeWorker<'_> {
             self.run,
             self.index,
             other_stamps,
+            self.params.purges,
         )
     }
 }

@@ -13,7 +13,8 @@ use freshet_shared::source::Reader;
 use freshet_shared::usage;
 
 use super::outdated::refuse_newer_code;
-use super::params::Params;
+use super::params::{Params, Purges};
+use super::source_state;
 
 pub(super) async fn try_to_start(
     delivery: &Delivery,
@@ -44,16 +45,21 @@ pub(super) async fn try_to_start(
     IndexComparer::new(&*delivery.engine()?, &index)
         .check_mapping(&reader.source)
         .await?;
-    let terms = delivery.stored_terms(&start.terms).await?;
+    let terms = rules::terms_to_start_with(delivery, &start.terms).await?;
     if !options.allow_shorter_terms {
         rules::refuse_halved_list(session, &collection.name, &terms).await?;
     }
     let pin = rules::pin_current(session, &collection.name, &terms).await?;
-    let params = Params {
+    let mut params = Params {
         signature: BuildInputs::new(&reader.source, &pin).signature(),
         options,
         pin,
+        source: None,
+        purges: Purges::OfVisibility,
     };
+    if params.covers_everything() {
+        params.source = Some(reader.source.state(session).await?);
+    }
     drop(reader);
 
     let same_goal = with_the_same_goal(lock.active.as_ref(), &index, &params)?;
@@ -70,8 +76,11 @@ pub(super) async fn try_to_start(
         None if !dry_run => lock.replace_active(),
         _ => lock.refuse_unless_active_is_dry()?,
     }
+    lock.transaction.start().await?;
+    if let Some(state) = &params.source {
+        params.purges = source_state::begin(&lock.transaction, &index, state).await?;
+    }
     if !dry_run && !is_applied {
-        lock.transaction.start().await?;
         index.set_pin(&lock.transaction, &params.pin).await?;
     }
     lock.start_run(

@@ -20,6 +20,8 @@ use freshet_shared::store::changes::{Caches, ChangeQueue, ChangedRows, Lane};
 use freshet_shared::store::owed_invalidations::{self, Owed};
 use freshet_shared::store::refusals;
 
+use super::params::Purges;
+
 /// By key, as the range's own read built them.
 pub(super) type Digests = HashMap<String, u64>;
 
@@ -37,6 +39,7 @@ pub(super) struct Writer<'a> {
     run: &'a Run,
     index: &'a Index,
     other_stamps: OtherStamps,
+    purges: Purges,
     /// The ids of its owed invalidations.
     owed: Vec<i64>,
     pub counts: Counts,
@@ -51,6 +54,7 @@ impl<'a> Writer<'a> {
         run: &'a Run,
         index: &'a Index,
         other_stamps: OtherStamps,
+        purges: Purges,
     ) -> Self {
         Self {
             clients,
@@ -58,6 +62,7 @@ impl<'a> Writer<'a> {
             run,
             index,
             other_stamps,
+            purges,
             owed: Vec::new(),
             counts: Counts::default(),
             rows_changed: false,
@@ -152,16 +157,17 @@ impl<'a> Writer<'a> {
     ) -> Result<()> {
         let collection = &self.run.collection;
         ownership::require_writable(self.clients, &source.collection, self.index).await?;
-        let visible = differences
+        let purges_all = self.purges == Purges::AndEveryWrite;
+        let to_purge = differences
             .iter()
-            .filter(|difference| difference.changes_visibility);
+            .filter(|difference| purges_all || difference.changes_visibility);
         let owed = Owed {
             table: source.table.oid,
             keys: differences
                 .iter()
                 .map(|difference| difference.key.clone())
                 .collect(),
-            identifiers: visible
+            identifiers: to_purge
                 .filter_map(|difference| difference.identifier.clone())
                 .collect(),
         };

@@ -39,14 +39,24 @@ pub async fn request<Options>(
             }),
         )
         .await?;
-    let asked_at = Instant::now();
-    loop {
-        let is_idle = matches!(&app.mode, Mode::Embedded(channels) if channels.is_idle());
-        let request = RunRequest {
+    wait_for_start(
+        app,
+        RunRequest {
             collection,
             kind,
             request: &name,
-        };
+        },
+    )
+    .await
+}
+
+/// Returns the id of the run that answers a request which has been sent.
+pub async fn wait_for_start(app: &App, request: RunRequest<'_>) -> Result<i64> {
+    let delivery = app.delivery();
+    let kind = request.kind;
+    let asked_at = Instant::now();
+    loop {
+        let is_idle = app.is_idle();
         let outcome = request.outcome(&delivery.session().await?).await?;
         let error = match outcome {
             Some(RequestOutcome::Run(id)) => return Ok(id),
@@ -81,7 +91,7 @@ pub async fn wait_for_run(app: &App, id: i64) -> Result<Run> {
     let began = Instant::now();
     let mut last_seen = began;
     loop {
-        let is_idle = matches!(&app.mode, Mode::Embedded(channels) if channels.is_idle());
+        let is_idle = app.is_idle();
         let status = match read_status(app, id).await {
             Ok(status) => status,
             // The workers outlast a restart of Postgres, so the watcher should too.

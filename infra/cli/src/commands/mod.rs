@@ -18,11 +18,13 @@ mod sync;
 mod terms;
 
 use anyhow::Result;
+use batch_indexer::schema_changes;
 use clap::CommandFactory;
 use freshet_shared::postgres::migrate;
 use futures::FutureExt;
 use serde_json::json;
 
+pub use self::sync::SettingsChanged;
 use crate::app::App;
 use crate::arguments::{Arguments, Cache, Command, Terms};
 use crate::output::{self, Output};
@@ -125,6 +127,18 @@ fn collection_of(command: &Command) -> Option<&str> {
 
 async fn migrate(app: &App) -> Result<()> {
     let applied = migrate::run(&*app.services.database()?).await?;
+    let session = app.delivery().session().await?;
+    let settings = &app.services.settings;
+    for collection in settings.collections.values() {
+        // The next `sync` tries again, and says what is wrong.
+        if let Err(error) = schema_changes::record_first_state(&session, settings, collection).await
+        {
+            tracing::debug!(
+                collection = collection.name,
+                "its source could not be read: {error:#}"
+            );
+        }
+    }
     app.output.result(
         json!({"applied": applied}),
         format!("schema freshet is up to date ({applied} migrations applied)"),

@@ -14,6 +14,7 @@ use freshet_shared::ledger::status::Status;
 use freshet_shared::postgres::{Session, migrate};
 use freshet_shared::settings::{Collection, Settings};
 use freshet_shared::store::changes::{Backlog, ChangeQueue};
+use freshet_shared::store::schema_changes::{self, SchemaChange};
 use freshet_shared::store::{outbox, problems, refusals, skipped_changes};
 use serde::Serialize;
 use serde_json::json;
@@ -32,6 +33,8 @@ struct Overview {
     refusals: Vec<Refusal>,
     /// Edits that the live index could not take, because it has no table.
     skipped_changes: i64,
+    /// The latest few, the newest first.
+    schema_changes: Vec<SchemaChange>,
     problems: Vec<String>,
 }
 
@@ -44,6 +47,7 @@ struct Refusal {
 }
 
 const LISTED_REFUSALS: i64 = 10;
+const LISTED_SCHEMA_CHANGES: i64 = 3;
 
 pub async fn status(app: &App, watch: bool) -> Result<()> {
     loop {
@@ -154,6 +158,7 @@ async fn overview(session: &Session, name: &str) -> Result<Overview> {
         backlog,
         refusals: refused,
         skipped_changes: 0,
+        schema_changes: Vec::new(),
         problems: Vec::new(),
     })
 }
@@ -172,6 +177,8 @@ async fn add_problems(
     {
         overview.skipped_changes = skipped_changes::count(session, live.id).await?;
     }
+    overview.schema_changes =
+        schema_changes::latest(session, &collection.name, LISTED_SCHEMA_CHANGES).await?;
     overview.problems = health::problems_in_postgres(session, settings, collection).await?;
     overview.problems.extend(
         problems::list(session, &collection.name)
@@ -231,6 +238,13 @@ fn describe(name: &str, overview: &Overview) -> Vec<String> {
             .map(|field| format!(" (field {field})"))
             .unwrap_or_default();
         lines.push(format!("  refused {key}: {reason}{field}"));
+    }
+    for change in overview.schema_changes.iter().rev() {
+        let time = change.noticed_at.format("%F %T UTC");
+        lines.push(format!(
+            "  noticed at {time}: {}; {}",
+            change.noticed, change.action
+        ));
     }
     if overview.skipped_changes > 0 {
         let count = overview.skipped_changes;

@@ -9,7 +9,22 @@ use serde_json::Value;
 
 use crate::postgres::{Json, Session, quote_text};
 
-pub(in crate::store) const TABLE: &str = "freshet.tasks";
+pub(crate) const TABLE: &str = "freshet.tasks";
+
+/// Whether the collection has any, live or not.
+pub(crate) async fn has_any(session: &Session, collection: &str) -> Result<bool> {
+    let sql = "SELECT EXISTS (SELECT FROM freshet.tasks WHERE collection = $1)";
+    session.value(sql, &[&collection]).await
+}
+
+/// The condition for a row to have a task, for any revision.
+pub(crate) fn exists_for_any_revision_sql(collection: &str, identifier_sql: &str) -> String {
+    format!(
+        "EXISTS (SELECT FROM freshet.tasks task WHERE task.collection = {} \
+         AND task.identifier = {identifier_sql}::text COLLATE \"C\")",
+        quote_text(collection)
+    )
+}
 
 /// Suggested tags for one revision of one row.
 #[derive(Debug, Serialize, Deserialize)]

@@ -93,6 +93,30 @@ impl Run {
         select(session, rest, &[&collection]).await
     }
 
+    /// The id of the newest refresh or reprocess that did all that was asked, or 0.
+    pub async fn latest_rewrite_id(session: &Session, collection: &str) -> Result<i64> {
+        let sql = "
+            SELECT coalesce(max(id), 0) FROM freshet.runs
+            WHERE collection = $1 AND kind IN ('refresh', 'reprocess') AND state = 'done'";
+        session.value(sql, &[&collection]).await
+    }
+
+    /// Whether a refresh or a reprocess of the index began within this time, and is under way or
+    /// has done its work.
+    pub async fn has_rewritten_within(
+        session: &Session,
+        index_id: i64,
+        time: Duration,
+    ) -> Result<bool> {
+        let sql = "
+            SELECT EXISTS (
+                SELECT FROM freshet.runs
+                WHERE index_id = $1 AND kind IN ('refresh', 'reprocess') AND NOT dry_run
+                    AND state IN ('running', 'held', 'done')
+                    AND started_at > now() - make_interval(secs => $2))";
+        session.value(sql, &[&index_id, &time.as_secs_f64()]).await
+    }
+
     /// The refresh that built the index.
     pub async fn refresh_of_index(session: &Session, index_id: i64) -> Result<Option<Run>> {
         Ok(

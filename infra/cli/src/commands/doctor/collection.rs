@@ -2,7 +2,7 @@
 
 use anyhow::{Context, bail, ensure};
 
-use batch_indexer::{health, orphans};
+use batch_indexer::{health, orphans, schema_changes};
 use freshet_shared::capture::Capture;
 use freshet_shared::document::CompiledRules;
 use freshet_shared::runtime::Delivery;
@@ -71,8 +71,7 @@ pub async fn table(delivery: &Delivery, collection: &Collection) -> CheckResult 
 
 /// `None` for a collection with no related tables.
 pub async fn joins(delivery: &Delivery, collection: &Collection) -> Option<CheckResult> {
-    if collection.include.is_empty() && collection.base_tables.iter().all(|base| base.on.is_empty())
-    {
+    if !collection.has_joins() {
         return None;
     }
     let checking = async {
@@ -122,6 +121,17 @@ pub async fn triggers(delivery: &Delivery, collection: &Collection) -> CheckResu
         "writes to {} go unseen; run {install}, after naming any table under a view in base_tables",
         gaps.join(", ")
     );
+    let session = delivery.session().await?;
+    let lacking = Capture::of(collection)
+        .tables_without_replica_triggers(&session)
+        .await?;
+    if !lacking.is_empty() {
+        return note(format!(
+            "installed, but a write to {} under session_replication_role = replica would go unseen; \
+             run {install} as their owner",
+            lacking.join(", ")
+        ));
+    }
     ok("installed")
 }
 
@@ -142,7 +152,10 @@ pub async fn changes(delivery: &Delivery, collection: &Collection) -> CheckResul
         "a change has waited for {age} s; \
          keep `freshet sync --follow` running, or check the stack's schedule"
     );
-    ok(format!("{} queued", backlog.changes))
+    match schema_changes::finding(&session, &delivery.settings, collection).await? {
+        Some(finding) => note(format!("{} queued; {}", backlog.changes, finding.text)),
+        None => ok(format!("{} queued", backlog.changes)),
+    }
 }
 
 pub async fn popularity(delivery: &Delivery, collection: &Collection) -> CheckResult {

@@ -1,32 +1,79 @@
 //! `freshet sync --follow`: the same steps in loops, which log their failures and go on. It touches
-//! Postgres, the search engine and the queues.
+//! Postgres, the search engine and the queues, and reads the settings file.
+//!
+//! While nothing happens it runs about eight transactions a second, however many collections there
+//! are. It polls, because a `NOTIFY` would make the application's commits take turns.
 
+use std::fmt;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use batch_indexer::schema_changes::Following;
 use batch_indexer::{changes, health};
+use freshet_shared::ledger;
 use freshet_shared::message::Urgency;
 use freshet_shared::settings::Collection;
+use freshet_shared::source::catalog_version;
 use freshet_shared::store::changes::{Waiting, waiting_drains};
 use freshet_shared::store::outbox::Reclaim;
 use futures::future::join_all;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::Notify;
-use tokio::time::sleep;
+use tokio::sync::{Notify, watch};
+use tokio::time::{sleep, timeout};
 
 use super::BOTH_URGENCIES;
 use crate::app::App;
 use crate::embedded::Channels;
 
 const POLL: Duration = Duration::from_millis(150);
+/// How often the catalog and the settings file are looked at.
+const LOOK_INTERVAL: Duration = Duration::from_secs(2);
+/// A file that is being saved may be half there, so it is read again after this long.
+const SAVING_TIME: Duration = Duration::from_millis(300);
+const RECLAIM_INTERVAL: Duration = Duration::from_secs(5);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(2);
-const HEALTH_INTERVAL: Duration = Duration::from_secs(5);
+/// Between two checks of a collection that has a problem, or a run that follows a migration.
+const BUSY_HEALTH_INTERVAL: Duration = Duration::from_secs(5);
+/// Where the catalog shows no change, one collection is checked in this time.
+const IDLE_HEALTH_INTERVAL: Duration = Duration::from_secs(120);
 /// A problem that lasts is logged again after this long.
 const REMINDER_INTERVAL: Duration = Duration::from_secs(300);
+
+/// Ends the command, which `main` then starts again.
+#[derive(Debug)]
+pub struct SettingsChanged;
+
+impl fmt::Display for SettingsChanged {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("the settings file has changed")
+    }
+}
+
+impl std::error::Error for SettingsChanged {}
+
+/// Logs a problem when it is new, and now and then while it lasts.
+#[derive(Default)]
+struct ProblemLog {
+    last: Option<Logged>,
+}
 
 struct Logged {
     problem: String,
     at: Instant,
+}
+
+impl ProblemLog {
+    fn warn(&mut self, problem: String) {
+        let is_recent =
+            |last: &Logged| last.problem == problem && last.at.elapsed() < REMINDER_INTERVAL;
+        if !self.last.as_ref().is_some_and(is_recent) {
+            tracing::warn!("{problem}");
+            self.last = Some(Logged {
+                problem,
+                at: Instant::now(),
+            });
+        }
+    }
 }
 
 /// Returns on SIGTERM or SIGINT. Stopping at any point loses nothing: a claim expires, and an
@@ -34,12 +81,15 @@ struct Logged {
 pub async fn keep_following(app: &App, channels: &Channels) -> Result<()> {
     let mut terminated = signal(SignalKind::terminate())?;
     let mut interrupted = signal(SignalKind::interrupt())?;
+    let version = watch::Sender::new(catalog_version(&app.services.session().await?).await?);
     let collections = app.services.settings.collections.values();
-    let health_checks = join_all(collections.map(|collection| keep_healthy(app, collection)));
+    let health_checks =
+        collections.map(|collection| keep_healthy(app, collection, version.subscribe()));
     tokio::select! {
         () = keep_draining(app) => {}
-        _ = health_checks => {}
+        _ = join_all(health_checks) => {}
         () = keep_reclaiming(channels) => {}
+        changed = keep_looking(app, &version) => return Err(changed.into()),
         _ = terminated.recv() => {}
         _ = interrupted.recv() => {}
     }
@@ -64,10 +114,14 @@ async fn keep_draining(app: &App) {
             wake: Notify::new(),
         }));
     }
-    futures::join!(
-        join_all(drains.iter().map(|drain| drain.run(app))),
-        keep_polling(app, &drains)
-    );
+    let polling = async {
+        loop {
+            if let Err(error) = poll_until_failure(app, &drains).await {
+                pause_after(&error).await;
+            }
+        }
+    };
+    futures::join!(join_all(drains.iter().map(|drain| drain.run(app))), polling);
 }
 
 impl DrainLoop<'_> {
@@ -87,54 +141,99 @@ impl DrainLoop<'_> {
     }
 }
 
-async fn keep_polling(app: &App, drains: &[DrainLoop<'_>]) {
+/// It keeps its connection, because taking one from the pool costs a transaction of its own.
+async fn poll_until_failure(app: &App, drains: &[DrainLoop<'_>]) -> Result<()> {
     let names = app.services.settings.collection_names();
+    let session = app.services.session().await?;
     loop {
-        let polling = async { waiting_drains(&app.services.session().await?, &names).await };
-        match polling.await {
-            Ok(waiting) => {
-                for drain in drains
-                    .iter()
-                    .filter(|drain| waiting.iter().any(|each| drain.takes(each)))
-                {
-                    drain.wake.notify_one();
-                }
+        let waiting = waiting_drains(&session, &names).await?;
+        for drain in drains {
+            if waiting.iter().any(|each| drain.takes(each)) {
+                drain.wake.notify_one();
             }
-            Err(error) => pause_after(&error).await,
         }
         sleep(POLL).await;
     }
 }
+
+/// Publishes each new version of the catalog. Returns when the settings file has changed.
+async fn keep_looking(app: &App, version: &watch::Sender<String>) -> SettingsChanged {
+    let mut log = ProblemLog::default();
+    loop {
+        let looking = async {
+            let session = app.delivery().session().await?;
+            loop {
+                sleep(LOOK_INTERVAL).await;
+                let now = catalog_version(&session).await?;
+                if *version.borrow() != now {
+                    version.send_replace(now);
+                }
+                // Only now, because the command would not start again without Postgres.
+                if have_settings_changed(app, &mut log).await {
+                    return anyhow::Ok(SettingsChanged);
+                }
+            }
+        };
+        match looking.await {
+            Ok(changed) => return changed,
+            Err(error) => pause_after(&error).await,
+        }
+    }
+}
+
+async fn have_settings_changed(app: &App, log: &mut ProblemLog) -> bool {
+    match app.read_settings_again() {
+        Some(Ok(settings)) if settings != app.services.settings => {
+            sleep(SAVING_TIME).await;
+            matches!(app.read_settings_again(), Some(Ok(again)) if again == settings)
+        }
+        Some(Err(error)) => {
+            log.warn(format!("the settings stay as they were: {error:#}"));
+            false
+        }
+        _ => false,
+    }
+}
+
 async fn keep_reclaiming(channels: &Channels) {
     loop {
-        sleep(PAUSE_AFTER_FAILURE).await;
+        sleep(RECLAIM_INTERVAL).await;
         if let Err(error) = channels.reclaim(Reclaim::Overdue).await {
             tracing::warn!("trying again shortly: {error:#}");
         }
     }
 }
 
-async fn keep_healthy(app: &App, collection: &Collection) {
-    let mut last: Option<Logged> = None;
+async fn keep_healthy(app: &App, collection: &Collection, mut version: watch::Receiver<String>) {
+    let collections = u32::try_from(app.services.settings.collections.len()).unwrap_or(u32::MAX);
+    let mut log = ProblemLog::default();
     loop {
-        match health::upkeep_and_check(&app.delivery(), collection).await {
-            Ok(()) => last = None,
-            Err(error) => {
-                let problem = format!("{error:#}");
-                let was_logged_lately = last.as_ref().is_some_and(|last| {
-                    last.problem == problem && last.at.elapsed() < REMINDER_INTERVAL
-                });
-                if !was_logged_lately {
-                    tracing::warn!("{problem}");
-                    last = Some(Logged {
-                        problem,
-                        at: Instant::now(),
-                    });
-                }
+        version.mark_unchanged();
+        let pause = match take_a_round(app, collection).await {
+            Ok(Following::Nothing) => {
+                log = ProblemLog::default();
+                IDLE_HEALTH_INTERVAL * collections
             }
-        }
-        sleep(HEALTH_INTERVAL).await;
+            Ok(_) => BUSY_HEALTH_INTERVAL,
+            Err(error) => {
+                log.warn(format!("{error:#}"));
+                BUSY_HEALTH_INTERVAL
+            }
+        };
+        // Whichever comes first begins the next round.
+        let _ = timeout(pause, version.changed()).await;
     }
+}
+
+async fn take_a_round(app: &App, collection: &Collection) -> Result<Following> {
+    let following = health::upkeep_and_check(&app.delivery(), collection).await?;
+    if let Following::UnderWay(run) = &following
+        && app.is_idle()
+    {
+        // Its process may be gone, or it waits for replicas. Embedded, no tick takes it up.
+        ledger::resume(&app.delivery(), run).await?;
+    }
+    Ok(following)
 }
 
 async fn pause_after(error: &anyhow::Error) {

@@ -1,7 +1,8 @@
-//! `freshet sync`: one round of upkeep, drains and checks, which fails if anything is left wrong.
+//! `freshet sync`: one round of upkeep, drains, runs and checks, which fails if anything is left wrong.
 //! It touches Postgres, the search engine and the queues.
 
 mod following;
+mod runs;
 
 use std::time::Duration;
 
@@ -10,8 +11,7 @@ use batch_indexer::changes::lanes_of;
 use batch_indexer::health;
 use chrono::{DateTime, Utc};
 use freshet_shared::indices::IndexClients;
-use freshet_shared::ledger::State;
-use freshet_shared::message::{Message, RunKind, Urgency, VerifyOptions};
+use freshet_shared::message::Urgency;
 use freshet_shared::settings::Collection;
 use freshet_shared::store::changes::{self, Lane, QueuedSoFar, RelatedSoFar};
 use freshet_shared::store::outbox::Reclaim;
@@ -21,7 +21,7 @@ use freshet_shared::waiting::Wait;
 use futures::future::join_all;
 use serde_json::json;
 
-use super::follow;
+pub use self::following::SettingsChanged;
 use crate::app::{App, Mode};
 
 const POLL: Duration = Duration::from_millis(100);
@@ -78,16 +78,35 @@ pub async fn failure_of_the_stack(
 /// Every step is tried for every collection, and the first failure is the command's.
 async fn sync_once(app: &App) -> Result<()> {
     let collections = || app.services.settings.collections.values();
-    let upkeep =
-        async |collection| health::upkeep(&IndexClients::of(&app.delivery())?, collection).await;
+    let upkeep = async |collection| health::upkeep(&app.delivery(), collection).await;
     let mut outcomes = join_all(collections().map(&upkeep)).await;
-    let drained = drain_queued(app, &BOTH_URGENCIES).await;
-    let queued = *drained.as_ref().unwrap_or(&0);
-    outcomes.push(drained.map(drop));
-    for collection in collections() {
-        outcomes.push(make_up_for_missed_writes(app, collection).await);
-        outcomes.push(health::check(&IndexClients::of(&app.delivery())?, collection).await);
+
+    // Side by side, so that no change waits for another collection's run.
+    let following = collections().map(|collection| runs::follow_schema_changes(app, collection));
+    let (mut drained, followed) =
+        futures::join!(drain_queued(app, &BOTH_URGENCIES), join_all(following));
+    if followed
+        .iter()
+        .any(|runs| runs.as_ref().is_ok_and(|runs| !runs.is_empty()))
+    {
+        // The old index may have refused what the new one takes.
+        let before = drained.unwrap_or(0);
+        drained = drain_again(app).await.map(|changes| before + changes);
     }
+    let queued = *drained.as_ref().unwrap_or(&0);
+
+    let mut later_outcomes = vec![drained.map(drop)];
+    for (collection, runs) in collections().zip(followed) {
+        if let Err(error) = runs {
+            outcomes.push(Err(error));
+            continue;
+        }
+        later_outcomes.push(runs::make_up_for_missed_writes(app, collection).await);
+        later_outcomes.push(health::check(&IndexClients::of(&app.delivery())?, collection).await);
+    }
+    // A source that cannot be followed is the cause of the other failures, so it comes first.
+    outcomes.append(&mut later_outcomes);
+    outcomes.push(app.finish_chain().await);
 
     let mut errors = outcomes.into_iter().filter_map(Result::err);
     let Some(first) = errors.next() else {
@@ -100,34 +119,12 @@ async fn sync_once(app: &App) -> Result<()> {
     Err(first)
 }
 
-async fn make_up_for_missed_writes(app: &App, collection: &Collection) -> Result<()> {
-    // The first may only finish a repair that began before the latest of them.
-    for _ in 0..2 {
-        if !health::needs_repair(&app.delivery().postgres()?, collection).await? {
-            break;
-        }
-        eprintln!(
-            "some writes to {} were not queued, so every document is compared with Postgres",
-            collection.name
-        );
-        let id = follow::request(
-            app,
-            RunKind::Verify,
-            &collection.name,
-            VerifyOptions { repair: true },
-            Message::Verify,
-        )
-        .await?;
-        let run = follow::wait_for_run(app, id).await?;
-        if run.state != State::Done {
-            return Err(anyhow!(
-                "{}",
-                run.summary(run.state, &run.report.clone().unwrap_or_default())
-            ));
-        }
-        drain_queued(app, &BOTH_URGENCIES).await?;
+/// Also tries again each invalidation that failed before.
+async fn drain_again(app: &App) -> Result<i64> {
+    if let Mode::Embedded(channels) = &app.mode {
+        channels.reclaim(Reclaim::All).await?;
     }
-    Ok(())
+    drain_queued(app, &BOTH_URGENCIES).await
 }
 
 /// Returns once the changes queued so far have been drained, by whoever claims them, and says how

@@ -1,0 +1,189 @@
+//! Follows the application's migrations, and changes to the settings. It touches Postgres, the
+//! search engine and the queues.
+//!
+//! `look` compares the live index's stored source state with the catalog, `progress` finds a run
+//! that already deals with the difference, and `step` asks for one. Nothing is remembered between
+//! rounds but those states and the runs, so any process may take the next round.
+
+mod look;
+mod progress;
+mod report;
+mod step;
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use freshet_shared::capture::{self, Capture};
+use freshet_shared::fault::Fault;
+use freshet_shared::ledger::Run;
+use freshet_shared::message::RunKind;
+use freshet_shared::runtime::Delivery;
+use freshet_shared::settings::{Collection, OnSchemaChange};
+use tokio::time::sleep;
+
+use self::look::Look;
+pub use self::look::record_first_state;
+use self::progress::Outdated;
+pub use self::report::{Finding, finding};
+
+/// What the name of each request from here starts with.
+const REQUEST_PREFIX: &str = "schema-change-";
+
+/// A source that never stays as it is, is followed after this many times the settling time.
+const MOST_SETTLING_TIMES: u32 = 12;
+const SETTLING_POLL: Duration = Duration::from_secs(1);
+
+/// The application's writes queue behind each attempt at renewing a trigger, and another round
+/// comes soon.
+const BACKGROUND_LOCK_PATIENCE: Duration = Duration::from_secs(1);
+
+/// What one round came to.
+pub enum Following {
+    /// The live index is right, or only the user can make it so. The health check tells which.
+    Nothing,
+    /// A run has been asked for.
+    Requested {
+        /// A refresh or a reprocess.
+        kind: RunKind,
+        /// The request's name.
+        request: String,
+    },
+    /// This run has to end first.
+    UnderWay(Box<Run>),
+    /// A run ended during the round, so another round is needed.
+    Overtaken,
+}
+
+/// Who takes the round.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Caller {
+    /// A single `sync`. It acts at once, and tries again what has failed before.
+    Command,
+    /// A process that takes round after round. It waits until a migration has ended, and tries a
+    /// step that has failed only every ten minutes.
+    Background,
+}
+
+/// Takes the smallest step that makes the live index right, and does not wait for its run.
+pub async fn follow(
+    delivery: &Delivery,
+    collection: &Collection,
+    caller: Caller,
+) -> Result<Following> {
+    let mut found = find_outdated(delivery, collection).await;
+    let is_unsettled =
+        needs_triggers(delivery, collection).await || is_news(delivery, collection, &found).await?;
+    if is_unsettled {
+        if caller == Caller::Background {
+            wait_until_settled(delivery, collection).await;
+        }
+        // The triggers come first. A run vouches only for the writes made before it began.
+        renew_triggers(delivery, collection, caller).await?;
+        found = find_outdated(delivery, collection).await;
+    }
+    match found {
+        Ok(None) => Ok(Following::Nothing),
+        Ok(Some(outdated)) if collection.on_schema_change == OnSchemaChange::Follow => {
+            step::take(delivery, outdated, caller).await
+        }
+        Ok(Some(outdated)) => {
+            report::record_stop(delivery, &outdated).await?;
+            Ok(Following::Nothing)
+        }
+        Err(error) => {
+            if is_wrong_setting(&error) {
+                report::record_wrong_setting(delivery, collection, &error).await?;
+            }
+            Err(error)
+        }
+    }
+}
+
+/// Where that cannot be told, the health check says why.
+async fn needs_triggers(delivery: &Delivery, collection: &Collection) -> bool {
+    let lacking = async {
+        Capture::of(collection)
+            .tables_lacking_triggers(&delivery.session().await?)
+            .await
+    };
+    collection.on_schema_change == OnSchemaChange::Follow
+        && lacking.await.is_ok_and(|tables| !tables.is_empty())
+}
+
+async fn renew_triggers(
+    delivery: &Delivery,
+    collection: &Collection,
+    caller: Caller,
+) -> Result<()> {
+    if !needs_triggers(delivery, collection).await {
+        return Ok(());
+    }
+    let patience = match caller {
+        Caller::Command => capture::LOCK_PATIENCE,
+        Caller::Background => BACKGROUND_LOCK_PATIENCE,
+    };
+    let postgres = delivery.postgres()?.with_lock_patience(patience);
+    let renewed = Capture::of(collection).renew(&postgres).await;
+    let renewed =
+        renewed.with_context(|| format!("some writes to {} go unseen", collection.name))?;
+    report::record_renewal(delivery, collection, &renewed).await
+}
+
+/// `None` if the live index is right. Its state is then brought up to date.
+async fn find_outdated(delivery: &Delivery, collection: &Collection) -> Result<Option<Outdated>> {
+    let session = delivery.session().await?;
+    let Some(look) = Look::take(&session, &delivery.settings, collection).await? else {
+        return Ok(None);
+    };
+    look.store_what_is_known(&session).await?;
+    Outdated::of(&session, look).await
+}
+
+/// Whether the round would start a run or send a notice.
+async fn is_news(
+    delivery: &Delivery,
+    collection: &Collection,
+    found: &Result<Option<Outdated>>,
+) -> Result<bool> {
+    let session = delivery.session().await?;
+    match found {
+        Ok(None) => Ok(false),
+        Ok(Some(outdated)) if collection.on_schema_change == OnSchemaChange::Follow => {
+            Ok(outdated.needs_a_step())
+        }
+        Ok(Some(outdated)) => Ok(!report::is_in_hand(outdated)
+            && !report::is_latest(&session, collection, &outdated.noticed()).await?),
+        Err(error) if is_wrong_setting(error) => {
+            Ok(!report::is_latest(&session, collection, &format!("{error:#}")).await?)
+        }
+        Err(_) => Ok(false),
+    }
+}
+
+/// Returns once the source has stayed as it is for `schema_settle_seconds`, so that a migration in
+/// several steps causes one run.
+async fn wait_until_settled(delivery: &Delivery, collection: &Collection) {
+    let settling_time = Duration::from_secs(delivery.settings.schema_settle_seconds);
+    let read_state = async || {
+        let look = Look::take(&delivery.session().await?, &delivery.settings, collection).await?;
+        anyhow::Ok(look.map(|look| look.now))
+    };
+    let began = Instant::now();
+    let mut changed_at = began;
+    let mut last = read_state().await.map_err(|error| error.to_string());
+    while changed_at.elapsed() < settling_time
+        && began.elapsed() < settling_time * MOST_SETTLING_TIMES
+        && !delivery.should_wind_down()
+    {
+        sleep(SETTLING_POLL).await;
+        let state = read_state().await.map_err(|error| error.to_string());
+        if state != last {
+            changed_at = Instant::now();
+            last = state;
+        }
+    }
+}
+
+fn is_wrong_setting(error: &anyhow::Error) -> bool {
+    matches!(Fault::of(error), Some(Fault::Usage(_)))
+}
