@@ -5,6 +5,7 @@ from functools import cache
 
 import backlog
 import chart
+import follower
 import growth
 import ledger
 import matcher
@@ -14,6 +15,7 @@ import refresh
 import related
 import released
 import searches
+import single_rows
 import startup
 import triggers
 import upkeep
@@ -23,8 +25,8 @@ from rig import ROOT, Rig
 from watch import stolen_time
 
 ON_THE_DATABASE = ["popularity", "triggers"]
-ON_THE_INDEX = ["refresh", "upkeep", "moderation", "searches"]
-USUAL = ["startup", *ON_THE_DATABASE, "matcher", *ON_THE_INDEX]
+ON_THE_INDEX = ["refresh", "upkeep", "moderation", "searches", "follower"]
+USUAL = ["startup", "single-rows", *ON_THE_DATABASE, "matcher", *ON_THE_INDEX]
 SCALE = ["ledger", "backlog", "growth"]
 APART = ["released", "related", "fan-out"]
 GROUPS = {"usual": USUAL, "scale": SCALE}
@@ -33,6 +35,8 @@ GROUPS = {"usual": USUAL, "scale": SCALE}
 def measure_usual(rig: Rig, figures: Figures, parts: set[str], rows: int, runs: int) -> None:
     if "startup" in parts:
         startup.measure(figures, runs)
+    if "single-rows" in parts:
+        single_rows.measure(rig, figures, runs, rows)
     figures.add("`freshet sample`, seconds", rig.fill(rows).seconds)
     upkeep.plant_rare_term(rig, rows)
     if "popularity" in parts:
@@ -72,6 +76,8 @@ def measure_on_the_index(
         moderation.measure(rig, figures, runs, searches.queries(documents))
     if "searches" in parts:
         searches.measure(rig, figures, runs, ceiling())
+    if "follower" in parts:
+        follower.measure(rig, figures, rows)
 
 
 def measure_scale(rig: Rig, figures: Figures, parts: set[str], rows: int) -> None:

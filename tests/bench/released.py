@@ -1,20 +1,14 @@
 """This build beside the last release, in turns, on copies of one database."""
 
-import signal
 import statistics
 import subprocess
-import time
-import uuid
 from dataclasses import dataclass
 
+import follower
 import refresh
+import triggers
 from figures import Figures
-from rig import INDEXED, NAME, ROOT, Rig, require
-from watch import connected
-
-EDITS = 48
-# A whole number of polls of `sync --follow` in either build. The edits are spread evenly over it.
-POLL_SECONDS = 0.6
+from rig import NAME, ROOT, Rig
 
 
 @dataclass
@@ -35,6 +29,7 @@ def measure(rig: Rig, figures: Figures, runs: int, rows: int) -> None:
     with rig.another("released") as old:
         old.command = released_command
         old.fill(rows)
+        triggers.prepare_upsert(old, rows)
         with old.another("current", is_copy=True) as new:
             new.command = rig.command
             new.freshet("migrate")
@@ -66,6 +61,8 @@ def compare(figures: Figures, released: Contender, current: Contender, run: int)
     cpu = [done.cpu_microseconds_a_document for done in refreshes]
     report("Refresh's CPU for each document", "microseconds", there_and_back, cpu, 105)
     report("Verify", "seconds", there_and_back, [verify_seconds(contender) for contender in there_and_back], 110)
+    upserts = [triggers.upsert(contender.rig, "ours") for contender in there_and_back]
+    report("A bulk upsert with the triggers", "seconds", there_and_back, upserts, 100)
     report("An edit until its search", "seconds", pair, [edit_seconds(contender) for contender in pair], 110)
 
 
@@ -81,22 +78,6 @@ def verify_seconds(contender: Contender) -> float:
 
 
 def edit_seconds(contender: Contender) -> float:
-    """The median time from an edit until a search of the alias finds it, with `sync --follow` running."""
-    rig = contender.rig
-    rig.settle()
-    works = rig.sql(f"SELECT id FROM image WHERE {INDEXED} ORDER BY id LIMIT {EDITS}")
-    times = []
-    with rig.spawn("sync --follow") as follower, connected(rig) as sql:
-        try:
-            for position, work in enumerate(works):
-                time.sleep(0.2 + POLL_SECONDS * position / EDITS)
-                word = uuid.uuid4().hex
-                began = time.monotonic()
-                sql(f"UPDATE image SET title = '{word}' WHERE id = {work}")
-                while not rig.engine("GET", f"{contender.alias}/_count?q=title:{word}")["count"]:
-                    require(time.monotonic() - began < 60, f"the edit of {work} never reached a search")
-                    time.sleep(0.005)
-                times.append(time.monotonic() - began)
-        finally:
-            follower.send_signal(signal.SIGTERM)
-    return statistics.median(times)
+    contender.rig.settle()
+    with follower.following(contender.rig):
+        return statistics.median(follower.edit_seconds(contender.rig, contender.alias))

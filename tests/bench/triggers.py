@@ -26,16 +26,20 @@ TURNS_IN_A_RUN = 3
 
 def measure(rig: Rig, figures: Figures, runs: int, rows: int) -> None:
     with rig.another("upserts", is_copy=True) as start:
-        # A fifth of the table's size: half are new works, a quarter edited ones, and a quarter come again unchanged.
-        start.sql(f"""
-            CREATE TABLE incoming AS SELECT * FROM image WHERE id % 5 = 0;
-            UPDATE incoming SET id = id + {rows}, identifier = md5(id::text)::uuid WHERE id % 10 = 0;
-            UPDATE incoming SET title = title || ' again' WHERE id % 20 = 5""")
-        start.sql("VACUUM FULL ANALYZE incoming")
+        prepare_upsert(start, rows)
         for _ in range(runs * TURNS_IN_A_RUN):
             bare, without, ours = upsert(start, "bare"), upsert(start, "none"), upsert(start, "ours")
             figures.add("A bulk upsert with the triggers, % slower", 100 * (ours / without - 1), at_most=15)
             figures.add("The same with triggers that only read the rows, % slower", 100 * (bare / without - 1))
+
+
+def prepare_upsert(rig: Rig, rows: int) -> None:
+    """A fifth of the table's size: half are new works, a quarter edited ones, and a quarter come again unchanged."""
+    rig.sql(f"""
+        CREATE TABLE incoming AS SELECT * FROM image WHERE id % 5 = 0;
+        UPDATE incoming SET id = id + {rows}, identifier = md5(id::text)::uuid WHERE id % 10 = 0;
+        UPDATE incoming SET title = title || ' again' WHERE id % 20 = 5""")
+    rig.sql("VACUUM FULL ANALYZE incoming")
 
 
 def upsert(start: Rig, triggers: Literal["none", "bare", "ours"]) -> float:
