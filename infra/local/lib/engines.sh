@@ -31,7 +31,7 @@ launch_engine() {
     shift 5
     server_folder "$name"
     launch "$name" "${AS_SERVER[@]}" env "${variables}_JAVA_HOME=$java" \
-        "${variables}_JAVA_OPTS=-Xms$heap -Xmx$heap" "$STATE/$name/bin/${name%-newest}" \
+        "${variables}_JAVA_OPTS=-Xms$heap -Xmx$heap ${FRESHET_LOCAL_JAVA_OPTIONS:-}" "$STATE/$name/bin/${name%-newest}" \
         -Ediscovery.type=single-node -Enetwork.host=127.0.0.1 -Ecluster.routing.allocation.disk.threshold_enabled=false \
         "-Ehttp.port=$(claim_port "$name" "$port")" "-Etransport.port=$(claim_port "$name-transport" $((port + 100)))" "$@"
 }
