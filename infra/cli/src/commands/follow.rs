@@ -13,6 +13,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use crate::app::{App, Mode};
 
 const START_PATIENCE: Duration = Duration::from_secs(1200);
+const EMBEDDED_POLL: Duration = Duration::from_millis(500);
 
 /// Asks for a run, and returns its id once it has started.
 pub async fn request<Options>(
@@ -130,13 +131,16 @@ pub async fn wait_for_run(app: &App, id: i64) -> Result<Run> {
             tokio::time::sleep(Duration::from_millis(500)).await;
             ledger::resume(&app.delivery(), &status.run).await?;
         }
+        let pause = match &app.mode {
+            Mode::Embedded(channels) if !is_idle => {
+                // The run cannot end long before the queues fall idle, so this only feeds the bar.
+                let _ = tokio::time::timeout(EMBEDDED_POLL, channels.until_idle()).await;
+                continue;
+            }
+            _ => (began.elapsed() / 50).clamp(Duration::from_millis(20), Duration::from_millis(250)),
+        };
         let large = Duration::from_micros(20 * status.ranges.cast_unsigned());
-        tokio::time::sleep(
-            (began.elapsed() / 50)
-                .clamp(Duration::from_millis(20), Duration::from_millis(250))
-                .max(large),
-        )
-        .await;
+        tokio::time::sleep(pause.max(large)).await;
     }
 }
 

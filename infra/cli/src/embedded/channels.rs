@@ -70,12 +70,14 @@ impl Channels {
             .map(|error| add_retry_hint(queue, error))
     }
 
+    pub async fn until_idle(&self) -> Result<()> {
+        self.progress.subscribe().wait_for(|progress| progress.pending == 0).await?;
+        Ok(())
+    }
+
     /// Waits until nothing is pending, and reports the first queue that gave up on a message.
     pub async fn finish(&self) -> Result<()> {
-        self.progress
-            .subscribe()
-            .wait_for(|progress| progress.pending == 0)
-            .await?;
+        self.until_idle().await?;
         let mut failures = BTreeMap::new();
         self.progress
             .send_modify(|progress| failures = std::mem::take(&mut progress.failures));
