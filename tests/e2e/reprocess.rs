@@ -54,6 +54,32 @@ async fn a_new_term_writes_only_its_works_and_no_change_fetches_nothing() {
 }
 
 #[tokio::test]
+async fn a_regexp_rule_goes_live_by_a_reprocess_and_a_bad_one_is_refused() {
+    let site = crate::support::kettles::kettles().await;
+    let add = "fingerprints add c --field name --kind regexp";
+    site.fails(&format!("{add} open --value (a"), 2, "unclosed group")
+        .await;
+    site.fails(
+        &format!("{add} huge --value (a{{999}}){{999}}"),
+        2,
+        "over 1 MiB",
+    )
+    .await;
+    site.ok(&format!(r"{add} round --value (?i)^KETTLE~\d00$"))
+        .await;
+    site.ok(&format!("{add} first --value ~100?$")).await;
+
+    assert_eq!(site.counts("reprocess c").await["documents_written"], 3);
+    let documents = site.documents("c").await;
+    let names = ["10", "100", "200"].map(|id| documents[id]["fingerprints"].to_string());
+    assert_eq!(
+        names,
+        [r#"["first"]"#, r#"["first","round"]"#, r#"["round"]"#]
+    );
+    site.assert_in_step("c").await;
+}
+
+#[tokio::test]
 async fn an_edit_is_found_in_the_head_of_a_long_range_and_after_it() {
     let site = Site::with_works(900, "range_rows = 5000").await;
     site.sql("UPDATE image SET removed_from_source = false; TRUNCATE api_deletedimage")

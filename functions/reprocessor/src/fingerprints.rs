@@ -2,7 +2,7 @@
 //! Postgres.
 
 use anyhow::Result;
-use freshet_shared::fingerprint::{MAX_DISTANCE, Rule, sha256, simhash};
+use freshet_shared::fingerprint::{MAX_DISTANCE, Patterns, Rule, sha256, simhash};
 use freshet_shared::indices::{Index, Readers, rules};
 use freshet_shared::runtime::Delivery;
 use freshet_shared::settings::Collection;
@@ -52,11 +52,14 @@ pub async fn add(delivery: &Delivery, collection: &Collection, rule: &Rule) -> R
             "a rule for one provider needs provider_field in the settings of {name}"
         ));
     }
-    if rules::fingerprint_rules(&session, name).await?.len() >= MAX_RULES {
+    let mut all = rules::fingerprint_rules(&session, name).await?;
+    if all.len() >= MAX_RULES {
         return Err(usage!(
             "{name} has {MAX_RULES} rules, which is the limit; remove one first"
         ));
     }
+    all.push(rule.clone());
+    Patterns::of(&all)?;
     if !rules::add_fingerprint_rule(&session, name, rule).await? {
         return Err(usage!(
             "{name} has another rule named {:?}; remove it first, or choose a new name",

@@ -404,9 +404,9 @@ pub struct NewRule {
     #[arg(long)]
     pub field: String,
     /// How the text is compared with the value
-    #[arg(long, value_parser = ["substring", "prefix", "exact", "sha256", "simhash"])]
+    #[arg(long, value_parser = ["substring", "prefix", "regexp", "exact", "sha256", "simhash"])]
     pub kind: String,
-    /// Text, or hexadecimal digits for sha256 and simhash
+    /// Text, a regular expression, or hexadecimal digits for sha256 and simhash
     #[arg(long, allow_hyphen_values = true)]
     pub value: String,
     /// For simhash, the greatest Hamming distance [default: 3]

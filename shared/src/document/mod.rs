@@ -22,7 +22,7 @@ pub(crate) use self::shape::PRESETS;
 pub use self::shape::{DocumentShape, SearchProfile};
 #[doc(hidden)]
 pub use crate::compat::document::*;
-use crate::fingerprint::{Rule, TextHashes};
+use crate::fingerprint::{Kind, Patterns, Rule, TextHashes};
 use crate::key::KeyType;
 use crate::settings::Collection;
 use crate::terms::Matcher;
@@ -132,11 +132,23 @@ impl Sensitivity {
 }
 
 /// Adds the fields that every shape has and closes the document. Returns its sensitivity and
-/// digest.
+/// digest. It compiles each `regexp` rule anew, which `Reader` does not.
 pub fn finish(
+    document: JsonWriter<'_>,
+    collection: &Collection,
+    rules: &CompiledRules,
+    facts: &RowFacts<'_>,
+    output: &ShapeOutput<'_>,
+) -> (Sensitivity, u64) {
+    finish_with(document, collection, rules, None, facts, output)
+}
+
+/// The same, where `patterns` are the `regexp` rules among `rules`, compiled.
+pub(crate) fn finish_with(
     mut document: JsonWriter<'_>,
     collection: &Collection,
     rules: &CompiledRules,
+    patterns: Option<&Patterns>,
     facts: &RowFacts<'_>,
     output: &ShapeOutput<'_>,
 ) -> (Sensitivity, u64) {
@@ -144,7 +156,7 @@ pub fn finish(
     let sensitivity = Sensitivity::new(has_term, facts.user_reported, output.provider_flag);
     sensitivity.write(JsonWriter::open(document.field("sensitivity")));
 
-    let fingerprints = matching_rules(&rules.fingerprints, output);
+    let fingerprints = matching_rules(&rules.fingerprints, patterns, output);
     if !fingerprints.is_empty() {
         document.put("fingerprints", &fingerprints);
     }
@@ -197,7 +209,11 @@ fn has_sensitive_text(
 }
 
 /// The names of the rules that any text matches.
-fn matching_rules<'a>(rules: &'a [Rule], output: &ShapeOutput<'_>) -> BTreeSet<&'a str> {
+fn matching_rules<'a>(
+    rules: &'a [Rule],
+    patterns: Option<&'a Patterns>,
+    output: &ShapeOutput<'_>,
+) -> BTreeSet<&'a str> {
     let mut names = BTreeSet::new();
     if rules.is_empty() {
         return names;
@@ -207,8 +223,13 @@ fn matching_rules<'a>(rules: &'a [Rule], output: &ShapeOutput<'_>) -> BTreeSet<&
         let hashes = TextHashes::of_text(&text.value);
         let matching = rules
             .iter()
+            .filter(|rule| rule.kind != Kind::Regexp || patterns.is_none())
             .filter(|rule| rule.matches(text.field, provider, &hashes));
         names.extend(matching.map(|rule| rule.name.as_str()));
+        if let Some(patterns) = patterns {
+            let matching = patterns.matching(text.field, provider, &text.value);
+            names.extend(matching.into_iter().map(|rule| rule.name.as_str()));
+        }
     }
     names
 }

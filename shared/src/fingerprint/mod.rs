@@ -1,5 +1,6 @@
 //! Fingerprint rules. One `Rule::matches` serves the full pass and the stored features alike. Pure.
 
+mod patterns;
 mod simhash;
 
 use std::cell::OnceCell;
@@ -8,6 +9,7 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
+pub use self::patterns::Patterns;
 pub use self::simhash::{SIMHASH_VERSION, simhash};
 #[doc(hidden)]
 pub use crate::compat::fingerprint::*;
@@ -30,6 +32,8 @@ pub enum Kind {
     Sha256,
     /// The text's simhash is within `distance` of this one.
     Simhash,
+    /// This regular expression matches somewhere in the text.
+    Regexp,
 }
 
 /// One rule. Its JSON is stored and hashed, so its fields must stay as they are.
@@ -95,20 +99,28 @@ pub fn sha256(text: &str) -> [u8; 32] {
 impl Rule {
     /// Whether the stored hashes of a text are not enough to apply it.
     pub fn needs_text(&self) -> bool {
-        matches!(self.kind, Kind::Substring | Kind::Prefix)
+        matches!(self.kind, Kind::Substring | Kind::Prefix | Kind::Regexp)
     }
 
-    /// For one text of `field`, in a row of `provider`.
-    pub fn matches(&self, field: &str, provider: Option<&str>, hashes: &TextHashes<'_>) -> bool {
-        if field != self.field
-            || self
+    fn applies_to(&self, field: &str, provider: Option<&str>) -> bool {
+        field == self.field
+            && self
                 .provider
                 .as_deref()
-                .is_some_and(|only| Some(only) != provider)
-        {
+                .is_none_or(|only| Some(only) == provider)
+    }
+
+    /// For one text of `field`, in a row of `provider`. It compiles a `regexp` each time, so for
+    /// many texts use `Patterns`.
+    pub fn matches(&self, field: &str, provider: Option<&str>, hashes: &TextHashes<'_>) -> bool {
+        if !self.applies_to(field, provider) {
             return false;
         }
         match (self.kind, hashes.text) {
+            (Kind::Regexp, None) => false,
+            (Kind::Regexp, Some(text)) => {
+                patterns::compile_one(&self.value).is_ok_and(|pattern| pattern.is_match(text))
+            }
             (Kind::Substring, text) => text.is_some_and(|text| text.contains(&self.value)),
             (Kind::Prefix, text) => text.is_some_and(|text| text.starts_with(&self.value)),
             (Kind::Exact, Some(text)) => text == self.value,
@@ -158,6 +170,7 @@ impl Rule {
             _ if value.is_empty() || value.len() > 8192 => {
                 Err(usage!("give the rule a value of 1 to 8,192 bytes"))
             }
+            Kind::Regexp => patterns::compile_one(value).map(drop),
             _ => Ok(()),
         }
     }

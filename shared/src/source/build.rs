@@ -35,8 +35,14 @@ impl Reader {
             collection
                 .shape
                 .write(&mut writer, collection, &source.fields, &facts, &cells);
-        let (sensitivity, digest) =
-            document::finish(writer, collection, &self.rules, &facts, &output);
+        let (sensitivity, digest) = document::finish_with(
+            writer,
+            collection,
+            &self.rules,
+            Some(&self.patterns),
+            &facts,
+            &output,
+        );
 
         let kept = output
             .texts

@@ -1,12 +1,15 @@
 //! Streams rows out of Postgres and through the builder, a bounded page at a time. It only reads
 //! Postgres.
 
+use std::sync::Arc;
+
 use anyhow::Result;
 
 use super::checksum::ROW_HASH;
 use super::query::Fact;
 use super::{Page, ReadCursor, SourceQuery, Table, TableKind, row_size};
 use crate::document::CompiledRules;
+use crate::fingerprint::Patterns;
 use crate::key::KeyRange;
 use crate::postgres::{self, Postgres, Row, Session, Transaction};
 use crate::settings::{Collection, Settings};
@@ -31,6 +34,7 @@ pub struct Reader {
     pub rules: CompiledRules,
     /// The fields whose texts each `BuiltDocument` keeps. None at first.
     pub kept_fields: Vec<String>,
+    pub(super) patterns: Arc<Patterns>,
     pub(super) page_bytes: usize,
     average_row_bytes: usize,
     pub(super) max_row_bytes: i64,
@@ -66,6 +70,7 @@ impl Reader {
         Ok(Some(Reader {
             transaction: session.into_transaction(),
             source,
+            patterns: Patterns::of(&rules.fingerprints)?,
             rules,
             kept_fields: Vec::new(),
             page_bytes: settings.bulk.request_bytes,

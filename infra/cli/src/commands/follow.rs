@@ -137,7 +137,9 @@ pub async fn wait_for_run(app: &App, id: i64) -> Result<Run> {
                 let _ = tokio::time::timeout(EMBEDDED_POLL, channels.until_idle()).await;
                 continue;
             }
-            _ => (began.elapsed() / 50).clamp(Duration::from_millis(20), Duration::from_millis(250)),
+            _ => {
+                (began.elapsed() / 50).clamp(Duration::from_millis(20), Duration::from_millis(250))
+            }
         };
         let large = Duration::from_micros(20 * status.ranges.cast_unsigned());
         tokio::time::sleep(pause.max(large)).await;

@@ -71,7 +71,10 @@ impl Channels {
     }
 
     pub async fn until_idle(&self) -> Result<()> {
-        self.progress.subscribe().wait_for(|progress| progress.pending == 0).await?;
+        self.progress
+            .subscribe()
+            .wait_for(|progress| progress.pending == 0)
+            .await?;
         Ok(())
     }
 
