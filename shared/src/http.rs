@@ -10,12 +10,17 @@ use rustls::RootCertStore;
 
 use crate::tls::{self, Verification};
 
+pub(crate) const USER_AGENT: &str = concat!("freshet/", env!("CARGO_PKG_VERSION"));
+pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+pub(crate) const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
+
 pub(crate) fn builder(roots: RootCertStore) -> Result<ClientBuilder> {
     Ok(Client::builder()
         .use_preconfigured_tls(tls::client_config(Verification::Full(roots))?)
-        .user_agent(concat!("freshet/", env!("CARGO_PKG_VERSION")))
-        .connect_timeout(Duration::from_secs(5))
-        .pool_idle_timeout(Duration::from_secs(30))
+        .user_agent(USER_AGENT)
+        .no_gzip()
+        .connect_timeout(CONNECT_TIMEOUT)
+        .pool_idle_timeout(IDLE_TIMEOUT)
         .timeout(Duration::from_secs(20)))
 }
 

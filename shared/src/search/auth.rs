@@ -5,10 +5,10 @@ use anyhow::Result;
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use percent_encoding::percent_decode_str;
-use reqwest::Request;
 use reqwest::header::{AUTHORIZATION, HeaderValue};
 use url::Url;
 
+use super::transport::Request;
 use crate::usage;
 use crate::variables::Variables;
 
@@ -55,30 +55,21 @@ impl Auth {
         Ok(Auth::Header(header))
     }
 
-    pub async fn apply(&self, mut request: Request) -> Result<Request> {
+    pub async fn apply(&self, request: &mut Request) -> Result<()> {
         match self {
             Auth::None => {}
             Auth::Header(header) => {
-                drop(request.headers_mut().insert(AUTHORIZATION, header.clone()))
+                request.headers.insert(AUTHORIZATION, header.clone());
             }
             #[cfg(feature = "aws")]
             Auth::SigV4 { region } => {
-                let body = request
-                    .body()
-                    .and_then(reqwest::Body::as_bytes)
-                    .unwrap_or_default();
-                let signed = crate::aws::sign(
-                    region,
-                    request.method().as_str(),
-                    request.url().as_str(),
-                    body,
-                )
-                .await?;
-                for (name, value) in signed {
-                    request.headers_mut().insert(name, value.try_into()?);
+                let method = request.method.as_str();
+                let url = request.url.as_str();
+                for (name, value) in crate::aws::sign(region, method, url, &request.body).await? {
+                    request.headers.insert(name, value.try_into()?);
                 }
             }
         }
-        Ok(request)
+        Ok(())
     }
 }

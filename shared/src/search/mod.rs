@@ -7,6 +7,7 @@ mod probe;
 mod read;
 mod server;
 mod throttle;
+mod transport;
 
 use std::time::Duration;
 
@@ -14,6 +15,7 @@ use anyhow::{Context, Result, anyhow};
 use bytes::Bytes;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 pub use reqwest::Method;
+use reqwest::header::{CONTENT_TYPE, HeaderMap, HeaderValue};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
@@ -23,22 +25,21 @@ pub use self::bulk::{Batch, Placement, Versioning, WriteMode, Written};
 pub use self::read::{Hit, Scroll, ids_query, key_range_query};
 pub use self::server::{Product, ServerVersion};
 use self::throttle::Throttle;
+use self::transport::{NoAnswer, Request, Transport};
 pub use crate::alias_link::AliasLink;
 #[doc(hidden)]
 pub use crate::compat::search::*;
 use crate::settings::Bulk;
 use crate::variables::Variables;
 use crate::waiting::{self, Wait, backoff};
-use crate::{http, tls, usage};
-
-const REQUEST_TIMEOUT: Duration = Duration::from_secs(120);
+use crate::{tls, usage};
 
 /// An engine that is down or busy gets this long before the error goes back to the queue.
 const SHORT_PATIENCE: Duration = Duration::from_secs(4);
 
 /// The client. No error of its own holds a URL or a credential.
 pub struct Engine {
-    client: reqwest::Client,
+    transport: Transport,
     base: String,
     auth: Auth,
     throttle: Throttle,
@@ -65,18 +66,15 @@ impl Engine {
                 )
             })?;
         let auth = Auth::take_from(&mut url, variables)?;
-        let roots = match url.scheme() {
-            "https" => tls::roots(
-                "ELASTICSEARCH_CA_CERT",
-                variables.get("ELASTICSEARCH_CA_CERT"),
-            )?,
-            _ => rustls::RootCertStore::empty(),
-        };
-        let client = http::builder(roots)?.timeout(REQUEST_TIMEOUT).build()?;
+        let authority = variables
+            .get("ELASTICSEARCH_CA_CERT")
+            .filter(|_| url.scheme() == "https");
+        let roots = authority.map(|pem| tls::roots("ELASTICSEARCH_CA_CERT", Some(pem)));
+        let transport = Transport::new(&url, roots.transpose()?)?;
         let throttle = Throttle::new(bulk);
         let base = url.as_str().trim_end_matches('/').to_owned();
         Ok(Self {
-            client,
+            transport,
             base,
             auth,
             throttle,
@@ -90,29 +88,19 @@ impl Engine {
         } else {
             "application/json"
         };
-        let request = self
-            .client
-            .request(method, format!("{}/{path}", self.base))
-            .header("content-type", content_type);
-        let request = Box::pin(
-            self.auth
-                .apply(request.body(body).build().map_err(http::failure)?),
-        )
-        .await?;
-        let exchange = async {
-            let response = self.client.execute(request).await?;
-            Ok(Reply {
-                status: response.status().as_u16(),
-                body: response.bytes().await?,
-            })
+        let mut request = Request {
+            method,
+            url: format!("{}/{path}", self.base).parse()?,
+            headers: HeaderMap::from_iter([(CONTENT_TYPE, HeaderValue::from_static(content_type))]),
+            body,
         };
+        Box::pin(self.auth.apply(&mut request)).await?;
         let what = format!(
             "the search engine to answer {}",
             path.split('?').next().unwrap_or(path)
         );
-        waiting::reported(&what, Box::pin(exchange))
+        waiting::reported(&what, Box::pin(self.transport.send(request)))
             .await
-            .map_err(http::failure)
             .context("cannot reach the search engine; check ELASTICSEARCH_URL")
     }
 
@@ -183,12 +171,23 @@ impl Reply {
         let error = Some(&body["error"]["root_cause"][0])
             .filter(|cause| cause.is_object())
             .unwrap_or(&body["error"]);
-        let kind = error["type"].as_str().unwrap_or("no details");
-        let reason = error["reason"].as_str().unwrap_or("");
-        let remedy = if status == 401 {
-            "; check the credentials in ELASTICSEARCH_URL or ELASTICSEARCH_API_KEY"
+        // Amazon's own refusals have only a message. Its later lines can hold a security token.
+        let message = body["Message"].as_str().or(body["message"].as_str());
+        let from_amazon = message
+            .and_then(|text| text.lines().next())
+            .filter(|_| error.is_null());
+        let kind = error["type"].as_str().unwrap_or(if from_amazon.is_some() {
+            "from AWS"
         } else {
-            ""
+            "no details"
+        });
+        let reason = error["reason"].as_str().or(from_amazon).unwrap_or("");
+        let remedy = match status {
+            401 => "; check the credentials in ELASTICSEARCH_URL or ELASTICSEARCH_API_KEY",
+            403 if from_amazon.is_some() => {
+                "; check ELASTICSEARCH_AWS_REGION, the stack's SearchDomainArn and the domain's access policy"
+            }
+            _ => "",
         };
         anyhow!("the search engine answered {status} ({kind}) {reason}{remedy}")
     }
@@ -196,11 +195,33 @@ impl Reply {
 
 /// Whether the engine gave no answer at all.
 pub fn is_unreachable(error: &anyhow::Error) -> bool {
-    error.downcast_ref::<reqwest::Error>().is_some()
+    error.is::<NoAnswer>()
 }
 
 /// Text as one segment of a URL's path.
 pub fn segment(text: &str) -> String {
     const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
     utf8_percent_encode(text, RESERVED).to_string()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_refusal_by_amazon_gives_its_first_line_and_no_more() {
+        for field in ["Message", "message"] {
+            let body = serde_json::json!({field: "The signature does not match.\n\nx-amz-security-token:hidden"});
+            let error = Reply {
+                status: 403,
+                body: body.to_string().into(),
+            }
+            .error()
+            .to_string();
+            assert!(
+                error.contains("The signature does not match.; check") && !error.contains("hidden"),
+                "{error}"
+            );
+        }
+    }
 }
