@@ -2,7 +2,7 @@ AWSTemplateFormatVersion: "2010-09-09"
 Transform: AWS::Serverless-2016-10-31
 Description: freshet keeps a search index, its ranking scores and its caches in step with Postgres.
 
-# `make lambdas` builds the code that this deploys. docs/deploying.md has the steps.
+# `sam build` or `make lambdas` builds the code that this deploys. docs/deploying.md has the steps.
 
 Metadata:
   cfn-lint:
@@ -18,6 +18,10 @@ Parameters:
     Type: String
     MinLength: 1
     Description: A JSON secret with DATABASE_URL, ELASTICSEARCH_URL and, optionally, REDIS_URL and the other connections.
+  DatabaseSecretArn:
+    Type: String
+    Default: ""
+    Description: A secret in RDS's own form. Its username and password replace those of DATABASE_URL, and may rotate.
   CloudflareSecretArn:
     Type: String
     Default: ""
@@ -63,7 +67,7 @@ Parameters:
     Type: String
     Default: x86_64
     AllowedValues: [x86_64, arm64]
-    Description: It must match ARCH in `make lambdas`.
+    Description: It must match the variable ARCH during `sam build` or `make lambdas`.
   IndexConcurrency:
     Type: String
     Default: "6"
@@ -74,6 +78,12 @@ Parameters:
     Default: "2"
     AllowedValues: ["2", "3", "4", "6", "8", "12", "16", "24", "32", "48", "64", "128"]
     Description: Drains of edits and scores at once.
+  DrainSeconds:
+    Type: Number
+    Default: 5
+    MinValue: 1
+    MaxValue: 60
+    Description: How often the stack looks for queued changes.
   PopularityConcurrency:
     Type: String
     Default: "4"
@@ -93,7 +103,7 @@ Parameters:
     Type: String
     Default: ENABLED
     AllowedValues: [ENABLED, DISABLED]
-    Description: DISABLED stops every schedule but each minute's drain.
+    Description: DISABLED stops every schedule but each minute's tick, which starts the drains.
   RefreshSchedule:
     Type: String
     Default: cron(0 0 ? * MON *)
@@ -180,6 +190,7 @@ Mappings:
 
 Conditions:
   HasCloudflare: !Not [!Equals [!Ref CloudflareSecretArn, ""]]
+  HasDatabaseSecret: !Not [!Equals [!Ref DatabaseSecretArn, ""]]
   HasSlack: !Not [!Equals [!Ref SlackSecretArn, ""]]
   HasTermsObject: !Not [!Equals [!Ref SensitiveTermsObjectArn, ""]]
   HasSettings: !Not [!Equals [!Ref SettingsBucket, ""]]
@@ -219,6 +230,9 @@ Globals:
 Resources:
   Bucket:
     Type: AWS::S3::Bucket
+    # CloudFormation deletes only an empty bucket, and this one holds the terms lists.
+    DeletionPolicy: RetainExceptOnCreate
+    UpdateReplacePolicy: Retain
     Properties:
       BucketEncryption:
         ServerSideEncryptionConfiguration:
@@ -447,6 +461,7 @@ Resources:
   TermsFetcher:
     Type: AWS::Serverless::Function
     DependsOn: TermsFetcherLogs
+    Metadata: { BuildMethod: makefile, ContextPath: ., WorkingDirectory: . }
     Properties:
       FunctionName: !Sub ${AWS::StackName}-terms-fetcher
       CodeUri: target/lambda/terms-fetcher/
@@ -532,6 +547,7 @@ Resources:
   BatchIndexer:
     Type: AWS::Serverless::Function
     DependsOn: BatchIndexerLogs
+    Metadata: { BuildMethod: makefile, ContextPath: ., WorkingDirectory: . }
     Properties:
       FunctionName: !Sub ${AWS::StackName}-batch-indexer
       CodeUri: target/lambda/batch-indexer/
@@ -545,6 +561,8 @@ Resources:
       Environment:
         Variables:
           FRESHET_SECRET: !Ref ConnectionsSecretArn
+          FRESHET_DATABASE_SECRET: !Ref DatabaseSecretArn
+          FRESHET_DRAIN_SECONDS: !Ref DrainSeconds
       EventInvokeConfig:
         DestinationConfig:
           OnFailure: { Type: SQS, Destination: !GetAtt IndexDeadLetters.Arn }
@@ -628,6 +646,12 @@ Resources:
                 Action: secretsmanager:GetSecretValue
                 Resource: !Ref ConnectionsSecretArn
               - !If
+                - HasDatabaseSecret
+                - Effect: Allow
+                  Action: secretsmanager:GetSecretValue
+                  Resource: !Ref DatabaseSecretArn
+                - !Ref AWS::NoValue
+              - !If
                 - HasSettings
                 - Effect: Allow
                   Action: s3:GetObject
@@ -643,6 +667,7 @@ Resources:
   CacheKeyCleaner:
     Type: AWS::Serverless::Function
     DependsOn: CacheKeyCleanerLogs
+    Metadata: { BuildMethod: makefile, ContextPath: ., WorkingDirectory: . }
     Properties:
       FunctionName: !Sub ${AWS::StackName}-cache-key-cleaner
       CodeUri: target/lambda/cache-key-cleaner/
@@ -730,6 +755,7 @@ Resources:
   CloudflarePurger:
     Type: AWS::Serverless::Function
     DependsOn: CloudflarePurgerLogs
+    Metadata: { BuildMethod: makefile, ContextPath: ., WorkingDirectory: . }
     Properties:
       FunctionName: !Sub ${AWS::StackName}-cloudflare-purger
       CodeUri: target/lambda/cloudflare-purger/
@@ -795,6 +821,7 @@ Resources:
     Type: AWS::Serverless::Function
     Condition: HasPopularity
     DependsOn: PopularityUpdaterLogs
+    Metadata: { BuildMethod: makefile, ContextPath: ., WorkingDirectory: . }
     Properties:
       FunctionName: !Sub ${AWS::StackName}-popularity-updater
       CodeUri: target/lambda/popularity-updater/
@@ -808,6 +835,7 @@ Resources:
       Environment:
         Variables:
           FRESHET_SECRET: !Ref ConnectionsSecretArn
+          FRESHET_DATABASE_SECRET: !Ref DatabaseSecretArn
       EventInvokeConfig:
         DestinationConfig:
           OnFailure: { Type: SQS, Destination: !GetAtt PopularityDeadLetters.Arn }
@@ -865,6 +893,12 @@ Resources:
                 Action: secretsmanager:GetSecretValue
                 Resource: !Ref ConnectionsSecretArn
               - !If
+                - HasDatabaseSecret
+                - Effect: Allow
+                  Action: secretsmanager:GetSecretValue
+                  Resource: !Ref DatabaseSecretArn
+                - !Ref AWS::NoValue
+              - !If
                 - HasSettings
                 - Effect: Allow
                   Action: s3:GetObject
@@ -875,6 +909,7 @@ Resources:
     Type: AWS::Serverless::Function
     Condition: HasReprocessor
     DependsOn: ReprocessorLogs
+    Metadata: { BuildMethod: makefile, ContextPath: ., WorkingDirectory: . }
     Properties:
       FunctionName: !Sub ${AWS::StackName}-reprocessor
       CodeUri: target/lambda/reprocessor/
@@ -888,6 +923,7 @@ Resources:
       Environment:
         Variables:
           FRESHET_SECRET: !Ref ConnectionsSecretArn
+          FRESHET_DATABASE_SECRET: !Ref DatabaseSecretArn
       EventInvokeConfig:
         DestinationConfig:
           OnFailure: { Type: SQS, Destination: !GetAtt ReprocessDeadLetters.Arn }
@@ -952,6 +988,12 @@ Resources:
                 Action: secretsmanager:GetSecretValue
                 Resource: !Ref ConnectionsSecretArn
               - !If
+                - HasDatabaseSecret
+                - Effect: Allow
+                  Action: secretsmanager:GetSecretValue
+                  Resource: !Ref DatabaseSecretArn
+                - !Ref AWS::NoValue
+              - !If
                 - HasSettings
                 - Effect: Allow
                   Action: s3:GetObject
@@ -968,6 +1010,7 @@ Resources:
     Type: AWS::Serverless::Function
     Condition: HasPool
     DependsOn: PoolRefresherLogs
+    Metadata: { BuildMethod: makefile, ContextPath: ., WorkingDirectory: . }
     Properties:
       FunctionName: !Sub ${AWS::StackName}-pool-refresher
       CodeUri: target/lambda/pool-refresher/
@@ -981,6 +1024,7 @@ Resources:
       Environment:
         Variables:
           FRESHET_SECRET: !Ref ConnectionsSecretArn
+          FRESHET_DATABASE_SECRET: !Ref DatabaseSecretArn
       EventInvokeConfig:
         DestinationConfig:
           OnFailure: { Type: SQS, Destination: !GetAtt PoolDeadLetters.Arn }
@@ -1037,6 +1081,12 @@ Resources:
                 Action: secretsmanager:GetSecretValue
                 Resource: !Ref ConnectionsSecretArn
               - !If
+                - HasDatabaseSecret
+                - Effect: Allow
+                  Action: secretsmanager:GetSecretValue
+                  Resource: !Ref DatabaseSecretArn
+                - !Ref AWS::NoValue
+              - !If
                 - HasSettings
                 - Effect: Allow
                   Action: s3:GetObject
@@ -1053,6 +1103,7 @@ Resources:
     Type: AWS::Serverless::Function
     Condition: HasSearchApi
     DependsOn: SearchApiLogs
+    Metadata: { BuildMethod: makefile, ContextPath: ., WorkingDirectory: . }
     Properties:
       FunctionName: !Sub ${AWS::StackName}-search-api
       CodeUri: target/lambda/search-api/
@@ -1067,6 +1118,7 @@ Resources:
         Variables:
           USE_INDEX_BASED_SENSITIVITY: !Ref UseIndexBasedSensitivity
           FRESHET_SECRET: !Ref ConnectionsSecretArn
+          FRESHET_DATABASE_SECRET: !Ref DatabaseSecretArn
       ReservedConcurrentExecutions: !If [HasSearchConcurrency, !Ref SearchConcurrency, !Ref AWS::NoValue]
       FunctionUrlConfig:
         AuthType: AWS_IAM
@@ -1102,6 +1154,12 @@ Resources:
                 Action: secretsmanager:GetSecretValue
                 Resource: !Ref ConnectionsSecretArn
               - !If
+                - HasDatabaseSecret
+                - Effect: Allow
+                  Action: secretsmanager:GetSecretValue
+                  Resource: !Ref DatabaseSecretArn
+                - !Ref AWS::NoValue
+              - !If
                 - HasSettings
                 - Effect: Allow
                   Action: s3:GetObject
@@ -1118,6 +1176,7 @@ Resources:
     Type: AWS::Serverless::Function
     Condition: HasSlack
     DependsOn: SlackNotifierLogs
+    Metadata: { BuildMethod: makefile, ContextPath: ., WorkingDirectory: . }
     Properties:
       FunctionName: !Sub ${AWS::StackName}-slack-notifier
       CodeUri: target/lambda/slack-notifier/
@@ -1476,6 +1535,8 @@ Outputs:
     Value: !Ref NoticeQueue
   ConnectionsSecretArn:
     Value: !Ref ConnectionsSecretArn
+  DatabaseSecretArn:
+    Value: !If [HasDatabaseSecret, !Ref DatabaseSecretArn, none]
   SettingsUri:
     Value: !If [HasSettings, !Sub "s3://${SettingsBucket}/${SettingsFolder}/freshet.toml", none]
   BucketName:

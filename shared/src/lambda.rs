@@ -2,7 +2,7 @@
 //! touches Lambda's runtime API, Secrets Manager, S3 and SQS.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Result, anyhow};
 use aws_lambda_events::sqs::{SqsBatchResponse, SqsEvent, SqsMessage};
@@ -39,8 +39,9 @@ pub struct LambdaState {
 #[derive(Clone)]
 struct Loaded {
     services: Arc<Services>,
-    at: Instant,
-    secret_read_at: Instant,
+    // Not `Instant`, whose clock may stand still while the function is frozen.
+    at: SystemTime,
+    secret_read_at: SystemTime,
     /// Whether this load found other settings or secrets than the one before.
     has_changed: bool,
 }
@@ -92,10 +93,10 @@ impl LambdaState {
         let mut loaded = self.loaded.lock().await;
         let with_recent_secret = loaded
             .as_ref()
-            .filter(|loaded| loaded.secret_read_at.elapsed() < max_secret_age);
-        let mut secret_read_at = Instant::now();
+            .filter(|loaded| is_within(loaded.secret_read_at, max_secret_age));
+        let mut secret_read_at = SystemTime::now();
         let variables = match with_recent_secret {
-            Some(recent) if recent.at.elapsed() < RELOAD_SETTINGS_EVERY => {
+            Some(recent) if is_within(recent.at, RELOAD_SETTINGS_EVERY) => {
                 return Ok(recent.clone());
             }
             Some(recent) => {
@@ -122,7 +123,7 @@ impl LambdaState {
         Ok(loaded
             .insert(Loaded {
                 services,
-                at: Instant::now(),
+                at: SystemTime::now(),
                 secret_read_at,
                 has_changed,
             })
@@ -130,10 +131,18 @@ impl LambdaState {
     }
 }
 
+/// False also if the clock has been set back past `time`.
+fn is_within(time: SystemTime, age: Duration) -> bool {
+    time.elapsed().is_ok_and(|elapsed| elapsed < age)
+}
+
 async fn read_variables() -> Result<Variables> {
     let mut variables = Variables::from_environment();
     if let Some(secret) = variables.get("FRESHET_SECRET") {
         variables.fill_from(aws::read_secret(secret).await?);
+    }
+    if let Some(secret) = variables.get("FRESHET_DATABASE_SECRET") {
+        variables.fill_from(aws::read_database_secret(secret).await?);
     }
     Ok(variables)
 }
@@ -176,10 +185,11 @@ async fn invoke(state: &LambdaState, function: &dyn Function, event: Event) -> R
     if payload.get("Records").is_none() {
         let mut record = SqsMessage::default();
         record.body = Some(payload.to_string());
-        return deliver(state, function, &context, &[&record])
-            .await?
-            .remove(0)
-            .map(|()| Value::Null);
+        let results = deliver(state, function, &context, &[&record]).await;
+        return match results.and_then(|mut results| results.remove(0)) {
+            Err(error) if !is_left_to_the_next(&record, &error) => Err(error),
+            _ => Ok(Value::Null),
+        };
     }
     let event: SqsEvent = serde_json::from_value(payload)?;
     let records: Vec<_> = event.records.iter().collect();
@@ -190,6 +200,9 @@ async fn invoke(state: &LambdaState, function: &dyn Function, event: Event) -> R
     let mut response = SqsBatchResponse::default();
     for (record, result) in records.into_iter().zip(results) {
         let Err(error) = result else { continue };
+        if is_left_to_the_next(record, &error) {
+            continue;
+        }
         let id = record.message_id.clone().unwrap_or_default();
         let receives = receives(record);
         tracing::error!(
@@ -218,6 +231,21 @@ async fn invoke(state: &LambdaState, function: &dyn Function, event: Event) -> R
         response.add_failure(id);
     }
     Ok(serde_json::to_value(response)?)
+}
+
+/// Logs the failure of a message that comes again by itself. Were it kept, an outage would fill the
+/// dead-letter queues with those, and hide the messages that matter. The alarm on the oldest change
+/// reports the outage.
+fn is_left_to_the_next(record: &SqsMessage, error: &anyhow::Error) -> bool {
+    let envelope = Envelope::decode(record.body.as_deref().unwrap_or_default());
+    let comes_again = envelope.is_ok_and(|envelope| envelope.message.comes_again());
+    if comes_again {
+        tracing::error!(
+            error = format!("{error:#}"),
+            "message failed, and is left to the next of its kind"
+        );
+    }
+    comes_again
 }
 
 async fn deliver(

@@ -298,6 +298,11 @@ pub enum Message {
     },
     /// A deployed stack's work of each minute.
     Tick,
+    /// Start each drain that has work and is not running. The tick sends these with delays.
+    Poll {
+        /// After this, a later one has come, and this one does nothing.
+        expires_at: DateTime<Utc>,
+    },
     /// Empty the queue of changes.
     Drain {
         /// The urgent lane, or else the others.
@@ -357,6 +362,11 @@ pub enum Message {
 }
 
 impl Message {
+    /// Whether a deployed stack sends another like it within a minute, whatever becomes of this.
+    pub(crate) fn comes_again(&self) -> bool {
+        matches!(self, Self::Tick | Self::Poll { .. } | Self::Drain { .. })
+    }
+
     /// The error for a message that `function` does not take.
     pub fn misdelivered(&self, function: &str) -> anyhow::Error {
         let body = serde_json::to_value(self).unwrap_or_default();

@@ -1,5 +1,7 @@
 //! The two services that differ between a deployed stack and an embedded command. Traits only.
 
+use std::time::Duration;
+
 use anyhow::Result;
 use async_trait::async_trait;
 
@@ -10,6 +12,12 @@ use crate::message::Queue;
 pub trait MessageSender: Send + Sync {
     /// Returns once every body is safely queued.
     async fn send(&self, queue: Queue, bodies: Vec<String>) -> Result<()>;
+
+    /// The same for one body, which no consumer sees before `delay` has passed. A sender that has
+    /// no delays sends it at once.
+    async fn send_later(&self, queue: Queue, body: String, _delay: Duration) -> Result<()> {
+        self.send(queue, vec![body]).await
+    }
 }
 
 /// Keeps snapshots of the terms list: S3 when deployed, a folder when embedded.

@@ -101,6 +101,46 @@ async fn an_edit_purges_whenever_its_bytes_differ_though_sql_calls_them_equal() 
 }
 
 #[tokio::test]
+async fn a_poll_starts_a_drain_only_where_there_is_work_that_none_has_in_hand() {
+    let mut site = crate::support::kettles::kettles().await;
+    site.set("FRESHET_DRAIN_SECONDS", "5");
+    let broker = Broker::new(&site);
+    broker.send(Queue::Index, json!({"type": "tick"})).await;
+    let delivered = broker.deliver_all().await;
+    let count = |text: &str| {
+        delivered
+            .iter()
+            .filter(|letter| letter.body.contains(text))
+            .count()
+    };
+    assert_eq!((count("\"poll\""), count("\"drain\"")), (11, 2));
+
+    let drains_after_a_poll = async |expires_at: &str| {
+        broker
+            .send(
+                Queue::Moderation,
+                json!({"type": "poll", "expires_at": expires_at}),
+            )
+            .await;
+        broker
+            .deliver_all()
+            .await
+            .iter()
+            .filter(|letter| letter.queue == Queue::Changes)
+            .count()
+    };
+    let (later, earlier) = ("2999-01-01T00:00:00Z", "2001-01-01T00:00:00Z");
+    site.sql("UPDATE t SET name = 'first' WHERE id = 1").await;
+    site.sql("INSERT INTO freshet.leases SELECT 'slow', '', now() + '1 hour', array_agg(id) FROM freshet.changes").await;
+    site.sql("UPDATE t SET name = 'second' WHERE id = 2").await;
+    assert_eq!(drains_after_a_poll(later).await, 0);
+    site.sql("DELETE FROM freshet.leases").await;
+    assert_eq!(drains_after_a_poll(earlier).await, 0);
+    assert_eq!(drains_after_a_poll(later).await, 1);
+    site.assert_in_step("c").await;
+}
+
+#[tokio::test]
 async fn a_change_that_commits_late_is_not_lost() {
     let site = Site::live(50, "").await;
     let slow = site

@@ -88,6 +88,17 @@ impl Stack {
         .await
     }
 
+    /// Null if the stack has no such function.
+    async fn variables_of(&self, function: &str) -> Value {
+        let endpoint = &self.variables["AWS_ENDPOINT_URL"];
+        let url = format!(
+            "{endpoint}/2015-03-31/functions/{}-{function}/configuration",
+            self.name
+        );
+        let configuration: Value = reqwest::get(url).await.unwrap().json().await.unwrap();
+        configuration["Environment"]["Variables"].clone()
+    }
+
     async fn search(&self) -> (Value, Value) {
         let reply = self.invoke("search-api", sample_event("search-api")).await;
         (
@@ -247,25 +258,108 @@ async fn a_decision_clears_index_cache_and_cdn_while_a_refresh_is_stuck_and_each
 }
 
 #[tokio::test]
+async fn a_stack_from_the_release_updates_in_place_and_the_command_takes_any_profile() {
+    let mut site = Site::live(200, "").await;
+    let released = Command::new(in_checkout("infra/local/released"))
+        .arg("template")
+        .output()
+        .unwrap();
+    site.write(
+        "released.yaml",
+        &String::from_utf8(released.stdout).unwrap(),
+    );
+    let folder = site.folder.path().display().to_string();
+    site.set("TEMPLATE", &format!("{folder}/released.yaml"));
+    let stack = Stack::deploy(&mut site, &["MaxReceives=3", "EnablePool=false"]);
+    let work = site.identifier(1).await;
+    let decision = json!({
+        "version": 1, "type": "moderate", "collection": "image", "action": "deindex",
+        "identifiers": [work], "decided_at": chrono::Utc::now(),
+    });
+    // No function reads this queue, so the message is still there during the update.
+    stack.send("moderation-dead", decision.to_string()).await;
+
+    stack.script(&["--update"]);
+    let variables = stack.variables_of("batch-indexer").await;
+    assert_eq!(
+        [
+            &variables["FRESHET_MAX_RECEIVES"],
+            &variables["FRESHET_DRAIN_SECONDS"]
+        ],
+        ["3", "5"]
+    );
+    assert_eq!(stack.variables_of("pool-refresher").await, Value::Null);
+
+    site.write(
+        "login",
+        r#"{"Version": 1, "AccessKeyId": "test", "SecretAccessKey": "test"}"#,
+    );
+    let profiles = format!(
+        "[profile program]\ncredential_process = /bin/cat {folder}/login\n\
+         [profile sso]\nsso_start_url = https://login.example/start\nsso_region = us-east-1\n\
+         sso_account_id = 000000000000\nsso_role_name = operator"
+    );
+    site.write("profiles", &profiles);
+    site.variables
+        .retain(|name, _| !name.contains("ACCESS_KEY"));
+    site.set("AWS_CONFIG_FILE", &format!("{folder}/profiles"));
+    site.set("HOME", &folder);
+    site.set("AWS_PROFILE", "program");
+    site.ok(&format!("{}dlq redrive", stack.flag)).await;
+    until("the decision is carried out", async || {
+        !site.stand_ins.purged().is_empty()
+    })
+    .await;
+    site.assert_purged(&[&work]);
+    // With no stored login it stops before it asks AWS for anything.
+    site.set("AWS_PROFILE", "sso");
+    site.fails(&format!("{}status", stack.flag), 1, ".aws/sso/cache")
+        .await;
+}
+
+#[tokio::test]
 async fn a_dead_lettered_run_shows_its_cause_and_resumes_and_a_rotated_secret_is_read_again() {
     let mut site = Site::with_works(300, "").await;
     let proxy = Proxy::before(&mut site).await;
+    let url = site.variables["DATABASE_URL"].clone();
+    let login =
+        |username| json!({"username": username, "password": "a p@ss/word?", "port": 1}).to_string();
+    site.set("DATABASE_SECRET", &login("rotated_away"));
     let stack = Stack::deploy(&mut site, &["MaxReceives=2", "EnablePool=false"]);
     stack
-        .set_connections(&[(
-            "DATABASE_URL",
-            &with_option(&site.variables["DATABASE_URL"], "user=rotated_away"),
-        )])
+        .set_connections(&[("DATABASE_URL", &with_option(&url, "user=not_used"))])
         .await;
-    let tick = json!({"version": 1, "type": "tick"});
+
+    // While Postgres refuses, what comes again by itself counts as handled.
+    let advance = json!({"version": 1, "type": "advance", "run": 0});
+    let failed = stack.invoke("batch-indexer", advance.clone()).await;
     assert!(
-        stack.invoke("batch-indexer", tick.clone()).await["errorMessage"]
+        failed["errorMessage"]
             .as_str()
             .unwrap()
             .contains("rotated_away")
     );
-    stack.set_connections(&[]).await;
-    assert_eq!(stack.invoke("batch-indexer", tick).await, Value::Null);
+    assert_eq!(
+        stack
+            .invoke("batch-indexer", json!({"version": 1, "type": "tick"}))
+            .await,
+        Value::Null
+    );
+    let drain = json!({"Records": [{"messageId": "1", "body": r#"{"version": 1, "type": "drain", "urgent": true}"#}]});
+    assert_eq!(
+        stack.invoke("batch-indexer", drain).await,
+        json!({"batchItemFailures": []})
+    );
+
+    let rotated =
+        json!({"SecretId": format!("{}-database", stack.name), "SecretString": login("postgres")});
+    stack
+        .post("", "secretsmanager.PutSecretValue", rotated)
+        .await;
+    assert_eq!(stack.invoke("batch-indexer", advance).await, Value::Null);
+    site.variables.remove("DATABASE_URL");
+    site.ok(&format!("{}status", stack.flag)).await;
+    site.set("DATABASE_URL", &url);
 
     proxy.script([], || Fate::Answer(403));
     site.fails(&format!("{}refresh image", stack.flag), 1, "403")

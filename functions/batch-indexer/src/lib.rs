@@ -8,6 +8,7 @@ pub mod changes;
 mod compat;
 pub mod health;
 pub mod orphans;
+mod poll;
 pub mod refresh;
 pub mod rollback;
 pub mod schema_changes;
@@ -81,6 +82,7 @@ impl Function for BatchIndexer {
                 counts.check()
             }
             Message::Tick => tick::tick(delivery).await,
+            Message::Poll { expires_at } => poll::poll(delivery, expires_at).await,
             other => ledger::handle(delivery, &refresh::Refresh, "batch-indexer", other).await,
         }
     }

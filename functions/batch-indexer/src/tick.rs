@@ -11,7 +11,7 @@ use freshet_shared::store::{caches_in_use, problems};
 use freshet_shared::settings::Collection;
 use futures::{StreamExt, stream};
 
-use crate::{aliases, health};
+use crate::{aliases, health, poll};
 
 const COLLECTIONS_AT_ONCE: usize = 4;
 
@@ -19,6 +19,7 @@ const COLLECTIONS_AT_ONCE: usize = 4;
 pub(crate) async fn tick(delivery: &Delivery) -> Result<()> {
     delivery.queues().request_drain(Urgency::Urgent).await?;
     delivery.queues().request_drain(Urgency::Ordinary).await?;
+    poll::schedule(delivery).await?;
     let session = delivery.session().await?;
     for name in delivery.settings.collections.keys() {
         let backlog = ChangeQueue::of(name).backlog(&session).await?;

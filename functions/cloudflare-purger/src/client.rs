@@ -1,7 +1,7 @@
 //! One purge request to Cloudflare, inside the plan's rate. It touches nothing else.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Result, ensure};
 use freshet_shared::deadline::Deadline;
@@ -37,7 +37,8 @@ pub struct Cloudflare {
     /// Apart, so that moderation never waits for a bulk purge's turn.
     urgent_limits: Limits,
     ordinary_limits: Limits,
-    blocked_until: Mutex<Instant>,
+    /// Not an `Instant`, whose clock may stand still while the function is frozen.
+    blocked_until: Mutex<SystemTime>,
 }
 
 /// Any answer but a server error.
@@ -77,7 +78,7 @@ impl Cloudflare {
                 purge_by: settings.purge_by,
                 urgent_limits: Limits::new(settings, workers),
                 ordinary_limits: Limits::new(settings, workers),
-                blocked_until: Mutex::new(Instant::now()),
+                blocked_until: Mutex::new(SystemTime::now()),
             })
         };
         services.keep(make).map(Some)
@@ -124,7 +125,7 @@ impl Cloudflare {
             }
             let pause = when_limited.next();
             *self.blocked_until.lock().await =
-                Instant::now() + retry_after.or(pause).unwrap_or_default();
+                SystemTime::now() + retry_after.or(pause).unwrap_or_default();
             if pause.is_none() {
                 return Err(Failure::Unavailable(cause));
             }
@@ -166,7 +167,8 @@ impl Cloudflare {
             .blocked_until
             .lock()
             .await
-            .saturating_duration_since(Instant::now());
+            .duration_since(SystemTime::now())
+            .unwrap_or_default();
         if blocked > LONGEST_WAIT {
             return Err(too_long());
         }

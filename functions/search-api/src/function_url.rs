@@ -6,7 +6,10 @@ use base64::prelude::BASE64_STANDARD;
 use freshet_shared::lambda::{self, Event, LambdaState};
 use serde_json::{Value, json};
 
-use crate::routes::{self, Request};
+use crate::routes::{self, Request, Response};
+
+/// Past this, Lambda would answer with an error of its own that says nothing of the cause.
+const MAX_REPLY_BYTES: usize = 6 << 20;
 
 /// Answers requests until Lambda ends the process.
 pub fn serve() -> Result<()> {
@@ -46,13 +49,43 @@ async fn invoke(state: &LambdaState, event: Event) -> Result<Value> {
         )
         .await;
     }
+    Ok(reply(&response))
+}
+
+fn reply(response: &Response) -> Value {
     let mut headers = json!({"content-type": "application/json", "x-cache": response.cache});
     if !response.may_be_kept_by_cdn {
         headers["cache-control"] = "no-store".into();
     }
-    Ok(json!({
-        "statusCode": response.status,
-        "headers": headers,
-        "body": response.body.to_string(),
-    }))
+    let reply = json!({"statusCode": response.status, "headers": headers, "body": response.body.to_string()});
+    if reply.to_string().len() <= MAX_REPLY_BYTES {
+        return reply;
+    }
+    let detail = "the answer is over Lambda's limit of 6 MB; lower page_size";
+    json!({
+        "statusCode": 400,
+        "headers": {"content-type": "application/json", "cache-control": "no-store"},
+        "body": json!({"detail": detail}).to_string(),
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::CacheStatus;
+
+    #[test]
+    fn an_answer_that_its_escapes_take_past_the_limit_becomes_advice() {
+        let status_with = |quotes| {
+            let body = "\"".repeat(quotes).into();
+            let response = Response {
+                status: 200,
+                body,
+                cache: CacheStatus::Miss,
+                may_be_kept_by_cdn: true,
+            };
+            reply(&response)["statusCode"].take()
+        };
+        assert_eq!([status_with(1 << 20), status_with(2 << 20)], [200, 400]);
+    }
 }

@@ -42,14 +42,40 @@ pub async fn add_variables(name: &str, variables: &mut Variables) -> Result<()> 
         "FRESHET_SETTINGS".into(),
         settings.unwrap_or_default().into(),
     );
-    let is_connected = ["DATABASE_URL", "ELASTICSEARCH_URL"]
+    add_secrets(&outputs, variables).await
+}
+
+/// With both URLs at hand, the command can do without the secret, but then knows of no cache.
+async fn add_secrets(outputs: &Variables, variables: &mut Variables) -> Result<()> {
+    let has_own_database = variables.get("DATABASE_URL").is_some();
+    let is_connected = has_own_database && variables.get("ELASTICSEARCH_URL").is_some();
+    let has_own_engine_login = ["ELASTICSEARCH_API_KEY", "ELASTICSEARCH_AWS_REGION"]
         .iter()
-        .all(|name| variables.get(name).is_some());
-    if let Some(secret) = outputs
-        .get("CONNECTIONSSECRETARN")
-        .filter(|_| !is_connected)
-    {
-        variables.fill_from(aws::read_secret(secret).await?);
+        .any(|name| variables.get(name).is_some())
+        || variables
+            .get("ELASTICSEARCH_URL")
+            .is_some_and(|url| url.contains('@'));
+    if let Some(secret) = outputs.get("CONNECTIONSSECRETARN") {
+        match aws::read_secret(secret).await {
+            Ok(mut stored) => {
+                // The engine takes one way of logging in.
+                if has_own_engine_login {
+                    stored.0.remove("ELASTICSEARCH_API_KEY");
+                    stored.0.remove("ELASTICSEARCH_AWS_REGION");
+                }
+                variables.fill_from(stored);
+            }
+            Err(error) if is_connected => {
+                tracing::warn!("only this shell's variables are used: {error:#}")
+            }
+            Err(error) => return Err(error),
+        }
+    }
+    let database_secret = outputs
+        .get("DATABASESECRETARN")
+        .filter(|arn| *arn != "none");
+    if let Some(secret) = database_secret.filter(|_| !has_own_database) {
+        variables.fill_from(aws::read_database_secret(secret).await?);
     }
     Ok(())
 }

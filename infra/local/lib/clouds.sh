@@ -22,6 +22,17 @@ start_ministack() {
     echo 'unset AWS_PROFILE AWS_SESSION_TOKEN' "${!AWS_ENDPOINT_URL_@}"
 }
 
+# ask_emulator SERVICE PATH [CURL_ARGUMENT...]
+ask_emulator() {
+    curl -fsS --noproxy '*' --aws-sigv4 "aws:amz:$AWS_REGION:$1" --user test:test "${@:3}" "$AWS_ENDPOINT_URL/$2"
+}
+
+# It starts nothing: a test runs the SAM CLI's own library with this Python.
+start_sam() {
+    need_sam
+    offer FRESHET_TEST_SAM_PYTHON "$TOOLS/python/sam/bin/python"
+}
+
 start_stand_ins() {
     local url
     is_running stand-ins ||

@@ -10,6 +10,7 @@ use aws_config::SdkConfig;
 use aws_config::timeout::TimeoutConfig;
 use aws_sdk_sqs::error::ProvideErrorMetadata;
 use aws_smithy_http_client::tls;
+use serde_json::Value;
 use tokio::sync::OnceCell;
 
 pub use self::queues::SqsBus;
@@ -52,6 +53,42 @@ pub fn failure<E: ProvideErrorMetadata + std::error::Error + Send + Sync + 'stat
 
 /// Reads a secret that holds a JSON object of variables.
 pub async fn read_secret(id: &str) -> Result<Variables> {
+    let values = serde_json::from_str(&secret_text(id).await?).map_err(|_| {
+        usage!(
+            "the secret {id} must be a JSON object of strings, like {{\"DATABASE_URL\": \"...\"}}"
+        )
+    })?;
+    Ok(Variables(values))
+}
+
+/// Reads a secret in RDS's own form, as the variables that complete `DATABASE_URL`.
+pub async fn read_database_secret(id: &str) -> Result<Variables> {
+    const VARIABLES: [[&str; 2]; 5] = [
+        ["username", "FRESHET_DATABASE_USER"],
+        ["password", "FRESHET_DATABASE_PASSWORD"],
+        ["host", "FRESHET_DATABASE_HOST"],
+        ["port", "FRESHET_DATABASE_PORT"],
+        ["dbname", "FRESHET_DATABASE_NAME"],
+    ];
+    let secret: Value = serde_json::from_str(&secret_text(id).await?).unwrap_or_default();
+    if !secret["username"].is_string() || !secret["password"].is_string() {
+        return Err(usage!(
+            "the secret {id} must be a JSON object with \"username\" and \"password\", as RDS writes it"
+        ));
+    }
+    let mut variables = Variables::default();
+    for [field, variable] in VARIABLES {
+        let value = match &secret[field] {
+            Value::String(text) => text.clone(),
+            Value::Number(number) => number.to_string(),
+            _ => continue,
+        };
+        variables.0.insert(variable.into(), value);
+    }
+    Ok(variables)
+}
+
+async fn secret_text(id: &str) -> Result<String> {
     let request = aws_sdk_secretsmanager::Client::new(config().await)
         .get_secret_value()
         .secret_id(id);
@@ -60,12 +97,7 @@ pub async fn read_secret(id: &str) -> Result<Variables> {
         .await
         .map_err(failure)
         .with_context(|| format!("cannot read the secret {id}"))?;
-    let values = serde_json::from_str(secret.secret_string().unwrap_or_default());
-    Ok(Variables(values.map_err(|_| {
-        usage!(
-            "the secret {id} must be a JSON object of strings, like {{\"DATABASE_URL\": \"...\"}}"
-        )
-    })?))
+    Ok(secret.secret_string.unwrap_or_default())
 }
 
 /// The headers that sign a request to Amazon OpenSearch Service.

@@ -1,6 +1,7 @@
 //! The queues of a deployed stack. It touches nothing else.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use async_trait::async_trait;
@@ -137,5 +138,17 @@ impl MessageSender for SqsBus {
             .buffer_unordered(8)
             .try_collect()
             .await
+    }
+
+    async fn send_later(&self, queue: Queue, body: String, delay: Duration) -> Result<()> {
+        let request = self
+            .client()
+            .await
+            .send_message()
+            .queue_url(self.url(queue)?);
+        let request = request
+            .message_body(body)
+            .delay_seconds(delay.as_secs().try_into()?);
+        request.send().await.map(drop).map_err(failure)
     }
 }

@@ -23,7 +23,8 @@ impl ObjectStore for S3Store {
     }
 
     async fn put(&self, key: &str, bytes: Vec<u8>) -> Result<()> {
-        let request = Client::new(config().await)
+        let request = client()
+            .await
             .put_object()
             .bucket(&self.bucket)
             .key(key)
@@ -32,9 +33,18 @@ impl ObjectStore for S3Store {
     }
 }
 
+async fn client() -> Client {
+    let config = config().await;
+    // An emulator's host has no subdomain for each bucket.
+    let has_own_endpoint = config.endpoint_url().is_some();
+    let builder = aws_sdk_s3::config::Builder::from(config).force_path_style(has_own_endpoint);
+    Client::from_conf(builder.build())
+}
+
 /// The object, cut off once it is longer than `limit`.
 async fn read(bucket: &str, key: &str, limit: usize) -> Result<Option<Vec<u8>>> {
-    let mut object = match Client::new(config().await)
+    let mut object = match client()
+        .await
         .get_object()
         .bucket(bucket)
         .key(key)

@@ -25,6 +25,46 @@ pub struct Database {
     tls: MakeRustlsConnect,
 }
 
+/// The user and the password replace those of the URL, since they rotate. The rest only fills in
+/// what the URL leaves out, since that may name a proxy or a tunnel.
+fn complete(config: &mut tokio_postgres::Config, variables: &Variables) -> Result<()> {
+    if let Some(user) = variables.get("FRESHET_DATABASE_USER") {
+        config.user(user);
+    }
+    // As it is, with any spaces at its ends.
+    if let Some(password) = variables
+        .0
+        .get("FRESHET_DATABASE_PASSWORD")
+        .filter(|text| !text.is_empty())
+    {
+        config.password(password);
+    }
+    if let Some(name) = variables
+        .get("FRESHET_DATABASE_NAME")
+        .filter(|_| config.get_dbname().is_none())
+    {
+        config.dbname(name);
+    }
+    let Some(host) = variables
+        .get("FRESHET_DATABASE_HOST")
+        .filter(|_| config.get_hosts().is_empty())
+    else {
+        return Ok(());
+    };
+    config.host(host);
+    if let Some(port) = variables
+        .get("FRESHET_DATABASE_PORT")
+        .filter(|_| config.get_ports().is_empty())
+    {
+        config.port(
+            port.parse().map_err(|_| {
+                usage!("FRESHET_DATABASE_PORT is {port:?}; use a number up to 65535")
+            })?,
+        );
+    }
+    Ok(())
+}
+
 impl Database {
     /// Reads the connection string in `variable`. It connects to nothing yet.
     pub fn new(variables: &Variables, variable: &'static str) -> Result<Self> {
@@ -42,6 +82,9 @@ impl Database {
             .keepalives_idle(Duration::from_secs(60));
         if config.get_application_name().is_none() {
             config.application_name("freshet");
+        }
+        if variable == "DATABASE_URL" {
+            complete(&mut config, variables)?;
         }
         if config.get_password().is_none()
             && let Some(password) = variables.get("PGPASSWORD")

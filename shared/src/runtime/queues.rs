@@ -1,6 +1,7 @@
 //! Sends messages on behalf of one delivery. It touches only the queues.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
@@ -25,12 +26,29 @@ impl Queues {
         self.send_all(queue, vec![message]).await
     }
 
-    pub(super) async fn send_all(&self, queue: Queue, messages: Vec<Message>) -> Result<()> {
-        let name = queue.name();
+    /// The same, for a message that is delivered once `delay` has passed, in whole seconds.
+    pub async fn send_later(&self, queue: Queue, message: Message, delay: Duration) -> Result<()> {
+        self.check_allowed(queue)?;
+        let body = Envelope {
+            hop: self.hop + 1,
+            message,
+        }
+        .encode();
+        self.sender.send_later(queue, body, delay).await
+    }
+
+    fn check_allowed(&self, queue: Queue) -> Result<()> {
         ensure!(
             self.allowed.contains(&queue),
-            "this function may not send to the {name} queue"
+            "this function may not send to the {} queue",
+            queue.name()
         );
+        Ok(())
+    }
+
+    pub(super) async fn send_all(&self, queue: Queue, messages: Vec<Message>) -> Result<()> {
+        self.check_allowed(queue)?;
+        let name = queue.name();
         if messages.is_empty() {
             return Ok(());
         }

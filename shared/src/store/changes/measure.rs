@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 
 use anyhow::Result;
+use chrono::{DateTime, Utc};
 use serde::Serialize;
 
 use super::related::TABLE as RELATED;
@@ -29,7 +30,37 @@ pub struct QueuedSoFar {
     pub changes: i64,
 }
 
+/// The changes of one row that wait in one lane.
+#[non_exhaustive]
+pub struct QueuedForRow {
+    /// Where they wait.
+    pub lane: Lane,
+    /// When the oldest was queued.
+    pub since: DateTime<Utc>,
+}
+
 impl ChangeQueue<'_> {
+    /// What waits for one row, by lane. It reads all of the collection's rows.
+    pub async fn of_row(
+        self,
+        session: &Session,
+        key: &str,
+        identifier: &str,
+    ) -> Result<Vec<QueuedForRow>> {
+        let sql = "
+            SELECT lane, min(queued_at) AS since FROM freshet.changes
+            WHERE collection = $1 AND ($2 = ANY (keys) OR $3 = ANY (identifiers))
+            GROUP BY lane ORDER BY lane";
+        let rows = session
+            .rows(sql, &[&self.collection, &key, &identifier])
+            .await?;
+        let queued = rows.iter().map(|row| QueuedForRow {
+            lane: Lane::numbered(row.get("lane")),
+            since: row.get("since"),
+        });
+        Ok(queued.collect())
+    }
+
     /// It reads all of the collection's rows. A write to a related table counts once until its keys
     /// are known.
     pub async fn backlog(self, session: &Session) -> Result<Backlog> {
@@ -143,6 +174,28 @@ pub async fn waiting_drains(session: &Session, collections: &[&str]) -> Result<V
         urgency: Urgency::from_flag(row.get("is_urgent")),
     });
     Ok(waiting.collect())
+}
+
+/// The urgency of each drain that has something to do for one of `collections`, and is not doing
+/// it. One cheap query, however many there are.
+pub async fn drains_to_start(session: &Session, collections: &[&str]) -> Result<Vec<Urgency>> {
+    // A drain takes the oldest rows, and goes on until its lanes are empty.
+    let sql = format!(
+        "SELECT DISTINCT is_urgent FROM (
+            SELECT name, number = $2, id IN ({CLAIMED_CHANGES})
+            FROM unnest($1) name, unnest('{{0,1,2,3}}'::int2[]) number, LATERAL (
+                SELECT id FROM freshet.changes WHERE collection = name AND lane = number
+                ORDER BY id LIMIT 1) oldest
+            UNION ALL
+            SELECT name, false, false FROM unnest($1) name, LATERAL (
+                SELECT FROM {RELATED} WHERE collection = name ORDER BY id DESC LIMIT 1) newest
+         ) waiting (name, is_urgent, is_claimed)
+         GROUP BY name, is_urgent HAVING NOT bool_or(is_claimed)"
+    );
+    let flags = session
+        .column(&sql, &[&collections, &Lane::Urgent.number()])
+        .await?;
+    Ok(flags.into_iter().map(Urgency::from_flag).collect())
 }
 
 /// What waits for any of `collections` in any of `lanes`, up to the row `last_id`.

@@ -13,7 +13,9 @@ use anyhow::Result;
 
 pub use self::batch::{ChangeBatch, TableChanges};
 pub use self::claim::Claim;
-pub use self::measure::{Backlog, QueuedSoFar, Waiting, queued_up_to, waiting_drains};
+pub use self::measure::{
+    Backlog, QueuedForRow, QueuedSoFar, Waiting, drains_to_start, queued_up_to, waiting_drains,
+};
 pub use self::related::{JoinValues, PagedChange, RelatedChange, RelatedSoFar, related_up_to};
 use crate::postgres::Session;
 
@@ -36,6 +38,15 @@ pub enum Lane {
 impl Lane {
     fn number(self) -> i16 {
         self as i16
+    }
+
+    fn numbered(number: i16) -> Self {
+        match number {
+            0 => Self::Urgent,
+            1 => Self::Edits,
+            2 => Self::Bulk,
+            _ => Self::Deferred,
+        }
     }
 }
 
