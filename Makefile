@@ -2,7 +2,7 @@ SHELL := bash
 .SHELLFLAGS := -euo pipefail -c
 .NOTPARALLEL:
 
-# x86_64 or arm64, for `make lambdas` and `make dist`.
+# x86_64 or arm64, for `make lambdas`, `make dist` and `sam build`.
 ARCH ?= x86_64
 ROUNDS ?= 20
 SEED ?= 1
@@ -10,7 +10,7 @@ SEED ?= 1
 # The tests that rest on how a search engine answers.
 ON_EACH_ENGINE = any_value:: related::terms safety::adopted:: safety::engines:: safety::promotion:: safety::rows:: safety::writes::
 
-.PHONY: help demo demo-stack test test-newest test-upgrade test-stack chaos bench lint up down build lambdas dist
+.PHONY: help demo demo-stack test test-newest test-upgrade test-stack chaos bench lint up down build lambdas sam-build dist
 
 help: ## List these commands
 	@grep -E '^[a-z-]+:.*## ' Makefile | sed -E 's/:.*## /\t/' | expand -t 14
@@ -18,14 +18,14 @@ help: ## List these commands
 demo: build ## Tell the whole story with the functions running in the freshet process
 	@infra/local/demo
 
-demo-stack: build lambdas ## Tell it again on template.yaml, deployed to a local emulator
+demo-stack: build sam-build ## Tell it again on template.yaml, deployed to a local emulator
 	@infra/local/demo --stack
 
 test: ## Run the unit, property and end-to-end tests
 	@infra/local/services install time
-	@variables=$$(infra/local/services up postgres pgbouncer redis redis-cluster elasticsearch alembic); eval "$$variables"; \
+	@variables=$$(infra/local/services up postgres pgbouncer redis redis-cluster elasticsearch alembic chromium); eval "$$variables"; \
 	cargo test --workspace --lib --test e2e -- --skip deployed:: --skip chaos:: --skip openverse_rows:: --skip upgrade:: \
-		--skip ::chinook:: --skip ::extensions:: --skip ::replication::; \
+		--skip sam_local:: --skip ::chinook:: --skip ::extensions:: --skip ::replication::; \
 	FRESHET_TEST_ENGINE=elasticsearch cargo test --workspace --test e2e -- refresh:: changes:: verify:: $(ON_EACH_ENGINE) \
 		--skip ::extensions::
 
@@ -44,8 +44,10 @@ test-upgrade: ## Open what the last release stored, and compile its source again
 	@infra/local/released compile
 
 test-stack: lambdas ## Test the functions deployed to a local emulator
-	@variables=$$(infra/local/services up ministack); eval "$$variables"; \
-	cargo test --workspace --test e2e -- deployed:: --test-threads 1
+	@variables=$$(infra/local/services up ministack sam); eval "$$variables"; \
+	left_out=; infra/local/released is-in-history || left_out='--skip from_the_release'; \
+	[ -z "$$left_out" ] || echo "Left out: updating the last release's stack, which this clone's history lacks"; \
+	cargo test --workspace --test e2e -- deployed:: sam_local:: $$left_out --test-threads 1
 
 chaos: ## Run everything at once under faults: ROUNDS rounds from SEED
 	@CHAOS_ROUNDS=$(ROUNDS) CHAOS_SEED=$(SEED) cargo test --workspace --test e2e -- chaos:: --nocapture --test-threads 1
@@ -68,6 +70,14 @@ build: ## Build the freshet command into target/debug
 
 lambdas: ## Build the functions into target/lambda
 	@infra/local/package lambdas $(ARCH)
+
+sam-build: ## Run `sam build`, with the SAM CLI that the project installs
+	@infra/local/package sam $(ARCH)
+
+# `sam build` asks for each function by its name in template.yaml, as in build-BatchIndexer. The first builds them all.
+build-%: lambdas
+	@folder=$$(sed -E 's/(.)([A-Z])/\1-\2/g' <<<'$*' | tr '[:upper:]' '[:lower:]'); \
+	cp "target/lambda/$$folder/bootstrap" "$(ARTIFACTS_DIR)/"
 
 dist: ## Build the function zips and an archive of the command into dist
 	@infra/local/package dist $(ARCH)

@@ -24,6 +24,7 @@ mod refresh;
 mod related;
 mod reprocess;
 mod safety;
+mod sam_local;
 mod search;
 mod stored_hashes;
 mod support;
