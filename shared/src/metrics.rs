@@ -1,7 +1,39 @@
-//! Metrics in CloudWatch's embedded format, which Lambda takes from standard output. It touches
-//! nothing else.
+//! Metrics in CloudWatch's embedded format, which Lambda takes from standard output, and the events
+//! that a long-running process counts. It touches nothing else.
 
 use serde_json::{Value, json};
+
+use crate::message::RunKind;
+
+/// Something that this process has done.
+#[non_exhaustive]
+pub enum Event<'a> {
+    /// A batch of changes has reached the index that is searched.
+    Drained {
+        /// The collection's name.
+        collection: &'a str,
+        /// Repeats included.
+        changes: i64,
+        /// For each write in it, the time since that was queued.
+        lag_seconds: &'a [f64],
+    },
+    /// A run has ended.
+    RunEnded {
+        /// The collection's name.
+        collection: &'a str,
+        /// Its job.
+        kind: RunKind,
+        /// The name of its last state.
+        state: &'static str,
+    },
+    /// A cache has taken an invalidation, or failed to.
+    Purged {
+        /// The cache's name.
+        cache: &'static str,
+        /// If not, it is tried again.
+        succeeded: bool,
+    },
+}
 
 pub(crate) fn publish(stack: &str, collection: &str, values: &[(&str, i64)]) {
     println!("{}", line(stack, collection, values));

@@ -15,7 +15,9 @@ import refresh
 import related
 import released
 import searches
+import serve
 import single_rows
+import stack
 import startup
 import triggers
 import upkeep
@@ -25,10 +27,10 @@ from rig import ROOT, Rig
 from watch import stolen_time
 
 ON_THE_DATABASE = ["popularity", "triggers"]
-ON_THE_INDEX = ["refresh", "upkeep", "moderation", "searches", "follower"]
+ON_THE_INDEX = ["refresh", "upkeep", "moderation", "searches", "serve", "follower"]
 USUAL = ["startup", "single-rows", *ON_THE_DATABASE, "matcher", *ON_THE_INDEX]
 SCALE = ["ledger", "backlog", "growth"]
-APART = ["released", "related", "fan-out"]
+APART = ["stack", "released", "related", "fan-out"]
 GROUPS = {"usual": USUAL, "scale": SCALE}
 
 
@@ -76,6 +78,8 @@ def measure_on_the_index(
         moderation.measure(rig, figures, runs, searches.queries(documents))
     if "searches" in parts:
         searches.measure(rig, figures, runs, ceiling())
+    if "serve" in parts:
+        serve.measure(rig, figures, runs, searches.queries(documents))
     if "follower" in parts:
         follower.measure(rig, figures, rows)
 
@@ -105,6 +109,8 @@ def main() -> None:
             measure_scale(rig, figures, parts, rows)
             if "released" in parts:
                 released.measure(rig, figures, arguments.runs, rows)
+            if "stack" in parts:
+                stack.measure(rig, figures, rows)
             if "related" in parts:
                 related.measure(rig, figures, arguments.runs, rows)
             if "fan-out" in parts:

@@ -20,8 +20,8 @@ def queries(documents: list[bytes]) -> list[str]:
     return [" ".join(generator.sample(words, generator.randint(1, 2))) for words in titles]
 
 
-def search(rig: Rig, text: str, index: str = ALIAS, hidden_by: str = "sensitivity.any") -> tuple[float, Any]:
-    """Sends the engine what search-api would. Returns the seconds and the hits."""
+def request(text: str, hidden_by: str = "sensitivity.any") -> dict[str, Any]:
+    """What search-api would send the engine."""
     words = {"query": text, "default_operator": "AND", "flags": "AND|NOT|PHRASE|WHITESPACE"}
     clauses = {
         "must": {"simple_query_string": words | {"fields": ["title", "description", "tags.name"]}},
@@ -31,7 +31,12 @@ def search(rig: Rig, text: str, index: str = ALIAS, hidden_by: str = "sensitivit
         ],
         "must_not": {"term": {hidden_by: True}},
     }
-    body = {"query": {"bool": clauses}, "size": 20, "sort": ["_score", "id"]}
+    return {"query": {"bool": clauses}, "size": 20, "sort": ["_score", "id"]}
+
+
+def search(rig: Rig, text: str, index: str = ALIAS, hidden_by: str = "sensitivity.any") -> tuple[float, Any]:
+    """Returns the seconds and the hits."""
+    body = request(text, hidden_by)
     began = time.monotonic()
     hits = rig.engine("POST", f"{index}/_search?request_cache=false", body)["hits"]
     return time.monotonic() - began, hits

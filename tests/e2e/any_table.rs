@@ -44,7 +44,7 @@ async fn the_guide_goes_from_a_table_to_a_self_updating_index() {
     for command in &commands[1..4] {
         site.ok(command).await;
     }
-    let _follower = site.spawn(commands[4]);
+    let _server = site.spawn(&format!("{} --listen 0", commands[4]));
     assert_eq!(site.json("search products kettle").await["result_count"], 1);
     site.sql("UPDATE products SET name = 'Copper pan', description = '' WHERE name LIKE '%kettle'")
         .await;

@@ -4,6 +4,7 @@
 use std::collections::BTreeSet;
 
 use freshet_shared::message::{Envelope, Queue};
+use freshet_shared::settings::Settings;
 use yaml_rust2::{Yaml, YamlLoader};
 
 use crate::support::consumer_of;
@@ -81,6 +82,30 @@ fn every_queue_has_a_dead_letter_queue_a_capped_consumer_and_time_enough() {
 }
 
 #[test]
+fn serve_has_the_schedules_of_the_stack() {
+    let text = std::fs::read_to_string(in_checkout("template.yaml")).unwrap();
+    let parameters = &YamlLoader::load_from_str(&text).unwrap()[0]["Parameters"];
+    let mut lines = Vec::new();
+    for (name, parameter) in parameters.as_hash().unwrap() {
+        if let Some(job) = name.as_str().unwrap().strip_suffix("Schedule") {
+            let job = job
+                .replace("sCheck", "s_check")
+                .replace("eClean", "e_clean")
+                .to_lowercase();
+            lines.push(format!(
+                "schedules.{job} = {:?}",
+                parameter["Default"].as_str().unwrap()
+            ));
+        }
+    }
+    assert_eq!(lines.len(), 6);
+    let of_the_stack = Settings::parse(lines.join("\n").as_bytes())
+        .unwrap()
+        .schedules;
+    assert_eq!(of_the_stack, Settings::default().schedules);
+}
+
+#[test]
 fn each_role_allows_what_its_function_declares_and_no_more() {
     let resources = resources();
     let functions = Queue::ALL
@@ -137,6 +162,9 @@ fn each_role_allows_what_its_function_declares_and_no_more() {
         }
         let variables = &function["Environment"]["Variables"];
         if let Some(secret) = variables["FRESHET_SECRET"].as_str() {
+            want("secretsmanager:GetSecretValue", secret);
+        }
+        if let Some(secret) = variables["FRESHET_DATABASE_SECRET"].as_str() {
             want("secretsmanager:GetSecretValue", secret);
         }
         if variables["FRESHET_SETTINGS"].is_badvalue() {

@@ -14,6 +14,7 @@ pub mod rollback;
 pub mod schema_changes;
 mod store;
 mod tick;
+pub mod uninstall;
 
 use anyhow::Result;
 use async_trait::async_trait;

@@ -4,6 +4,7 @@
 mod clean;
 mod invalidate;
 mod scan;
+mod uninstall;
 
 use anyhow::Result;
 use async_trait::async_trait;
@@ -13,6 +14,7 @@ use freshet_shared::runtime::{Access, Delivery, Function};
 
 pub use self::clean::clean;
 use self::invalidate::{Flushed, Markers};
+pub use self::uninstall::OwnKeys;
 
 /// A scan has no ranges to fan out, so it continues itself. This bounds the chain in place of
 /// Lambda's own guard.

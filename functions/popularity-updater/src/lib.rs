@@ -16,6 +16,7 @@ mod scores;
 pub mod setup;
 mod statements;
 mod store;
+mod uninstall;
 mod write_order;
 
 use anyhow::Result;
@@ -31,6 +32,7 @@ use freshet_shared::source::plan;
 pub use self::catalog::Catalog;
 use self::params::Params;
 use self::scores::Scorer;
+pub use self::uninstall::ScoringTrigger;
 
 // The phases, in order. Their names are stored.
 const HISTOGRAM: &str = "histogram";

@@ -9,7 +9,7 @@ use freshet_shared::source::Table;
 use crate::catalog::Catalog;
 use crate::formula;
 
-const TRIGGER: &str = "freshet_popularity";
+pub(crate) const TRIGGER: &str = "freshet_popularity";
 
 #[derive(PartialEq)]
 enum TriggerState {

@@ -10,6 +10,8 @@ use freshet_shared::variables::Variables;
 use freshet_shared::{not_found, usage};
 use serde_json::{Value, json};
 
+use crate::fields::Fields;
+use crate::highlights;
 use crate::query::{Clauses, Search};
 use crate::response_cache::{ApiResult, CacheStatus, Entry};
 
@@ -34,14 +36,14 @@ pub async fn search(
     } else {
         hide_sensitive(&delivery.variables, collection, &mut clauses)?
     };
-    let request = page_request(collection, &clauses, search.page, search.page_size);
+    let mut request = search_request(delivery, collection, search, clauses).await?;
     let mut entry = Entry::new(
         delivery,
         collection,
         "search",
         &format!("{alias} {request}"),
     );
-    if search.is_about_tasks() {
+    if !search.may_be_cached() {
         entry.bypass();
     }
     if let Some(body) = entry.get().await {
@@ -50,9 +52,52 @@ pub async fn search(
             cache: CacheStatus::Hit,
         });
     }
-    let answer = search_alias(&*delivery.engine()?, collection, &alias, &request).await?;
-    let page = result_page(collection, &answer, search.page, search.page_size);
+    let engine = delivery.engine()?;
+    let mut answer = match search_alias(&engine, collection, &alias, &request).await {
+        Err(error) if highlights::met_a_long_text(&error) => {
+            request["highlight"]["fields"] = json!({});
+            search_alias(&engine, collection, &alias, &request).await?
+        }
+        other => other?,
+    };
+    let mut page = result_page(collection, &mut answer, search.page, search.page_size);
+    if search.wants_highlights {
+        let results = page.body["results"].as_array_mut().into_iter().flatten();
+        for (position, result) in results.enumerate() {
+            result["_highlights"] = highlights::of_hit(&answer["hits"]["hits"][position]);
+        }
+    }
+    if search.refinement.has_facets() {
+        page.body["facets"] = search.refinement.facets(&answer);
+    }
     Ok(entry.store(page.body, &page.identifiers).await)
+}
+
+/// Only a search that names fields asks the engine which there are.
+async fn search_request(
+    delivery: &Delivery,
+    collection: &Collection,
+    search: &Search,
+    mut clauses: Clauses,
+) -> Result<Value> {
+    let refinement = &search.refinement;
+    let fields = if refinement.is_empty() {
+        Fields::default()
+    } else {
+        Fields::of(delivery, collection).await?
+    };
+    refinement.add_clauses(collection, &fields, &mut clauses)?;
+    let mut request = page_request(collection, &clauses, search.page, search.page_size);
+    if let Some(sort) = request["sort"].as_array_mut() {
+        sort.splice(..0, refinement.sort(collection, &fields)?);
+    }
+    if refinement.has_facets() {
+        request["aggs"] = refinement.aggregations(collection, &fields)?;
+    }
+    if search.wants_highlights {
+        request["highlight"] = highlights::request(collection);
+    }
+    Ok(request)
 }
 
 /// One document, sensitive or not. It is never cached.
@@ -96,8 +141,8 @@ pub async fn related(
         .push(json!({"bool": {"should": alike, "minimum_should_match": 1}}));
 
     let request = page_request(collection, &clauses, 1, RELATED_DOCUMENTS);
-    let answer = search_alias(&engine, collection, &alias, &request).await?;
-    let mut page = result_page(collection, &answer, 1, RELATED_DOCUMENTS);
+    let mut answer = search_alias(&engine, collection, &alias, &request).await?;
+    let mut page = result_page(collection, &mut answer, 1, RELATED_DOCUMENTS);
     page.identifiers.push(identifier);
     Ok(entry.store(page.body, &page.identifiers).await)
 }
@@ -131,12 +176,14 @@ pub(crate) async fn search_alias(
     request: &Value,
 ) -> Result<Value> {
     let answer = engine.search_current(alias, request).await?;
-    answer.ok_or_else(|| {
-        not_found!(
-            "there is no index behind {alias} yet; run `freshet refresh {}`",
-            collection.name
-        )
-    })
+    answer.ok_or_else(|| no_index(collection, alias))
+}
+
+pub(crate) fn no_index(collection: &Collection, alias: &str) -> anyhow::Error {
+    not_found!(
+        "there is no index behind {alias} yet; run `freshet refresh {}`",
+        collection.name
+    )
 }
 
 /// Returns the alias to search. Neither way touches a score, so both give one order.
@@ -181,28 +228,29 @@ fn page_request(collection: &Collection, clauses: &Clauses, page: usize, size: u
     })
 }
 
-fn result_page(collection: &Collection, answer: &Value, page: usize, size: usize) -> ResultPage {
-    let hits = answer["hits"]["hits"].as_array().into_iter().flatten();
-    let documents: Vec<&Value> = hits.map(|hit| &hit["_source"]).collect();
+/// It takes the documents out of `answer`, since copying them would cost more than all else here.
+fn result_page(
+    collection: &Collection,
+    answer: &mut Value,
+    page: usize,
+    size: usize,
+) -> ResultPage {
     let count = answer["hits"]["total"]["value"].as_u64().unwrap_or(0);
-    let results: Vec<_> = documents
-        .iter()
-        .map(|document| public_form(collection, (*document).clone()))
-        .collect();
-    let body = json!({
+    let mut results = Vec::new();
+    let mut identifiers = Vec::new();
+    for hit in answer["hits"]["hits"].as_array_mut().into_iter().flatten() {
+        let document = hit["_source"].take();
+        identifiers.extend(collection.identifier_of(&document));
+        results.push(public_form(collection, document));
+    }
+    let mut body = json!({
         "result_count": count,
         "page_count": count.div_ceil(size as u64),
         "page_size": size,
         "page": page,
-        "results": results,
     });
-    ResultPage {
-        body,
-        identifiers: documents
-            .iter()
-            .filter_map(|document| collection.identifier_of(document))
-            .collect(),
-    }
+    body["results"] = results.into();
+    ResultPage { body, identifiers }
 }
 
 fn public_form(collection: &Collection, mut document: Value) -> Value {

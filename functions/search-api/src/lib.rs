@@ -5,9 +5,13 @@
 
 mod compat;
 mod documents;
+mod fields;
 pub mod function_url;
+mod highlights;
+pub mod openapi;
 pub mod pool;
 mod query;
+mod refinement;
 mod response_cache;
 pub mod routes;
 
@@ -17,6 +21,7 @@ use freshet_shared::runtime::Access;
 #[doc(hidden)]
 pub use self::compat::*;
 pub use self::documents::{related, search, show, stats};
+pub use self::fields::{FieldKind, filterable_fields};
 pub use self::query::Search;
 pub use self::response_cache::{ApiResult, CacheStatus, Entry};
 

@@ -8,6 +8,8 @@ use freshet_shared::settings::Collection;
 use freshet_shared::usage;
 use serde_json::{Value, json};
 
+use crate::refinement::Refinement;
+
 const MAX_QUERY_CHARACTERS: usize = 200;
 const MAX_PAGE_SIZE: usize = 500;
 const MAX_DEPTH: usize = 10_000;
@@ -25,6 +27,9 @@ pub struct Search {
     filters: BTreeMap<String, Vec<String>>,
     exclusions: BTreeMap<String, Vec<String>>,
     by_authority: bool,
+    last_word_is_unfinished: bool,
+    pub(crate) refinement: Refinement,
+    pub(crate) wants_highlights: bool,
     pub(crate) include_sensitive: bool,
     pub(crate) page: usize,
     pub(crate) page_size: usize,
@@ -42,11 +47,7 @@ impl Search {
             ..Search::default()
         };
         let profile = collection.shape.search_profile(collection);
-        let mut filters = vec!["fingerprints"];
-        filters.extend(collection.source_field.as_deref());
-        filters.extend(collection.pool.topic_field.as_deref());
-        filters.extend(profile.filter_fields);
-        filters.extend(collection.filter_fields.iter().map(String::as_str));
+        let filters = listed_filter_fields(collection);
         let mut fields: Vec<&str> = collection.text_fields.iter().map(String::as_str).collect();
         fields.extend(profile.single_fields);
         let given = |wanted: &str| parameters.iter().any(|(name, _)| name == wanted);
@@ -85,6 +86,12 @@ impl Search {
                         .fields
                         .insert(field.into(), bounded(name, value)?.into());
                 }
+                // These come last, so that a collection's own field of such a name keeps its meaning.
+                ("filter", _) => search.refinement.add_filter(value)?,
+                ("sort", _) => search.refinement.add_sort(value)?,
+                ("facet", _) => search.refinement.add_facets(value)?,
+                ("highlight", _) => search.wants_highlights = flag(name, value)?,
+                ("prefix", _) => search.last_word_is_unfinished = flag(name, value)?,
                 _ => {}
             }
         }
@@ -97,17 +104,30 @@ impl Search {
         Ok(search)
     }
 
-    /// Keeps only the documents that have this value, or another one given for the same field.
-    pub fn add_filter(&mut self, collection: &Collection, field: &str, value: &str) {
-        self.filters
-            .entry(collection.exact_field(field))
-            .or_default()
-            .push(value.to_owned());
+    /// As the parameter `filter`, even if the collection has a field of that name.
+    pub fn add_filter(&mut self, filter: &str) -> Result<()> {
+        self.refinement.add_filter(filter)
     }
 
-    /// The end of a task invalidates nothing, so such a search is never cached.
-    pub(crate) fn is_about_tasks(&self) -> bool {
-        self.has_task.is_some()
+    /// The same for `sort`.
+    pub fn add_sort(&mut self, fields: &str) -> Result<()> {
+        self.refinement.add_sort(fields)
+    }
+
+    /// The same for `facet`.
+    pub fn add_facets(&mut self, fields: &str) -> Result<()> {
+        self.refinement.add_facets(fields)
+    }
+
+    /// The same for `highlight`.
+    pub fn add_highlights(&mut self) {
+        self.wants_highlights = true;
+    }
+
+    /// The end of a task invalidates nothing. Nor does the moderation of a document that is counted
+    /// in a facet and is not on the page.
+    pub(crate) fn may_be_cached(&self) -> bool {
+        self.has_task.is_none() && !self.refinement.has_facets()
     }
 
     fn set_text(&mut self, text: &str) -> Result<()> {
@@ -163,6 +183,21 @@ impl Search {
         clauses
     }
 
+    /// The text with any ending to its last word. `None` where that word is quoted or excluded.
+    fn unfinished_query(&self, profile: &SearchProfile, fields: &[&str]) -> Option<Value> {
+        let (finished, last) = self.text.rsplit_once(' ').unwrap_or(("", &self.text));
+        if !self.last_word_is_unfinished || last.starts_with('-') || last.contains('"') {
+            return None;
+        }
+        let ending =
+            json!({"query": last, "fields": fields, "type": "bool_prefix", "operator": "and"});
+        let mut must = vec![json!({"multi_match": ending})];
+        if !finished.is_empty() {
+            must.push(text_query(profile, finished, fields));
+        }
+        Some(json!({"bool": {"must": must}}))
+    }
+
     fn add_text_clauses(
         &self,
         collection: &Collection,
@@ -181,13 +216,29 @@ impl Search {
             .iter()
             .map(|name| collection.shape.searched_field(name))
             .collect();
-        clauses.must.push(text_query(profile, &self.text, &fields));
+        let as_typed = text_query(profile, &self.text, &fields);
+        clauses
+            .must
+            .push(match self.unfinished_query(profile, &fields) {
+                Some(unfinished) => json!({"bool": {"should": [as_typed, unfinished]}}),
+                None => as_typed,
+            });
         if let Some(field) = profile.boosted_field {
             let mut boosted = text_query(profile, &self.text.replace('"', ""), &[field]);
             boosted["simple_query_string"]["boost"] = profile.boost.into();
             clauses.should.push(boosted);
         }
     }
+}
+
+/// The fields that are parameters under their own names.
+pub(crate) fn listed_filter_fields(collection: &Collection) -> Vec<&str> {
+    let mut filters = vec!["fingerprints"];
+    filters.extend(collection.source_field.as_deref());
+    filters.extend(collection.pool.topic_field.as_deref());
+    filters.extend(collection.shape.search_profile(collection).filter_fields);
+    filters.extend(collection.filter_fields.iter().map(String::as_str));
+    filters
 }
 
 fn text_query(profile: &SearchProfile, text: &str, fields: &[&str]) -> Value {

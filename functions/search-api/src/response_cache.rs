@@ -54,7 +54,7 @@ impl Entry {
             cache: delivery.cache().inspect_err(warn).ok().flatten(),
             collection: collection.name.clone(),
             name: format!("{route}:{}", hex::encode(&sha256(request)[..16])),
-            ttl_seconds: delivery.settings.cache.ttl_seconds,
+            ttl_seconds: delivery.settings.cache_seconds(collection),
             read_began: Instant::now(),
         }
     }

@@ -3,12 +3,12 @@
 use anyhow::Result;
 use freshet_shared::fault::Fault;
 use freshet_shared::runtime::Delivery;
-use freshet_shared::settings::Collection;
+use freshet_shared::settings::{Collection, Settings};
 use freshet_shared::{not_found, usage};
 use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
 
-use crate::{ApiResult, CacheStatus, Search, documents, pool};
+use crate::{ApiResult, CacheStatus, Search, documents, openapi, pool};
 
 /// An HTTP request, from whatever server took it.
 pub struct Request<'a> {
@@ -69,8 +69,8 @@ impl Response {
         }
     }
 
-    /// Only a `Fault` is shown to the caller.
-    fn of_error(error: &anyhow::Error) -> Self {
+    /// Only a `Fault` is shown to the caller. Any other error is logged.
+    pub fn of_error(error: &anyhow::Error) -> Self {
         let with_detail = |status, detail: &str| Self::uncached(status, json!({"detail": detail}));
         match Fault::of(error) {
             Some(Fault::Usage(detail)) => with_detail(400, detail),
@@ -84,22 +84,34 @@ impl Response {
     }
 }
 
+/// The collection whose routes a path is among. Of two that fit, the one with the longer path wins.
+pub fn collection_at<'a>(settings: &'a Settings, path: &str) -> Option<&'a Collection> {
+    let collections = settings.collections.values();
+    let fitting = collections.filter_map(|each| Some((each, rest_under(each, path)?.len())));
+    fitting
+        .min_by_key(|(_, rest)| *rest)
+        .map(|(collection, _)| collection)
+}
+
+/// What follows the collection's `routes.path`, with no slash at its ends.
+fn rest_under<'a>(collection: &Collection, path: &'a str) -> Option<&'a str> {
+    let base = collection.routes.path.trim_end_matches('/');
+    match path.trim_end_matches('/').strip_prefix(base)? {
+        "" => Some(""),
+        rest => rest.strip_prefix('/'),
+    }
+}
+
 async fn route(delivery: &Delivery, request: &Request<'_>) -> Result<Response> {
     let unknown = || not_found!("there is no route {} {}", request.method, request.path);
-    let path = format!("{}/", request.path.trim_end_matches('/'));
-    let rest_under = |collection: &Collection| {
-        path.strip_prefix(collection.routes.path.trim_end_matches('/'))?
-            .strip_prefix('/')
-    };
-    // Of two collections whose paths both fit, the longer path wins.
-    let fitting = delivery
-        .settings
-        .collections
-        .values()
-        .filter_map(|collection| Some((collection, rest_under(collection)?)));
-    let (collection, rest) = fitting
-        .min_by_key(|(_, rest)| rest.len())
-        .ok_or_else(unknown)?;
+    if request.method == "GET" && request.path == openapi::PATH {
+        return Ok(Response::uncached(
+            200,
+            openapi::describe(&delivery.settings),
+        ));
+    }
+    let collection = collection_at(&delivery.settings, request.path).ok_or_else(unknown)?;
+    let rest = rest_under(collection, request.path).unwrap_or_default();
 
     let segments: Vec<_> = rest
         .split_terminator('/')

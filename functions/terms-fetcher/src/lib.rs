@@ -10,7 +10,7 @@ use freshet_shared::message::{Message, Queue, Request, RunKind, Start};
 use freshet_shared::runtime::{Access, Delivery, Function};
 use freshet_shared::terms::{TermList, check_not_halved};
 
-pub use self::source::fetch;
+pub use self::source::{fetch, fetch_for};
 
 /// The function behind the terms queue.
 pub struct TermsFetcher;
@@ -69,14 +69,23 @@ async fn start<Options: Clone>(
     wrap: fn(Start<Options>) -> Message,
 ) -> Result<()> {
     let collections = delivery.requested_collections(request)?;
-    let list = fetch(delivery).await;
+    let mut fetched = None;
     for collection in collections {
+        // A real list is the same for all, and is read once.
+        let list = match fetched
+            .take()
+            .filter(|_| source::is_set(&delivery.variables))
+        {
+            Some(list) => list,
+            None => fetch_for(delivery, collection).await,
+        };
         let collection = collection.name.clone();
         let name = delivery.request_name(request);
         let stored = match &list {
             Ok(list) => store(delivery, &collection, list, allow_shorter).await,
             Err(error) => Err(freshet_shared::refused!("{error:#}")),
         };
+        fetched = Some(list);
         let message = match stored {
             Ok(terms) => wrap(Start {
                 collection,

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use freshet_shared::runtime::Services;
+use freshet_shared::settings::Collection;
 use freshet_shared::terms::{MAX_BYTES, TermList};
 use freshet_shared::variables::Variables;
 use freshet_shared::waiting::backoff;
@@ -16,23 +17,39 @@ pub(crate) fn is_set(variables: &Variables) -> bool {
     variables.get(VARIABLE).is_some()
 }
 
-/// Reads and checks the list. With no source set, it gives the mock terms where those are allowed.
+/// Reads and checks the list. With no source set, the setting `mock_terms` decides.
 pub async fn fetch(services: &Services) -> Result<TermList> {
-    let Some(source) = services.variables.get(VARIABLE) else {
-        if !services
-            .variables
-            .flag("FRESHET_USE_MOCK_TERMS", !services.is_deployed())?
-        {
-            return Err(refused!(
-                "no terms list is set; give the stack SensitiveTermsUrl, or UseMockTerms=true for \
-                 a trial"
-            ));
-        }
-        tracing::warn!(
-            "{VARIABLE} is not set, so three harmless mock terms stand in for a real list"
-        );
-        return Ok(TermList::mock());
-    };
+    match services.variables.get(VARIABLE) {
+        Some(source) => read(services, source).await,
+        None if services.settings.mock_terms => mock_terms(services),
+        None => Ok(TermList::empty()),
+    }
+}
+
+/// The same, by the collection's own `mock_terms`.
+pub async fn fetch_for(services: &Services, collection: &Collection) -> Result<TermList> {
+    match services.variables.get(VARIABLE) {
+        Some(source) => read(services, source).await,
+        None if services.settings.uses_mock_terms(collection) => mock_terms(services),
+        None => Ok(TermList::empty()),
+    }
+}
+
+fn mock_terms(services: &Services) -> Result<TermList> {
+    let are_allowed = services
+        .variables
+        .flag("FRESHET_USE_MOCK_TERMS", !services.is_deployed())?;
+    if !are_allowed {
+        return Err(refused!(
+            "no terms list is set; give the stack SensitiveTermsUrl, or UseMockTerms=true for \
+             a trial, or set mock_terms = false to go without"
+        ));
+    }
+    tracing::warn!("{VARIABLE} is not set, so three harmless mock terms stand in for a real list");
+    Ok(TermList::mock())
+}
+
+async fn read(services: &Services, source: &str) -> Result<TermList> {
     let bytes = match source
         .split_once("://")
         .map(|(scheme, rest)| (scheme.to_ascii_lowercase(), rest))

@@ -18,11 +18,13 @@ use crate::stack;
 
 pub const DEFAULT_SETTINGS: &str = "freshet.toml";
 
+#[derive(Clone)]
 pub enum Mode {
     Embedded(Arc<Channels>),
     Deployed(Arc<SqsBus>),
 }
 
+#[derive(Clone)]
 pub struct App {
     pub services: Arc<Services>,
     pub mode: Mode,
@@ -82,6 +84,11 @@ impl App {
         Ok(())
     }
 
+    /// Where this database's terms lists are kept, if any are. It needs `require_schema`.
+    pub fn state_folder(&self) -> Option<PathBuf> {
+        self.folder.path("").ok().filter(|path| path.exists())
+    }
+
     /// The settings as their file has them now. `None` if they came from no file.
     pub fn read_settings_again(&self) -> Option<Result<Settings>> {
         self.settings_path
@@ -103,7 +110,7 @@ impl App {
     }
 }
 
-fn read_settings(path: Option<&Path>) -> Result<Settings> {
+pub fn read_settings(path: Option<&Path>) -> Result<Settings> {
     let Some(path) = path else {
         return Settings::parse(b"");
     };

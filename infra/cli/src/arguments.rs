@@ -1,5 +1,6 @@
 //! The command line. Pure. `docs/commands.md` is made from its help texts.
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
@@ -40,8 +41,25 @@ pub struct Arguments {
     pub command: Command,
 }
 
+impl Arguments {
+    /// What to run after the settings file has changed.
+    pub fn for_restart(self) -> Self {
+        match self.command {
+            Command::Up(up) => Self {
+                command: Command::Serve(up.serve),
+                ..self
+            },
+            _ => self,
+        }
+    }
+}
+
 #[derive(Subcommand)]
 pub enum Command {
+    /// Go from a table to a search box: init, migrate, triggers, refresh and serve; run again, it resumes
+    Up(Up),
+    /// Follow changes, run the schedules, and serve searches, metrics and the console
+    Serve(Serve),
     /// Write a commented freshet.toml, or add a collection to it
     Init(Init),
     /// Create or upgrade schema freshet
@@ -120,6 +138,14 @@ pub enum Command {
         #[arg(value_name = "ID")]
         identifier: String,
     },
+    /// Say why a row is or is not in searches, with its document from Postgres and from the index
+    Explain {
+        #[arg(help = COLLECTION)]
+        collection: String,
+        /// The row's public identifier, or its key
+        #[arg(value_name = "ID", allow_negative_numbers = true)]
+        identifier: String,
+    },
     /// Drop cached responses
     #[command(subcommand)]
     Cache(Cache),
@@ -153,11 +179,49 @@ pub enum Command {
     /// List or send again the messages that were given up on
     #[command(subcommand)]
     Dlq(Dlq),
+    /// List the triggers, schema, indices and Redis keys that freshet made
+    Uninstall {
+        /// Also remove them
+        #[arg(long)]
+        yes: bool,
+    },
     /// Print a completion script for a shell
     Completions {
         /// The shell to complete for
         shell: clap_complete::Shell,
     },
+}
+
+#[derive(Args)]
+pub struct Up {
+    /// The table or view to index
+    #[arg(long)]
+    pub table: String,
+    /// Its key, for a view or a table with no unique index
+    #[arg(long, value_name = "A,B", value_delimiter = ',')]
+    pub key: Vec<String>,
+    /// Also show the rows that foreign keys lead to, as album.artist; may be repeated
+    #[arg(long, value_name = "PATH")]
+    pub include: Vec<String>,
+    #[command(flatten)]
+    pub serve: Serve,
+}
+
+#[derive(Args)]
+pub struct Serve {
+    /// Where to listen, as IP:PORT or as a port of 127.0.0.1
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:7420", value_parser = listen_address)]
+    pub listen: SocketAddr,
+}
+
+fn listen_address(text: &str) -> Result<SocketAddr, &'static str> {
+    let port = text.strip_prefix("localhost:").unwrap_or(text);
+    match port.parse() {
+        Ok(port) => Ok(SocketAddr::from(([127, 0, 0, 1], port))),
+        Err(_) => text
+            .parse()
+            .map_err(|_| "write it like 127.0.0.1:7420, 0.0.0.0:8080 or [::1]:7420"),
+    }
 }
 
 #[derive(Args)]
@@ -176,7 +240,7 @@ pub struct Init {
     pub from_pgsync: Option<PathBuf>,
 }
 
-#[derive(Args)]
+#[derive(Args, Default)]
 pub struct Refresh {
     #[arg(help = COLLECTION)]
     pub collection: String,
@@ -273,12 +337,21 @@ pub enum Action {
 pub struct Search {
     #[arg(help = COLLECTION)]
     pub collection: String,
-    /// Words; "quotes" make a phrase, and -word excludes one
+    /// Words; "quotes" make a phrase, and -word excludes one. With none, everything matches
     #[arg(allow_hyphen_values = true)]
-    pub query: String,
-    /// Only documents with this value, in a field or at a dotted path; may be repeated
+    pub query: Option<String>,
+    /// Only documents with this value; also FIELD=LOW..HIGH, and != < <= > >=; may be repeated
     #[arg(long, value_name = "FIELD=VALUE")]
     pub filter: Vec<String>,
+    /// Order by this field, or descending by -FIELD; may be repeated
+    #[arg(long, value_name = "FIELD", allow_hyphen_values = true)]
+    pub sort: Vec<String>,
+    /// Count the commonest values of this field; may be repeated
+    #[arg(long, value_name = "FIELD")]
+    pub facet: Vec<String>,
+    /// Show the parts of each document that matched
+    #[arg(long)]
+    pub highlight: bool,
     /// Also show sensitive documents
     #[arg(long)]
     pub include_sensitive: bool,

@@ -38,7 +38,7 @@ fn main() -> ExitCode {
         .as_ref()
         .is_err_and(anyhow::Error::is::<commands::SettingsChanged>)
     {
-        outcome = run(arguments::Arguments::parse());
+        outcome = run(arguments::Arguments::parse().for_restart());
     }
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

@@ -27,6 +27,7 @@ has() {
     postgresql) postgres_bin ;;
     postgresql-client) command -v psql ;;
     default-jre-headless) java_home ;;
+    chromium-driver) command -v chromedriver ;;
     maven) command -v mvn ;;
     procps) command -v ps ;;
     build-essential) command -v cc ;;

@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 
+use crate::metrics::Event;
 use crate::postgres::{Postgres, Session};
 use crate::runtime::Delivery;
 use crate::store::indices::Index;
@@ -56,6 +57,11 @@ pub(super) async fn announce_end(
     if run.dry_run {
         return Ok(());
     }
+    delivery.report(Event::RunEnded {
+        collection: &run.collection,
+        kind: run.kind,
+        state: state.name(),
+    });
     delivery.queues().notify(run.summary(state, report)).await
 }
 

@@ -7,7 +7,7 @@ use tokio_postgres::error::SqlState;
 use super::{Database, LockRetry, Session, error};
 use crate::{deadline, refused, usage};
 
-const MIGRATIONS: [(&str, &str); 11] = [
+const MIGRATIONS: [(&str, &str); 12] = [
     (
         "V1__ledger",
         include_str!("../../migrations/V1__ledger.sql"),
@@ -49,9 +49,13 @@ const MIGRATIONS: [(&str, &str); 11] = [
         "V11__following",
         include_str!("../../migrations/V11__following.sql"),
     ),
+    (
+        "V12__schedules",
+        include_str!("../../migrations/V12__schedules.sql"),
+    ),
 ];
 
-/// The migrations that this code cannot work without. Later ones only make it faster.
+/// The migrations that this code cannot work without. Only `serve` needs the later ones.
 const NEEDED: usize = 11;
 
 /// The migrations that `status` needs.
@@ -192,6 +196,15 @@ pub(crate) async fn is_being_restored(session: &Session) -> Result<bool> {
                 SELECT FROM pg_stat_activity
                 WHERE datname = current_database() AND application_name = 'pg_restore')";
     session.value(sql, &[]).await
+}
+
+/// Whether a migration creates a table or a function of this name in the schema.
+pub(super) fn creates(name: &str) -> bool {
+    let is_part_of_a_name = |letter: char| letter.is_alphanumeric() || "_.".contains(letter);
+    let mut names = MIGRATIONS
+        .iter()
+        .flat_map(|(_, sql)| sql.split(|letter| !is_part_of_a_name(letter)));
+    name == "migrations" || names.any(|each| each.strip_prefix("freshet.") == Some(name))
 }
 
 /// The id that tells this database from any but its own copies.

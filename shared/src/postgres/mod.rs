@@ -9,6 +9,7 @@ mod guard;
 mod locks;
 pub mod migrate;
 mod params;
+pub mod removal;
 mod session;
 mod transaction;
 

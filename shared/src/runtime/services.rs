@@ -10,7 +10,7 @@ use anyhow::Result;
 
 #[cfg(feature = "redis")]
 use crate::cache::Cache;
-use crate::metrics;
+use crate::metrics::{self, Event};
 #[cfg(feature = "postgres")]
 use crate::postgres::{Database, Session};
 #[cfg(feature = "search")]
@@ -20,6 +20,8 @@ use crate::settings::Settings;
 use crate::terms::MatcherCache;
 use crate::transport::{MessageSender, ObjectStore};
 use crate::variables::Variables;
+
+type Observer = Box<dyn Fn(Event<'_>) + Send + Sync>;
 
 /// What lasts from one delivery to the next. It is made anew when the settings or secrets change.
 pub struct Services {
@@ -31,6 +33,7 @@ pub struct Services {
     pub(super) objects: Arc<dyn ObjectStore>,
     clients: Clients,
     made_at: SystemTime,
+    observer: OnceLock<Observer>,
 }
 
 #[derive(Default)]
@@ -66,6 +69,7 @@ impl Services {
             objects,
             clients: Clients::default(),
             made_at: SystemTime::now(),
+            observer: OnceLock::new(),
         })
     }
 
@@ -84,6 +88,18 @@ impl Services {
     pub fn publish(&self, collection: &str, values: &[(&str, i64)]) {
         if let Some(stack) = self.variables.get("FRESHET_STACK_NAME") {
             metrics::publish(stack, collection, values);
+        }
+    }
+
+    /// Has `observer` called for each later event. Only the first observer counts.
+    pub fn observe(&self, observer: impl Fn(Event<'_>) + Send + Sync + 'static) {
+        let _ = self.observer.set(Box::new(observer));
+    }
+
+    /// Tells the observer, if there is one.
+    pub fn report(&self, event: Event<'_>) {
+        if let Some(observer) = self.observer.get() {
+            observer(event);
         }
     }
 

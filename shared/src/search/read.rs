@@ -120,27 +120,40 @@ impl Engine {
                  list fewer text_fields, or raise indices.query.bool.max_clause_count"
             ));
         }
-        if reply.status == 400
-            && memchr::memmem::find(&reply.body, b"failed to create query").is_some()
-        {
+        let complains_of = |text: &str| {
+            reply.status == 400 && memchr::memmem::find(&reply.body, text.as_bytes()).is_some()
+        };
+        if complains_of("failed to create query") || complains_of("failed to parse date") {
             return Err(usage!(
                 "a value does not fit the type of its field ({}); correct the filter",
                 reply.error()
             ));
         }
+        if complains_of("nested sort") {
+            return Err(usage!(
+                "a field of a nested table has no order; sort by another"
+            ));
+        }
         reply.parse_if_found()
     }
 
-    /// Whether the index has a field at this dotted path whose values can be searched.
-    pub async fn has_searchable_field(&self, index: &str, field: &str) -> Result<bool> {
-        let path = format!("{}/_field_caps?fields={}", segment(index), segment(field));
-        let answer: Value = self
-            .request(Method::GET, &path, None)
-            .await?
-            .parse_if_found()?
-            .unwrap_or_default();
-        let mut types = answer["fields"][field].as_object().into_iter().flatten();
-        Ok(types.any(|(_, capabilities)| capabilities["searchable"] == true))
+    /// The type of each field that can be searched, by its dotted path. `None` where the index is
+    /// missing.
+    pub async fn field_types(&self, index: &str) -> Result<Option<BTreeMap<String, String>>> {
+        let path = format!("{}/_field_caps?fields=*", segment(index));
+        let reply = self.request(Method::GET, &path, None).await?;
+        let Some(answer) = reply.parse_if_found::<Value>()? else {
+            return Ok(None);
+        };
+        let mut types = BTreeMap::new();
+        for (field, by_type) in answer["fields"].as_object().into_iter().flatten() {
+            for (name, capabilities) in by_type.as_object().into_iter().flatten() {
+                if capabilities["searchable"] == true {
+                    types.insert(field.clone(), name.clone());
+                }
+            }
+        }
+        Ok(Some(types))
     }
 
     /// `None` where the index is missing.

@@ -5,8 +5,9 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use serde::Deserialize;
 
-use super::{Contents, Include, Pool, Popularity, names, within};
+use super::{Contents, Include, MAX_CACHE_SECONDS, Pool, Popularity, names, within};
 use crate::document::DocumentShape;
+use crate::document::columns::language;
 use crate::usage;
 
 /// One table or view, its index and its routes. `docs/settings.md` gives each default.
@@ -48,6 +49,12 @@ pub struct Collection {
     pub row_security: bool,
     /// The fields that are searched, and scanned for sensitive terms.
     pub text_fields: Vec<String>,
+    /// The language whose word forms a search of `text_fields` takes for one another.
+    pub language: Option<String>,
+    /// In place of the setting of that name for the whole file.
+    pub mock_terms: Option<bool>,
+    /// In place of `cache.ttl_seconds`.
+    pub cache_seconds: Option<u64>,
     /// The field that `exempt_sources` and the stats go by.
     pub source_field: Option<String>,
     /// The field that a rule or a reprocess for one provider goes by.
@@ -105,6 +112,9 @@ impl Default for Collection {
             filter: None,
             row_security: false,
             text_fields: Vec::new(),
+            language: None,
+            mock_terms: None,
+            cache_seconds: None,
             source_field: None,
             provider_field: None,
             provider_flag: None,
@@ -244,6 +254,15 @@ impl Collection {
         !self.include.is_empty() || self.base_tables.iter().any(|base| !base.on.is_empty())
     }
 
+    /// Whether it includes a table at this dotted path.
+    pub fn includes(&self, path: &str) -> bool {
+        let mut steps = path.split('.');
+        let deepest = steps.try_fold(&self.include, |tables, step| {
+            Some(tables.get(step)?.contents().include)
+        });
+        deepest.is_some()
+    }
+
     /// The document field that holds the key.
     pub fn key_field(&self) -> &'static str {
         self.shape.key_field()
@@ -368,6 +387,14 @@ impl Collection {
         if self.table.is_empty() {
             return Err(usage!("set table, or name a preset"));
         }
+        if let Some(name) = &self.language {
+            language::check(name)?;
+        }
+        within(
+            "cache_seconds",
+            self.cache_seconds.unwrap_or(1),
+            1..=MAX_CACHE_SECONDS,
+        )?;
         within("index.shards", self.index.shards.unwrap_or(1), 1..=1024)?;
         within("index.replicas", self.index.replicas, 0..=64)?;
         within(
@@ -416,11 +443,13 @@ impl Collection {
     }
 
     fn validate_contents(&self) -> Result<()> {
-        let has_own_contents =
-            !self.fields.is_empty() || !self.include.is_empty() || self.write_nulls;
+        let has_own_contents = !self.fields.is_empty()
+            || !self.include.is_empty()
+            || self.write_nulls
+            || self.language.is_some();
         if has_own_contents && self.shape.fixed_columns().is_some() {
             return Err(usage!(
-                "fields, include and write_nulls need shape = \"columns\""
+                "fields, include, language and write_nulls need shape = \"columns\""
             ));
         }
         if let Some(base) = self

@@ -7,6 +7,7 @@ mod include;
 mod jobs;
 mod lines;
 mod names;
+mod schedules;
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
@@ -23,10 +24,13 @@ pub(crate) use self::include::Contents;
 pub use self::include::Include;
 pub use self::jobs::{Metric, Pool, Popularity};
 pub use self::lines::SettingLines;
+pub use self::schedules::{Schedule, Schedules};
 #[doc(hidden)]
 pub use crate::compat::settings::*;
 use crate::document::PRESETS;
 use crate::usage;
+
+const MAX_CACHE_SECONDS: u64 = 366 * 86_400;
 
 /// All of `freshet.toml`, checked and with its defaults filled in. `docs/settings.md` gives those.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -46,6 +50,10 @@ pub struct Settings {
     pub reprocess_on_change: bool,
     /// How long a source must stay as it is before `sync --follow` or a stack follows its change.
     pub schema_settle_seconds: u64,
+    /// Whether three harmless terms stand in where no list is set. Otherwise no text is sensitive.
+    pub mock_terms: bool,
+    /// When `freshet serve` starts each job.
+    pub schedules: Schedules,
     /// The size and number of bulk requests.
     pub bulk: Bulk,
     /// The response cache.
@@ -70,6 +78,8 @@ impl Default for Settings {
             reprocess_workers: 2,
             reprocess_on_change: true,
             schema_settle_seconds: 5,
+            mock_terms: true,
+            schedules: Schedules::default(),
             bulk: Bulk {
                 request_bytes: 4 << 20,
                 max_in_flight: 4,
@@ -207,6 +217,16 @@ impl Settings {
         })
     }
 
+    /// Whether the mock terms stand in for the collection's list, where none is set.
+    pub fn uses_mock_terms(&self, collection: &Collection) -> bool {
+        collection.mock_terms.unwrap_or(self.mock_terms)
+    }
+
+    /// How long the collection's responses are cached.
+    pub fn cache_seconds(&self, collection: &Collection) -> u64 {
+        collection.cache_seconds.unwrap_or(self.cache.ttl_seconds)
+    }
+
     fn validate(&self) -> Result<()> {
         within("range_rows", self.range_rows, 1..=1_000_000)?;
         within("max_row_bytes", self.max_row_bytes, 1024..=1 << 30)?;
@@ -222,7 +242,7 @@ impl Settings {
         within(
             "cache.ttl_seconds",
             self.cache.ttl_seconds,
-            1..=366 * 86_400,
+            1..=MAX_CACHE_SECONDS,
         )?;
         let mut owners = BTreeMap::new();
         for collection in self.collections.values() {
@@ -337,6 +357,10 @@ mod tests {
             ("wrokers = 1", "wrokers"),
             ("[collections.image.index]\nshard = 1", "shard"),
             ("workers = 0", "from 1 to 64"),
+            ("schedules.verify = 'weekly'", "rate(6 hours)"),
+            ("[collections.x]\ntable = 't'\nlanguage = 'en'", "english"),
+            ("[collections.image]\nlanguage = 'english'", "shape"),
+            ("[defaults]\ncache_seconds = 0", "cache_seconds"),
             ("[collections.x]\npreset = 'video'", "audio, image"),
             ("[collections.x]\nkey = 'id'", "table"),
             ("[collections.image]\nalias = 'A*'", "A*"),

@@ -171,6 +171,7 @@ impl SourceQuery {
             filter,
             text_fields,
             filter_fields,
+            language,
             index,
             ..
         } = &self.collection;
@@ -180,7 +181,7 @@ impl SourceQuery {
             include,
         } = self.collection.contents();
         let all = format!(
-            "{table} {key} {identifier} {filter:?} {text_fields:?} {filter_fields:?} {columns:?} {fields:?} {include:?} {:?}",
+            "{table} {key} {identifier} {filter:?} {text_fields:?} {filter_fields:?} {columns:?} {fields:?} {include:?} {language:?} {:?}",
             index.custom
         );
         format!("{:016x}", xxh3_64(all.as_bytes()))

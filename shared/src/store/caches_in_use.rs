@@ -36,7 +36,8 @@ impl CacheService {
         }
     }
 
-    fn is_set(self, variables: &Variables) -> bool {
+    /// Whether `variables` name it.
+    pub fn is_set(self, variables: &Variables) -> bool {
         self.variables()
             .iter()
             .any(|name| variables.get(name).is_some())

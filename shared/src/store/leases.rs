@@ -10,6 +10,7 @@ use chrono::{DateTime, Utc};
 use tokio::task::JoinHandle;
 use tokio::time::sleep;
 
+use super::ranges::TABLE as RANGES;
 use crate::postgres::{Database, Postgres, Session};
 use crate::waiting::{Wait, backoff};
 
@@ -154,6 +155,18 @@ impl Drop for Lease {
             }
         });
     }
+}
+
+/// Whether a living worker has a range of the run in hand, or its next step.
+pub async fn is_any_held_for_run(session: &Session, run: i64) -> Result<bool> {
+    let sql = format!(
+        "SELECT EXISTS (
+            SELECT FROM freshet.leases WHERE expires_at > clock_timestamp() AND (
+                name = 'run ' || $1 OR EXISTS (
+                    SELECT FROM {RANGES}
+                    WHERE run_id = $1 AND id = substring(name FROM '^range (\\d+)$')::int8)))"
+    );
+    session.value(&sql, &[&run]).await
 }
 
 async fn pause(postgres: &Postgres, name: &str, wait: &mut Wait) -> Result<()> {

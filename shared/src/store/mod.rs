@@ -24,6 +24,7 @@ pub mod refusals;
 pub(crate) mod requests;
 pub(crate) mod rules;
 pub(crate) mod runs;
+pub mod schedules;
 pub mod schema_changes;
 pub mod skipped_changes;
 pub mod source_states;

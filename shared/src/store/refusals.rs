@@ -3,7 +3,7 @@
 
 use anyhow::Result;
 
-use crate::postgres::Session;
+use crate::postgres::{Row, Session};
 use crate::refusal::Refusal;
 
 /// A longer key would not fit in the table's index. The engine takes none that is so long.
@@ -104,13 +104,25 @@ pub async fn first(session: &Session, index: i64, limit: i64) -> Result<Vec<Refu
                       to_jsonb(refusals) @> '{\"is_indexed\": true}' AS is_indexed
                FROM freshet.refusals WHERE index_id = $1 ORDER BY key LIMIT $2";
     let rows = session.rows(sql, &[&index, &limit]).await?;
-    let refusals = rows.iter().map(|row| Refusal {
+    Ok(rows.iter().map(refusal_of).collect())
+}
+
+/// The refusal of one key.
+pub async fn find(session: &Session, index: i64, key: &str) -> Result<Option<Refusal>> {
+    let sql = "
+        SELECT key, reason, field, is_indexed FROM freshet.refusals
+        WHERE index_id = $1 AND key = left($2, $3)";
+    let row = session.first(sql, &[&index, &key, &KEY_CHARACTERS]).await?;
+    Ok(row.as_ref().map(refusal_of))
+}
+
+fn refusal_of(row: &Row) -> Refusal {
+    Refusal {
         key: row.get("key"),
         field: row.get("field"),
         reason: row.get("reason"),
         is_indexed: row.get("is_indexed"),
-    });
-    Ok(refusals.collect())
+    }
 }
 
 /// Those of `keys` that are not recorded as refused.

@@ -29,6 +29,11 @@ impl TermList {
         Self("water\nrunning\nbird\n".into())
     }
 
+    /// The list under which no text is sensitive.
+    pub fn empty() -> Self {
+        Self(String::new())
+    }
+
     /// Reads a file with one term on each line. Anything else is a `Fault` that says what it seems
     /// to be.
     pub fn parse(bytes: &[u8]) -> Result<Self> {

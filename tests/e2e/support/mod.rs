@@ -1,9 +1,12 @@
 pub mod broker;
+pub mod browser;
 #[path = "../../../infra/cli/src/embedded/functions.rs"]
 mod functions;
 pub mod iam;
 pub mod kettles;
 pub mod proxy;
+pub mod served;
+pub mod shelf;
 pub mod shop;
 pub mod site;
 pub mod storm;

@@ -1,11 +1,12 @@
 //! Empties the queue a batch at a time. Each collection is drained by itself, so that none waits
 //! for another. It touches Postgres, the search engine and the queues.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use freshet_shared::indices::IndexClients;
 use freshet_shared::message::Urgency;
+use freshet_shared::metrics::Event;
 use freshet_shared::postgres::{self, Postgres};
 use freshet_shared::runtime::{Delivery, Services};
 use freshet_shared::search;
@@ -193,6 +194,7 @@ impl<'a> Drain<'a> {
         } else {
             Urgency::Ordinary
         };
+        let began = Instant::now();
         match apply::apply(&self.delivery, self.collection, batch, urgency).await {
             Ok(Applied::Everywhere) => {
                 self.queue
@@ -212,12 +214,26 @@ impl<'a> Drain<'a> {
             }
             Err(error) => return Err(error),
         }
+        // Searches have shown a deferred change before.
+        if lane != Lane::Deferred {
+            self.report(batch, began.elapsed());
+        }
         tracing::info!(
             collection = self.collection.name,
             changes = batch.size,
             "drained changes"
         );
         Ok(Drained::Batch)
+    }
+
+    fn report(&self, batch: &ChangeBatch, time_taken: Duration) {
+        let waits = batch.waited_seconds().iter();
+        let lag_seconds = Vec::from_iter(waits.map(|waited| waited + time_taken.as_secs_f64()));
+        self.delivery.report(Event::Drained {
+            collection: &self.collection.name,
+            changes: batch.size,
+            lag_seconds: &lag_seconds,
+        });
     }
 
     /// Nothing holds up a decision: where the usual way failed with `error`, the live index's

@@ -31,8 +31,13 @@ pub async fn problems_in_postgres(
         missed_writes(session, collection, &indices).await,
         changes::describe_unsettled(session, collection).await,
     ];
-    let mut found: Vec<String> = checks.into_iter().filter_map(as_problem).collect();
-    found.dedup();
+    let mut found: Vec<String> = Vec::new();
+    for problem in checks.into_iter().filter_map(as_problem) {
+        // One cause can fail several checks.
+        if !found.iter().any(|earlier| earlier.contains(&problem)) {
+            found.push(problem);
+        }
+    }
     Ok(found)
 }
 

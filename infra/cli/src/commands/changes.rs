@@ -79,7 +79,7 @@ pub async fn moderate(
 
 /// Returns once the decision is in the live index, whoever drains it. It waits for no other
 /// collection or row.
-async fn wait_until_shown(
+pub async fn wait_until_shown(
     app: &App,
     collection: &Collection,
     recorded: &ModerationCounts,

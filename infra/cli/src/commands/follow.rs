@@ -23,66 +23,74 @@ pub async fn request<Options>(
     options: Options,
     wrap: fn(Request<Options>) -> Message,
 ) -> Result<i64> {
-    let delivery = app.delivery();
     let name = uuid::Uuid::new_v4().to_string();
-    let queue = if matches!(kind, RunKind::Refresh | RunKind::Reprocess) {
-        Queue::Terms
-    } else {
-        kind.queue()
+    let request = RunRequest {
+        collection,
+        kind,
+        request: &name,
     };
-    delivery
-        .send(
-            queue,
-            wrap(Request {
-                collection: Some(collection.into()),
-                request: Some(name.clone()),
-                options,
-            }),
-        )
-        .await?;
-    wait_for_start(
-        app,
-        RunRequest {
-            collection,
-            kind,
-            request: &name,
-        },
-    )
-    .await
+    send_request(app, request, options, wrap).await?;
+    wait_for_start(app, request).await
+}
+
+pub async fn send_request<Options>(
+    app: &App,
+    request: RunRequest<'_>,
+    options: Options,
+    wrap: fn(Request<Options>) -> Message,
+) -> Result<()> {
+    let queue = match request.kind {
+        RunKind::Refresh | RunKind::Reprocess => Queue::Terms,
+        other => other.queue(),
+    };
+    let message = wrap(Request {
+        collection: Some(request.collection.into()),
+        request: Some(request.request.into()),
+        options,
+    });
+    app.delivery().send(queue, message).await
 }
 
 /// Returns the id of the run that answers a request which has been sent.
 pub async fn wait_for_start(app: &App, request: RunRequest<'_>) -> Result<i64> {
+    let started = wait_for_answer(app, request).await.and_then(run_id_of);
+    if started.is_err() {
+        // The notice of the refusal is still on its way.
+        app.finish_chain().await?;
+    }
+    started
+}
+
+pub async fn wait_for_answer(app: &App, request: RunRequest<'_>) -> Result<RequestOutcome> {
     let delivery = app.delivery();
-    let kind = request.kind;
     let asked_at = Instant::now();
     loop {
         let is_idle = app.is_idle();
-        let outcome = request.outcome(&delivery.session().await?).await?;
-        let error = match outcome {
-            Some(RequestOutcome::Run(id)) => return Ok(id),
-            Some(RequestOutcome::NoRunNeeded) => return Err(anyhow!("no run was needed")),
-            Some(RequestOutcome::WrongUsage(cause)) => usage!("{cause}"),
-            Some(RequestOutcome::Refused(cause)) => refused!("{cause}"),
-            None if is_idle || asked_at.elapsed() > START_PATIENCE => {
-                anyhow!(
-                    "the {} did not start; see `freshet dlq list`, and check that its function is \
-                     deployed",
-                    kind.name()
-                )
-            }
-            None => {
-                let pause = (asked_at.elapsed() / 10)
-                    .clamp(Duration::from_millis(20), Duration::from_secs(1));
-                tokio::time::sleep(pause).await;
-                continue;
-            }
-        };
-        // The notice of the refusal is still on its way.
-        app.finish_chain().await?;
-        return Err(error);
+        if let Some(outcome) = request.outcome(&delivery.session().await?).await? {
+            return Ok(outcome);
+        }
+        if is_idle || asked_at.elapsed() > START_PATIENCE {
+            return Err(anyhow!(
+                "the {} did not start; see `freshet dlq list`, and check that its function is \
+                 deployed",
+                request.kind.name()
+            ));
+        }
+        let pause =
+            (asked_at.elapsed() / 10).clamp(Duration::from_millis(20), Duration::from_secs(1));
+        tokio::time::sleep(pause).await;
     }
 }
+
+pub fn run_id_of(outcome: RequestOutcome) -> Result<i64> {
+    match outcome {
+        RequestOutcome::Run(id) => Ok(id),
+        RequestOutcome::NoRunNeeded => Err(anyhow!("no run was needed")),
+        RequestOutcome::WrongUsage(cause) => Err(usage!("{cause}")),
+        RequestOutcome::Refused(cause) => Err(refused!("{cause}")),
+    }
+}
+
 /// Returns the run once it has ended. If it can only be resumed, that is an error.
 pub async fn wait_for_run(app: &App, id: i64) -> Result<Run> {
     let style = ProgressStyle::with_template("{prefix} {bar:30} {pos}/{len} ranges  {msg}")?;

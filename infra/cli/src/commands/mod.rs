@@ -5,6 +5,7 @@ mod changes;
 mod collections;
 mod dlq;
 mod doctor;
+mod explain;
 mod fingerprints;
 mod follow;
 mod init;
@@ -13,14 +14,18 @@ mod pool;
 mod preview;
 mod runs;
 mod search;
+mod serve;
 mod status;
 mod sync;
 mod terms;
+mod uninstall;
+mod up;
 
 use anyhow::Result;
 use batch_indexer::schema_changes;
 use clap::CommandFactory;
 use freshet_shared::postgres::migrate;
+use freshet_shared::usage;
 use futures::FutureExt;
 use serde_json::json;
 
@@ -41,6 +46,16 @@ pub async fn run(
     let output = Output { json };
     match &command {
         Command::Init(arguments) => return init::init(config.as_deref(), arguments, output).await,
+        Command::Up(_) | Command::Serve(_) if stack.is_some() => {
+            return Err(usage!(
+                "a stack follows changes and serves searches by itself; leave out --stack"
+            ));
+        }
+        Command::Up(arguments) => {
+            return up::up(config.as_deref(), arguments, output)
+                .boxed_local()
+                .await;
+        }
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(*shell, &mut Arguments::command(), "freshet", &mut script);
@@ -58,6 +73,7 @@ pub async fn run(
             | Command::Doctor
             | Command::Sample { .. }
             | Command::Terms(_)
+            | Command::Uninstall { .. }
             | Command::Search(_)
             | Command::Show { .. }
             | Command::Cache(Cache::Clean)
@@ -69,10 +85,17 @@ pub async fn run(
     }
     // Boxed one by one, so that the stack does not have to hold every command's state at once.
     let work = match command {
-        Command::Init { .. } | Command::Completions { .. } => {
+        Command::Init(_) | Command::Up(_) | Command::Completions { .. } => {
             unreachable!("these have returned above")
         }
         Command::Migrate => migrate(app).boxed_local(),
+        Command::Serve(options) => serve::serve(app, options.listen).boxed_local(),
+        Command::Explain {
+            collection,
+            identifier,
+        } => explain::print(app, collection, identifier).boxed_local(),
+        Command::Uninstall { yes: false } => uninstall::list(app).boxed_local(),
+        Command::Uninstall { yes: true } => uninstall::remove(app).boxed_local(),
         Command::Doctor => doctor::doctor(app).boxed_local(),
         Command::Sample { rows, seed } => sample::fill(app, rows, seed).boxed_local(),
         Command::Refresh(options) => runs::refresh(app, options).boxed_local(),

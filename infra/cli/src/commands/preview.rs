@@ -21,7 +21,7 @@ pub async fn preview(app: &App, arguments: Preview) -> Result<()> {
         Some(pin) if !arguments.current => Readers::of(&delivery)?.compile(&pin).await?,
         _ => CompiledRules {
             matcher: Some(Arc::new(Matcher::new(
-                &terms_fetcher::fetch(&delivery).await?,
+                &terms_fetcher::fetch_for(&delivery, collection).await?,
             )?)),
             fingerprints: rules::fingerprint_rules(&session, &collection.name).await?,
         },

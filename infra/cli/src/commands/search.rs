@@ -2,7 +2,6 @@
 
 use anyhow::Result;
 use freshet_shared::settings::Collection;
-use freshet_shared::usage;
 use search_api::CacheStatus;
 use serde_json::{Value, json};
 
@@ -12,7 +11,7 @@ use crate::arguments::Search;
 pub async fn search(app: &App, arguments: Search) -> Result<()> {
     let collection = app.collection(&arguments.collection)?;
     let parameters = [
-        ("q", arguments.query),
+        ("q", arguments.query.unwrap_or_default()),
         ("page", arguments.page.to_string()),
         ("page_size", arguments.page_size.to_string()),
         (
@@ -25,21 +24,16 @@ pub async fn search(app: &App, arguments: Search) -> Result<()> {
         &parameters.map(|(name, value)| (name.to_owned(), value)),
     )?;
     for filter in &arguments.filter {
-        let (field, value) = filter
-            .split_once('=')
-            .ok_or_else(|| usage!("--filter is {filter:?}; write FIELD=VALUE"))?;
-        let engine = app.services.engine()?;
-        if !engine
-            .has_searchable_field(&collection.alias, &collection.exact_field(field))
-            .await?
-        {
-            return Err(usage!(
-                "the index has no field {field:?} to filter on; for a path into JSON, add it to filter_fields and \
-                 run `freshet refresh {}`",
-                collection.name
-            ));
-        }
-        search.add_filter(collection, field, value);
+        search.add_filter(filter)?;
+    }
+    for fields in &arguments.sort {
+        search.add_sort(fields)?;
+    }
+    for fields in &arguments.facet {
+        search.add_facets(fields)?;
+    }
+    if arguments.highlight {
+        search.add_highlights();
     }
     let search_api::ApiResult { mut body, cache } =
         search_api::search(&app.delivery(), collection, &search).await?;
@@ -49,18 +43,57 @@ pub async fn search(app: &App, arguments: Search) -> Result<()> {
     } else {
         ""
     };
-    let documents = body["results"]
-        .as_array()
-        .into_iter()
-        .flatten()
-        .map(|document| line(collection, document));
-    app.output.lines(
-        &body,
-        [format!("{} results{origin}", body["result_count"])]
+    let mut lines = vec![format!("{} results{origin}", body["result_count"])];
+    for document in body["results"].as_array().into_iter().flatten() {
+        lines.push(line(collection, document));
+        lines.extend(highlight_lines(document));
+    }
+    lines.extend(facet_lines(&body));
+    app.output.lines(&body, lines, "")
+}
+
+/// With each match between asterisks.
+fn highlight_lines(document: &Value) -> Vec<String> {
+    const AS_TEXT: [[&str; 2]; 8] = [
+        ["<mark>", "*"],
+        ["</mark>", "*"],
+        ["\n", " "],
+        ["&lt;", "<"],
+        ["&gt;", ">"],
+        ["&quot;", "\""],
+        ["&#39;", "'"],
+        ["&amp;", "&"],
+    ];
+    let mut lines = Vec::new();
+    for (field, fragments) in document["_highlights"].as_object().into_iter().flatten() {
+        for html in fragments
+            .as_array()
             .into_iter()
-            .chain(documents),
-        "",
-    )
+            .flatten()
+            .filter_map(Value::as_str)
+        {
+            let text = AS_TEXT
+                .iter()
+                .fold(html.to_owned(), |text, [from, to]| text.replace(from, to));
+            lines.push(format!("    {field}: {text}"));
+        }
+    }
+    lines
+}
+
+fn facet_lines(page: &Value) -> Vec<String> {
+    let mut lines = Vec::new();
+    for (field, values) in page["facets"].as_object().into_iter().flatten() {
+        lines.push(format!("by {field}:"));
+        for counted in values.as_array().into_iter().flatten() {
+            lines.push(format!(
+                "{:>9}  {}",
+                counted["count"].to_string(),
+                counted["value"]
+            ));
+        }
+    }
+    lines
 }
 
 pub async fn show(app: &App, collection: String, identifier: String) -> Result<()> {

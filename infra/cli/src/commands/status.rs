@@ -64,7 +64,7 @@ pub async fn status(app: &App, watch: bool) -> Result<()> {
 }
 
 #[derive(Serialize)]
-struct Installation {
+pub struct Installation {
     collections: BTreeMap<String, Overview>,
     orphans: Vec<Orphan>,
     /// The number of messages in the outbox.
@@ -94,7 +94,7 @@ impl Installation {
 }
 
 /// Between an upgrade and its `migrate`, it leaves out what the newer tables would tell.
-async fn read(app: &App) -> Result<Installation> {
+pub async fn read(app: &App) -> Result<Installation> {
     let settings = &app.services.settings;
     let session = app.delivery().session().await?;
     let is_up_to_date = migrate::check_usable(&session).await.is_ok();

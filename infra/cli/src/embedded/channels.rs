@@ -59,7 +59,23 @@ impl Channels {
     }
 
     pub fn is_idle(&self) -> bool {
-        self.progress.borrow().pending == 0
+        self.progress.borrow().is_idle()
+    }
+
+    pub fn has_pending(&self, queue: Queue) -> bool {
+        self.progress
+            .borrow()
+            .pending
+            .get(&queue)
+            .is_some_and(|count| *count > 0)
+    }
+
+    /// The first error of each queue that has given up on a message since the last call.
+    pub fn take_failures(&self) -> BTreeMap<Queue, Arc<anyhow::Error>> {
+        let mut failures = BTreeMap::new();
+        self.progress
+            .send_modify(|progress| failures = std::mem::take(&mut progress.failures));
+        failures
     }
 
     pub fn failure_in(&self, queue: Queue) -> Option<anyhow::Error> {
@@ -73,7 +89,7 @@ impl Channels {
     pub async fn until_idle(&self) -> Result<()> {
         self.progress
             .subscribe()
-            .wait_for(|progress| progress.pending == 0)
+            .wait_for(Progress::is_idle)
             .await?;
         Ok(())
     }
@@ -81,9 +97,7 @@ impl Channels {
     /// Waits until nothing is pending, and reports the first queue that gave up on a message.
     pub async fn finish(&self) -> Result<()> {
         self.until_idle().await?;
-        let mut failures = BTreeMap::new();
-        self.progress
-            .send_modify(|progress| failures = std::mem::take(&mut progress.failures));
+        let mut failures = self.take_failures();
         if let Some(error) = failures.remove(&Queue::Notice) {
             tracing::warn!("the notice did not reach Slack: {error:#}");
         }
@@ -115,7 +129,7 @@ impl Channels {
 
     fn push(&self, queue: Queue, message: QueuedMessage) -> Result<()> {
         self.progress.send_modify(|progress| {
-            progress.pending += 1;
+            *progress.pending.entry(queue).or_default() += 1;
             progress.in_hand.extend(message.outbox_id());
         });
         let started = self.started.get().context(NOT_RUNNING)?;

@@ -34,7 +34,7 @@ impl FolderStore {
         let _ = self.installation.set(installation);
     }
 
-    fn path(&self, key: &str) -> Result<PathBuf> {
+    pub fn path(&self, key: &str) -> Result<PathBuf> {
         Ok(self
             .root
             .join(

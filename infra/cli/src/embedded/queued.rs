@@ -24,11 +24,17 @@ impl QueuedMessage {
 #[derive(Default)]
 pub(super) struct Progress {
     /// The messages that have been sent, and neither handled nor given up on.
-    pub pending: usize,
+    pub pending: BTreeMap<Queue, usize>,
     /// The rows of the outbox that this process is working on.
     pub in_hand: BTreeSet<i64>,
     /// The first error of each queue that gave up on a message.
     pub failures: BTreeMap<Queue, Arc<anyhow::Error>>,
+}
+
+impl Progress {
+    pub fn is_idle(&self) -> bool {
+        self.pending.values().all(|count| *count == 0)
+    }
 }
 
 /// The cache that the queue's messages empty. Nothing could rebuild such a message if it were lost,

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow};
 use freshet_shared::fault::Fault;
 use freshet_shared::message::{Envelope, Message, Queue};
+use freshet_shared::metrics::Event;
 use freshet_shared::refused;
 use freshet_shared::runtime::{Delivery, Services};
 use freshet_shared::store::caches_in_use::{self, CacheService};
@@ -72,7 +73,7 @@ impl Worker {
                 }
             }
             self.progress.send_modify(|progress| {
-                progress.pending -= messages.len();
+                *progress.pending.entry(self.queue).or_default() -= messages.len();
                 progress.in_hand.retain(|id| !ids.contains(id));
                 if let Err(error) = outcome {
                     progress.failures.entry(self.queue).or_insert(error.into());
@@ -112,6 +113,12 @@ impl Worker {
                     );
                     outbox::record_failure(&session, message.id, &format!("{error:#}")).await?;
                 }
+            }
+            if cache.is_set(&self.services.variables) {
+                self.services.report(Event::Purged {
+                    cache: cache.name(),
+                    succeeded: result.is_ok(),
+                });
             }
             outcome = outcome.and(result);
         }

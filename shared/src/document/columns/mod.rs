@@ -3,6 +3,7 @@
 
 mod field;
 pub(super) mod json_paths;
+pub(crate) mod language;
 mod values;
 
 use std::borrow::Cow;
@@ -171,7 +172,7 @@ impl<'a> FieldWriter<'a, '_> {
 
 pub(super) fn definition(collection: &Collection, fields: &[Field]) -> Value {
     json!({
-        "settings": {},
+        "settings": language::index_settings(collection.language.as_deref()),
         "mappings": {"dynamic": false, "properties": field::properties(collection, fields)},
     })
 }

@@ -18,6 +18,8 @@ pub struct ChangeBatch {
     /// The number of changes, repeats included.
     pub size: i64,
     pub(super) row_ids: Vec<i64>,
+    /// For each row of the queue, how long it had waited when it was read.
+    waited_seconds: Vec<f64>,
 }
 
 /// The changes to one table.
@@ -43,7 +45,13 @@ impl ChangeBatch {
         self.row_ids.iter().copied().max().unwrap_or(0)
     }
 
+    /// For each of its rows of the queue, how long that had waited when the batch was read.
+    pub fn waited_seconds(&self) -> &[f64] {
+        &self.waited_seconds
+    }
+
     pub(super) fn add_row(&mut self, row: &Row) {
+        self.waited_seconds.push(row.get("waited_seconds"));
         self.row_ids.push(row.get("id"));
         self.size += i64::from(row.get::<_, i32>("size").max(1));
         let purge: bool = row.get("purge");

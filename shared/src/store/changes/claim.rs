@@ -145,7 +145,9 @@ impl ChangeQueue<'_> {
             Rows::UpTo { last_id } => format!("id <= {last_id}"),
         };
         let sql = format!(
-            "SELECT id, source::oid, purge, keys, identifiers, size FROM (
+            "SELECT id, source::oid, purge, keys, identifiers, size,
+                extract(epoch FROM clock_timestamp() - queued_at)::float8 AS waited_seconds
+             FROM (
                 SELECT *, sum(greatest(size, 1)) OVER (ORDER BY id ROWS UNBOUNDED PRECEDING)
                     - greatest(size, 1) AS size_before
                 FROM (

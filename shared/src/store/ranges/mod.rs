@@ -12,6 +12,8 @@ use crate::counts::Counts;
 use crate::key::KeyRange;
 use crate::postgres::{Json, Row, Session};
 
+pub(super) const TABLE: &str = "freshet.ranges";
+
 impl Run {
     /// The ranges of a phase, after any cuts.
     pub async fn ranges(&self, session: &Session, phase: &str) -> Result<Vec<KeyRange>> {

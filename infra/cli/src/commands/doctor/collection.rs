@@ -150,7 +150,7 @@ pub async fn changes(delivery: &Delivery, collection: &Collection) -> CheckResul
     ensure!(
         age < 900,
         "a change has waited for {age} s; \
-         keep `freshet sync --follow` running, or check the stack's schedule"
+         keep `freshet serve` or `freshet sync --follow` running, or check the stack's schedule"
     );
     match schema_changes::finding(&session, &delivery.settings, collection).await? {
         Some(finding) => note(format!("{} queued; {}", backlog.changes, finding.text)),

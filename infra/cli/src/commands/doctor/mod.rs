@@ -46,7 +46,7 @@ struct Checked {
 }
 
 #[derive(Default, Serialize)]
-struct Findings(Vec<Finding>);
+pub struct Findings(Vec<Finding>);
 
 #[derive(Serialize)]
 struct Finding {
@@ -85,7 +85,7 @@ fn note(detail: impl Into<String>) -> CheckResult {
     })
 }
 
-pub async fn doctor(app: &App) -> Result<()> {
+pub async fn check_everything(app: &App) -> Findings {
     let delivery = &app.delivery().with_lock_patience(LOCK_PATIENCE);
     let mut findings = Findings::default();
     findings.add(
@@ -120,6 +120,11 @@ pub async fn doctor(app: &App) -> Result<()> {
             check_collection(delivery, collection, has_engine, &mut findings).await;
         }
     }
+    findings
+}
+
+pub async fn doctor(app: &App) -> Result<()> {
+    let findings = check_everything(app).await;
     let line = |finding: &Finding| {
         format!(
             "{:4}  {}: {}",

@@ -96,6 +96,11 @@ pub async fn redis(delivery: &Delivery) -> CheckResult {
 
 pub async fn terms(delivery: &Delivery) -> CheckResult {
     if delivery.variables.get("SENSITIVE_TERMS_URL").is_none() {
+        let settings = &delivery.settings;
+        let mut collections = settings.collections.values();
+        if !collections.any(|collection| settings.uses_mock_terms(collection)) {
+            return ok("SENSITIVE_TERMS_URL is not set, so no text counts as sensitive");
+        }
         return note(
             "SENSITIVE_TERMS_URL is not set, so three mock terms stand in; point it at a real list",
         );

@@ -3,6 +3,7 @@
 mod include_path;
 mod key;
 mod pgsync;
+mod secrets;
 mod section;
 mod table;
 
@@ -18,12 +19,14 @@ use freshet_shared::{refused, usage};
 use serde_json::json;
 
 use crate::app::DEFAULT_SETTINGS;
-use crate::arguments::Init;
+use crate::arguments::{Init, Up};
 use crate::output::Output;
 
 const GENERAL: &str = include_str!("general.toml");
 const PRESET: &str = include_str!("preset.toml");
 const MAX_NAME_CHARACTERS: usize = 32;
+/// No invalidation can name a new row, so a cached search lacks it until it expires.
+const CACHE_SECONDS: u32 = 5;
 
 /// The settings for one more collection.
 struct NewCollection {
@@ -52,17 +55,67 @@ pub async fn init(config: Option<&Path>, arguments: &Init, output: Output) -> Re
         );
     }
 
+    let written = write_collections(path, arguments).await?;
+    report(output, path, written.names, &written.warnings)?;
+    if written.failures.is_empty() {
+        return Ok(());
+    }
+    Err(refused!(
+        "correct {} before you go on:\n{}",
+        path.display(),
+        written.failures.join("\n")
+    ))
+}
+
+/// For `freshet up`. Returns the collection's name.
+pub async fn add_table(path: &Path, arguments: &Up, output: Output) -> Result<String> {
+    let arguments = Init {
+        table: Some(arguments.table.clone()),
+        key: arguments.key.clone(),
+        include: arguments.include.clone(),
+        from_pgsync: None,
+    };
+    let Written {
+        mut names,
+        warnings,
+        ..
+    } = write_collections(path, &arguments).await?;
+    warnings.iter().for_each(|warning| eprintln!("{warning}"));
+    output.result(
+        json!({"path": path, "collections": names, "warnings": warnings}),
+        format!(
+            "wrote {}; anyone who can search sees the columns that it lists",
+            path.display()
+        ),
+    )?;
+    Ok(names.remove(0))
+}
+
+/// The collections that were added to the file.
+struct Written {
+    names: Vec<String>,
+    warnings: Vec<String>,
+    /// Why a refresh of one of them would be refused.
+    failures: Vec<String>,
+}
+
+async fn write_collections(path: &Path, arguments: &Init) -> Result<Written> {
     let session = Database::new(&Variables::from_environment(), "DATABASE_URL")?
         .session()
         .await?;
+    let text = existing_or_new(path)?;
+    let file =
+        Settings::parse(text.as_bytes()).map_err(|error| usage!("{}: {error}", path.display()))?;
     let mut added = Vec::new();
     if let Some(table) = &arguments.table {
-        added.push(table::describe(&session, table, &arguments.key, &arguments.include).await?);
+        added.push(
+            table::describe(&session, &file, table, &arguments.key, &arguments.include).await?,
+        );
     }
     if let Some(schema) = &arguments.from_pgsync {
         added.extend(pgsync::import(&session, schema).await?);
     }
-    let text = with_collections(path, &added)?;
+    let text = with_collections(path, text, &added)?;
     let failures = failures_of(&session, &Settings::parse(text.as_bytes())?, &added).await;
     // An import is written all the same, since correcting it is less work than writing it.
     if let (Some(failure), None) = (failures.first(), &arguments.from_pgsync) {
@@ -88,34 +141,37 @@ pub async fn init(config: Option<&Path>, arguments: &Init, output: Output) -> Re
                 .map(|warning| format!("{}: {warning}", collection.name)),
         );
     }
-    report(
-        output,
-        path,
-        added
-            .into_iter()
-            .map(|collection| collection.name)
-            .collect(),
-        &warnings,
-    )?;
-    if failures.is_empty() {
-        return Ok(());
+    let names = added
+        .into_iter()
+        .map(|collection| collection.name)
+        .collect();
+    Ok(Written {
+        names,
+        warnings,
+        failures,
+    })
+}
+
+fn existing_or_new(path: &Path) -> Result<String> {
+    if path.exists() {
+        let bytes = settings::read_file(path)?;
+        return String::from_utf8(bytes)
+            .map_err(|_| usage!("{} is not UTF-8; save it so", path.display()));
     }
-    Err(refused!(
-        "correct {} before you go on:\n{}",
-        path.display(),
-        failures.join("\n")
+    let (before_sections, sections) = GENERAL.split_at(GENERAL.find("[bulk]").unwrap_or_default());
+    Ok(format!(
+        "{before_sections}\
+         # No text counts as sensitive until SENSITIVE_TERMS_URL names a list.\n\
+         mock_terms = false\n\n\
+         [cache]\n\
+         # With Redis, a cached search lacks a new row for this long. Edits and deletes show at once.\n\
+         ttl_seconds = {CACHE_SECONDS}\n\n\
+         {sections}"
     ))
 }
 
-/// The file as it is, or a new one, with the collections at its end.
-fn with_collections(path: &Path, added: &[NewCollection]) -> Result<String> {
-    let mut text = GENERAL.to_owned();
-    if path.exists() {
-        let bytes = settings::read_file(path)?;
-        text = String::from_utf8(bytes)
-            .map_err(|_| usage!("{} is not UTF-8; save it so", path.display()))?;
-        Settings::parse(text.as_bytes()).map_err(|error| usage!("{}: {error}", path.display()))?;
-    }
+/// The file's text, with the collections at its end.
+fn with_collections(path: &Path, mut text: String, added: &[NewCollection]) -> Result<String> {
     for NewCollection { name, toml, .. } in added {
         let so_far: toml::Table = text.trim_start_matches('\u{feff}').parse()?;
         if so_far

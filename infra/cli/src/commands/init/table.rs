@@ -3,12 +3,14 @@
 use anyhow::Result;
 use freshet_shared::document::columns::FieldType;
 use freshet_shared::postgres::Session;
+use freshet_shared::settings::Settings;
 use freshet_shared::source::{Table, TableKind, field_type, is_field_name};
 use freshet_shared::usage;
 
 use super::include_path::{self, Relation};
+use super::secrets::looks_like_a_secret;
 use super::section::Section;
-use super::{NewCollection, collection_name, key};
+use super::{CACHE_SECONDS, NewCollection, collection_name, key};
 
 /// A table that `--include` reaches, and those that it reaches from there.
 struct Branch {
@@ -25,10 +27,21 @@ struct Columns {
     texts: Vec<String>,
     /// No field can have their names.
     left_out: Vec<String>,
+    /// Left out too.
+    secrets: Vec<String>,
 }
 
+/// What the sections of the included tables add to the collection's own.
+struct Found {
+    text_fields: Vec<String>,
+    /// The path of each column that was left out as a secret.
+    secrets: Vec<String>,
+}
+
+/// `file` is what the settings say without this collection.
 pub async fn describe(
     session: &Session,
+    file: &Settings,
     given: &str,
     key: &[String],
     paths: &[String],
@@ -45,10 +58,15 @@ pub async fn describe(
         entries,
         mut texts,
         left_out,
+        secrets,
     } = columns_of(&table, &branches);
     texts.retain(|text| !key.contains(text));
+    let mut found = Found {
+        text_fields: texts,
+        secrets: secrets.clone(),
+    };
     for branch in &branches {
-        add_section(&mut section, branch, "", &mut texts);
+        add_section(&mut section, branch, "", &mut found);
     }
 
     section.set("table", given);
@@ -58,9 +76,20 @@ pub async fn describe(
     );
     section.set_columns(entries);
     section.comment("These are searched, and scanned for sensitive terms.");
-    section.set("text_fields", texts);
+    section.set("text_fields", found.text_fields);
+    section.comment("A search finds each form of a word in this language, as kettle for kettles.");
+    section.set("language", "english");
+    // The file's other collections must keep what they have.
+    if file.mock_terms {
+        section.comment("No text counts as sensitive until SENSITIVE_TERMS_URL names a list.");
+        section.set("mock_terms", false);
+    }
+    if file.cache.ttl_seconds > CACHE_SECONDS.into() {
+        section.comment("With Redis, a cached search lacks a new row for this long.");
+        section.set("cache_seconds", CACHE_SECONDS);
+    }
     section.comment("Only rows that meet this condition are indexed.\nfilter = \"published\"");
-    comment_on_left_out(&mut section, &left_out);
+    comment_on_left_out(&mut section, &left_out, &secrets);
     if table.has("mature") {
         section.comment("The table has its own `mature` column.");
         section.set("legacy_fields", false);
@@ -73,8 +102,23 @@ pub async fn describe(
         name,
         toml: section.to_string(),
         definition: None,
-        warnings: Vec::new(),
+        warnings: warnings_of(&found.secrets, &key),
     })
+}
+
+fn warnings_of(secrets: &[String], key: &[String]) -> Vec<String> {
+    let warning = |column: &String| {
+        if key.contains(column) {
+            format!(
+                "{column:?} looks like a secret, and as the key it is in each document's id; if it is one, set another `key`"
+            )
+        } else {
+            format!(
+                "left out {column:?}, which looks like a secret; if it is none, add it to `columns`"
+            )
+        }
+    };
+    secrets.iter().map(warning).collect()
 }
 
 async fn add_path(
@@ -110,7 +154,7 @@ async fn add_path(
 }
 
 /// The joins are written out, so that a foreign key that is added later changes nothing.
-fn add_section(parent: &mut Section, branch: &Branch, path: &str, texts: &mut Vec<String>) {
+fn add_section(parent: &mut Section, branch: &Branch, path: &str, found: &mut Found) {
     let Relation {
         table, on, through, ..
     } = &branch.relation;
@@ -131,10 +175,14 @@ fn add_section(parent: &mut Section, branch: &Branch, path: &str, texts: &mut Ve
     };
     columns.entries.retain(|entry| !is_vector(entry));
     section.set_columns(columns.entries);
-    comment_on_left_out(section, &columns.left_out);
-    texts.extend(columns.texts.iter().map(|name| format!("{path}{name}")));
+    comment_on_left_out(section, &columns.left_out, &columns.secrets);
+    let with_path = |name: &String| format!("{path}{name}");
+    found
+        .text_fields
+        .extend(columns.texts.iter().map(with_path));
+    found.secrets.extend(columns.secrets.iter().map(with_path));
     for inner in &branch.branches {
-        add_section(section, inner, &path, texts);
+        add_section(section, inner, &path, found);
     }
 }
 
@@ -147,6 +195,10 @@ fn columns_of(table: &Table, branches: &[Branch]) -> Columns {
         .filter(|column| branches.iter().all(|branch| branch.name != column.name))
     {
         let name = &column.name;
+        if looks_like_a_secret(name) {
+            columns.secrets.push(name.clone());
+            continue;
+        }
         if !is_field_name(name) {
             columns.left_out.push(name.clone());
             continue;
@@ -162,8 +214,13 @@ fn columns_of(table: &Table, branches: &[Branch]) -> Columns {
     columns
 }
 
-fn comment_on_left_out(section: &mut Section, names: &[String]) {
-    for name in names {
+fn comment_on_left_out(section: &mut Section, misnamed: &[String], secrets: &[String]) {
+    for name in secrets {
+        section.comment(&format!(
+            "{name:?} is left out, because it looks like a secret."
+        ));
+    }
+    for name in misnamed {
         section.comment(&format!("{name:?} is left out, because no field can have that name. `fields` can give it another."));
     }
 }

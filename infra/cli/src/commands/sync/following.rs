@@ -17,7 +17,7 @@ use freshet_shared::source::catalog_version;
 use freshet_shared::store::changes::{Waiting, waiting_drains};
 use freshet_shared::store::outbox::Reclaim;
 use futures::future::join_all;
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
 
@@ -76,24 +76,57 @@ impl ProblemLog {
     }
 }
 
-/// Returns on SIGTERM or SIGINT. Stopping at any point loses nothing: a claim expires, and an
-/// invalidation stays in the outbox.
+/// SIGTERM and SIGINT, which no longer end the process once this exists.
+pub struct StopSignals {
+    terminated: Signal,
+    interrupted: Signal,
+}
+
+impl StopSignals {
+    pub fn catch() -> Result<Self> {
+        Ok(Self {
+            terminated: signal(SignalKind::terminate())?,
+            interrupted: signal(SignalKind::interrupt())?,
+        })
+    }
+
+    pub async fn received(&mut self) {
+        tokio::select! {
+            _ = self.terminated.recv() => {}
+            _ = self.interrupted.recv() => {}
+        }
+    }
+}
+
+/// Returns on SIGTERM or SIGINT.
 pub async fn keep_following(app: &App, channels: &Channels) -> Result<()> {
-    let mut terminated = signal(SignalKind::terminate())?;
-    let mut interrupted = signal(SignalKind::interrupt())?;
+    let mut signals = StopSignals::catch()?;
+    tokio::select! {
+        changed = follow_until_settings_change(app, channels) => Err(changed?.into()),
+        () = signals.received() => Ok(()),
+    }
+}
+
+/// Dropping it at any point loses nothing: a claim expires, and an invalidation stays in the outbox.
+pub async fn follow_until_settings_change(
+    app: &App,
+    channels: &Channels,
+) -> Result<SettingsChanged> {
     let version = watch::Sender::new(catalog_version(&app.services.session().await?).await?);
     let collections = app.services.settings.collections.values();
     let health_checks =
         collections.map(|collection| keep_healthy(app, collection, version.subscribe()));
+    let endless = async {
+        futures::join!(
+            keep_draining(app),
+            join_all(health_checks),
+            keep_reclaiming(channels)
+        );
+    };
     tokio::select! {
-        () = keep_draining(app) => {}
-        _ = join_all(health_checks) => {}
-        () = keep_reclaiming(channels) => {}
-        changed = keep_looking(app, &version) => return Err(changed.into()),
-        _ = terminated.recv() => {}
-        _ = interrupted.recv() => {}
+        () = endless => unreachable!("each of them is a loop with no end"),
+        changed = keep_looking(app, &version) => Ok(changed),
     }
-    Ok(())
 }
 
 /// One of a collection's two drains, which runs whenever it is woken.

@@ -21,7 +21,7 @@ use freshet_shared::waiting::Wait;
 use futures::future::join_all;
 use serde_json::json;
 
-pub use self::following::SettingsChanged;
+pub use self::following::{SettingsChanged, StopSignals, follow_until_settings_change};
 use crate::app::{App, Mode};
 
 const POLL: Duration = Duration::from_millis(100);
@@ -35,7 +35,7 @@ pub async fn sync(app: &App, follow: bool) -> Result<()> {
     app.services.engine()?;
     match &app.mode {
         Mode::Deployed(_) if follow => Err(usage!(
-            "a deployed stack drains each minute by itself; leave out --follow"
+            "a deployed stack drains by itself; leave out --follow"
         )),
         Mode::Deployed(_) => sync_once(app).await,
         Mode::Embedded(channels) => {

@@ -1,0 +1,184 @@
+// The search page. Its state is the address's query, so that a search can be linked to.
+
+import { request } from "./api.js";
+import { asChoices, button, element, failure, fill, select, update } from "./dom.js";
+import { facetLists, filterChip, filterForm } from "./filters.js";
+import { count } from "./format.js";
+import { resultItem } from "./results.js";
+
+/**
+ * @typedef {object} Collection
+ * @property {string} path
+ * @property {string} identifier_field
+ * @property {string[]} text_fields
+ * @property {Record<string, string>} fields
+ * @property {number | null} documents
+ */
+
+const TYPING_MILLISECONDS = 120;
+const SENSITIVE = "unstable__include_sensitive_results";
+const MOST_FACETS = 10;
+/** In a larger index, counting ten fields for each key that is pressed would burden the engine. */
+const MOST_DOCUMENTS_FOR_FACETS = 1_000_000;
+const MOST_COUNTED = 10_000;
+
+/** @type {import("./main.js").Page} */
+export async function searchPage(main, { collections, name, parameters, left }) {
+  const chooser = select("Collection", asChoices(collections), name, (other) => (location.hash = `#/search/${other}`));
+  /** @type {Collection} */
+  let collection;
+  try {
+    collection = await request(`_freshet/collections/${name}`, { signal: left });
+  } catch (error) {
+    if (!left.aborted) fill(main, element("div", { class: "stack" }, element("div", { class: "row" }, chooser), failure(error)));
+    return;
+  }
+  const view = new SearchView(name, collection, parameters, left);
+  fill(main, view.layout(chooser));
+  view.query.focus();
+  await view.search();
+}
+
+class SearchView {
+  query = element("input", { id: "query", type: "search", maxlength: "200", autocomplete: "off", "aria-label": "Search" });
+  summary = element("p", { id: "summary", class: "muted grow", role: "status" });
+  chips = element("div", { class: "row", hidden: true });
+  facets = element("div", { class: "stack", hidden: true });
+  results = element("div", { class: "stack" });
+  /** That of the latest request. An earlier one's answer is thrown away. */
+  latest = new AbortController();
+
+  /**
+   * @param {string} name
+   * @param {Collection} collection
+   * @param {URLSearchParams} state
+   * @param {AbortSignal} left
+   */
+  constructor(name, collection, state, left) {
+    this.name = name;
+    this.collection = collection;
+    this.state = state;
+    this.left = left;
+  }
+
+  /**
+   * @param {HTMLElement} chooser
+   * @returns {HTMLElement}
+   */
+  layout(chooser) {
+    let typing = 0;
+    this.query.value = this.state.get("q") ?? "";
+    this.query.placeholder = `Search ${this.name}`;
+    this.query.addEventListener("input", () => {
+      clearTimeout(typing);
+      typing = setTimeout(() => this.set("q", this.query.value), TYPING_MILLISECONDS);
+    });
+    const isWide = matchMedia("(min-width: 721px)").matches;
+    const filters = element("div", { class: "stack" }, this.facets, filterForm(this.collection.fields, this.toggle));
+    const side = element("details", { open: isWide }, element("summary", { hidden: isWide }, "Filters"), filters);
+    const controls = element("div", { class: "row" }, this.summary, this.sensitiveSwitch(), this.sortChooser());
+    return element(
+      "div",
+      { class: "stack" },
+      element("div", { class: "row query-row", role: "search" }, chooser, this.query),
+      element("div", { class: "beside" }, side, element("div", { class: "stack tight" }, controls, this.chips, this.results)),
+    );
+  }
+
+  /** @returns {HTMLElement} */
+  sensitiveSwitch() {
+    const checkbox = element("input", { type: "checkbox", checked: this.state.has(SENSITIVE) });
+    checkbox.addEventListener("change", () => this.set(SENSITIVE, checkbox.checked ? "true" : ""));
+    return element("label", { class: "muted" }, checkbox, " Include sensitive");
+  }
+
+  /** @returns {HTMLElement} */
+  sortChooser() {
+    const orders = this.fieldsOf(["number", "date", "keyword"]).flatMap((field) => [
+      { value: field, text: `${field} ↑` },
+      { value: `-${field}`, text: `${field} ↓` },
+    ]);
+    return select("Order", [{ value: "", text: "Best match" }, ...orders], this.state.get("sort") ?? "", (order) => this.set("sort", order));
+  }
+
+  /**
+   * Without those that freshet adds.
+   * @param {string[]} kinds
+   * @returns {string[]}
+   */
+  fieldsOf(kinds) {
+    const { fields } = this.collection;
+    const isOwn = (/** @type {string} */ field) => !/^(sensitivity\..*|mature|fingerprints)$|,/.test(field);
+    return Object.keys(fields).filter((field) => kinds.includes(fields[field]) && isOwn(field));
+  }
+
+  /**
+   * @param {string} parameter
+   * @param {string} value
+   */
+  set(parameter, value) {
+    this.state.delete("page");
+    if (value) this.state.set(parameter, value);
+    else this.state.delete(parameter);
+    this.search();
+  }
+
+  /** @param {string} filter */
+  toggle = (filter) => {
+    if (this.state.has("filter", filter)) this.state.delete("filter", filter);
+    else this.state.append("filter", filter);
+    this.set("page", "");
+  };
+
+  async search() {
+    if (this.left.aborted) return;
+    history.replaceState(null, "", `#/search/${this.name}?${this.state}`);
+    update(this.chips, ...this.state.getAll("filter").map((filter) => filterChip(filter, this.toggle)));
+    this.latest.abort();
+    const { signal } = (this.latest = new AbortController());
+    const began = performance.now();
+    try {
+      const page = await request(`.${this.collection.path}?${this.parameters()}`, { signal });
+      if (!signal.aborted) this.show(page, performance.now() - began);
+    } catch (error) {
+      if (signal.aborted) return;
+      fill(this.summary);
+      fill(this.results, failure(error));
+    }
+  }
+
+  /** @returns {URLSearchParams} */
+  parameters() {
+    const parameters = new URLSearchParams(this.state);
+    parameters.set("highlight", "true");
+    parameters.set("prefix", String(!this.query.value.endsWith(" ")));
+    if ((this.collection.documents ?? Infinity) <= MOST_DOCUMENTS_FOR_FACETS) {
+      for (const field of this.fieldsOf(["keyword", "boolean"]).slice(0, MOST_FACETS)) parameters.append("facet", field);
+    }
+    return parameters;
+  }
+
+  /**
+   * @param {{result_count: number, page: number, page_count: number, results: import("./results.js").Result[], facets?: import("./filters.js").Facets}} page
+   * @param {number} milliseconds
+   */
+  show({ result_count: total, page, page_count: pages, results, facets = {} }, milliseconds) {
+    const number = `${count(total)}${total >= MOST_COUNTED ? " or more" : ""} result${total === 1 ? "" : "s"}`;
+    fill(this.summary, `${number} in ${count(milliseconds)} ms`);
+    update(this.facets, ...facetLists(facets, this.state.getAll("filter"), this.toggle));
+    if (results.length === 0) {
+      const explain = element("a", { href: `#/document/${this.name}` }, "Ask why a row is missing");
+      fill(this.results, element("p", { class: "card empty" }, "Nothing matches. ", explain));
+      return;
+    }
+    const items = results.map((result) => resultItem(this.name, this.collection, result));
+    const pager = element(
+      "div",
+      { class: "row end" },
+      element("span", { class: "muted" }, `Page ${page} of ${count(pages)}`),
+      button("Previous", () => this.set("page", String(page - 1)), { disabled: page <= 1 }),
+      button("Next", () => this.set("page", String(page + 1)), { disabled: page >= pages }),
+    );
+    fill(this.results, element("ul", { class: "results card" }, ...items), pages > 1 && pager);
+  }
+}

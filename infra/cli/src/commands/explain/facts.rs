@@ -1,0 +1,192 @@
+//! Gathers all that is known of one row. It only reads Postgres and the search engine.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use batch_indexer::health;
+use freshet_shared::capture::Capture;
+use freshet_shared::document::CompiledRules;
+use freshet_shared::indices::{Index, IndexClients, IndexState, Readers};
+use freshet_shared::postgres::Session;
+use freshet_shared::refusal::Refusal;
+use freshet_shared::runtime::Delivery;
+use freshet_shared::settings::Collection;
+use freshet_shared::source::{ModerationTable, ReadCursor, Reader, Table};
+use freshet_shared::store::changes::{ChangeQueue, QueuedForRow};
+use freshet_shared::store::decisions::{self, Aspect};
+use freshet_shared::store::{problems, refusals};
+use freshet_shared::usage;
+use serde_json::{Value, json};
+
+const LOCK_PATIENCE: Duration = Duration::from_secs(2);
+/// No decision can be recorded for a longer one.
+const MAX_ID_BYTES: usize = 2000;
+
+#[derive(Default)]
+pub struct Facts {
+    pub identifier: String,
+    /// Set if the table has the row.
+    pub key: Option<String>,
+    /// Why the table could not be read.
+    pub unreadable: Option<String>,
+    /// The document that the row gives now.
+    pub built: Option<Value>,
+    /// The text fields of that which hold a sensitive term.
+    pub fields_with_terms: Vec<String>,
+    pub values_left_out: usize,
+    /// The document that searches see.
+    pub stored: Option<Value>,
+    pub live: Option<Index>,
+    pub refusal: Option<Refusal>,
+    pub is_marked: bool,
+    pub is_deindexed: bool,
+    pub queued: Vec<QueuedForRow>,
+    pub has_queued_related: bool,
+    pub has_triggers: bool,
+    /// Those of the whole collection.
+    pub problems: Vec<String>,
+    /// Set where responses are cached.
+    pub cache_seconds: Option<u64>,
+}
+
+impl Facts {
+    /// `id` is taken for an identifier and, if no row has that, for a key.
+    pub async fn gather(delivery: &Delivery, collection: &Collection, id: &str) -> Result<Self> {
+        if id.is_empty() || id.len() > MAX_ID_BYTES || id.contains('\0') {
+            return Err(usage!(
+                "{id:.100?} is no identifier; give 1 to {MAX_ID_BYTES} bytes, none of them zero"
+            ));
+        }
+        let delivery = &delivery.with_lock_patience(LOCK_PATIENCE);
+        let session = delivery.session().await?;
+        let is_cached = delivery.cache()?.is_some();
+        let mut facts = Facts {
+            identifier: id.to_owned(),
+            live: Index::in_state(&session, &collection.name, IndexState::Live).await?,
+            cache_seconds: is_cached.then(|| delivery.settings.cache_seconds(collection)),
+            ..Facts::default()
+        };
+        // The rest still tells much, and this failure is often the answer.
+        if let Err(error) = facts.read_row(delivery, collection).await {
+            facts.unreadable = Some(format!("{error:#}"));
+        }
+        // In this order, a change that is being drained shows in one of the two.
+        facts.read_records(&session, collection).await?;
+        facts.read_index(delivery, collection).await?;
+        facts.read_problems(delivery, collection).await?;
+        Ok(facts)
+    }
+
+    async fn read_row(&mut self, delivery: &Delivery, collection: &Collection) -> Result<()> {
+        let mut reader = self.open_reader(delivery, collection).await?;
+        let as_key = Vec::from_iter(reader.source.key.canonical(&self.identifier));
+        if let Some(spelled) = reader.source.identifier.canonical(&self.identifier) {
+            self.identifier = spelled;
+        }
+        let asked = [self.identifier.clone()];
+        let mut rows = reader.find_by_identifiers(&asked).await?;
+        if rows.is_empty() {
+            rows = reader.find_by_keys(&as_key).await?;
+        }
+        if let Some(row) = rows.pop() {
+            self.key = Some(row.key);
+            self.identifier = row.identifier;
+        }
+        self.is_marked = self
+            .has_aspect(reader.session(), collection, Aspect::Sensitive)
+            .await?;
+        self.is_deindexed = self
+            .has_aspect(reader.session(), collection, Aspect::Deindexed)
+            .await?;
+        self.has_triggers = Capture::of(collection)
+            .gaps(reader.session())
+            .await?
+            .is_some();
+
+        let keys = Vec::from_iter(self.key.clone());
+        reader.kept_fields.clone_from(&collection.text_fields);
+        let mut page = reader
+            .next(&mut ReadCursor::keys(&keys))
+            .await?
+            .unwrap_or_default();
+        self.refusal = page.refused.pop();
+        self.values_left_out = page.values_left_out;
+        let Some(entry) = page.entries.first() else {
+            return Ok(());
+        };
+        self.built = Some(serde_json::from_slice(page.document(entry))?);
+        if let Some(matcher) = &reader.rules.matcher {
+            let matching = entry
+                .texts
+                .iter()
+                .filter(|(_, text)| matcher.occurs_in(text));
+            self.fields_with_terms = matching.map(|(field, _)| field.clone()).collect();
+            self.fields_with_terms.dedup();
+        }
+        Ok(())
+    }
+
+    /// With the live index's rules, if it has any.
+    async fn open_reader(&self, delivery: &Delivery, collection: &Collection) -> Result<Reader> {
+        let readers = Readers::of(delivery)?;
+        let rules = match self.live.as_ref().and_then(|index| index.pin.as_ref()) {
+            Some(pin) => readers.compile(pin).await?,
+            None => CompiledRules::default(),
+        };
+        let table = Table::require(&delivery.session().await?, &collection.table).await?;
+        let reader = readers.of_table(collection, table.oid, rules).await?;
+        reader.context("the table was dropped just now")
+    }
+
+    async fn has_aspect(
+        &self,
+        session: &Session,
+        collection: &Collection,
+        aspect: Aspect,
+    ) -> Result<bool> {
+        let asked = [self.identifier.clone()];
+        let flagged = match ModerationTable::find(session, collection, aspect).await? {
+            Some(table) => table.flagged_among(session, collection, &asked).await?,
+            None => decisions::active_among(session, &collection.name, aspect, &asked).await?,
+        };
+        Ok(!flagged.is_empty())
+    }
+
+    async fn read_records(&mut self, session: &Session, collection: &Collection) -> Result<()> {
+        let queue = ChangeQueue::of(&collection.name);
+        let key = self.key.as_ref().unwrap_or(&self.identifier);
+        self.queued = queue.of_row(session, key, &self.identifier).await?;
+        self.has_queued_related = queue.has_related(session).await?;
+        if let (Some(live), None) = (&self.live, &self.refusal) {
+            self.refusal = refusals::find(session, live.id, key).await?;
+        }
+        Ok(())
+    }
+
+    async fn read_index(&mut self, delivery: &Delivery, collection: &Collection) -> Result<()> {
+        let query = match &self.key {
+            Some(key) => json!({"ids": {"values": [key]}}),
+            None => json!({"term": {collection.identifier_field(): self.identifier}}),
+        };
+        let request = json!({"size": 1, "query": query});
+        let answer = delivery
+            .engine()?
+            .search_current(&collection.alias, &request)
+            .await?;
+        self.stored = answer.and_then(|answer| answer.pointer("/hits/hits/0/_source").cloned());
+        Ok(())
+    }
+
+    async fn read_problems(&mut self, delivery: &Delivery, collection: &Collection) -> Result<()> {
+        let session = delivery.session().await?;
+        self.problems =
+            health::problems_in_postgres(&session, &delivery.settings, collection).await?;
+        let recorded = problems::list(&session, &collection.name).await?;
+        self.problems
+            .extend(recorded.into_iter().map(|problem| problem.cause));
+        let of_alias = health::alias_problem(&IndexClients::of(delivery)?, collection).await?;
+        self.problems
+            .extend(of_alias.filter(|problem| !self.problems.contains(problem)));
+        Ok(())
+    }
+}

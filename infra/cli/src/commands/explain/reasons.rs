@@ -1,0 +1,183 @@
+//! Puts the facts about a row into words, each with its remedy. Pure.
+
+use freshet_shared::document::Sensitivity;
+use freshet_shared::settings::Collection;
+use freshet_shared::store::changes::Lane;
+use serde::Serialize;
+
+use super::facts::Facts;
+
+#[derive(Serialize)]
+pub struct Reason {
+    /// For programs.
+    pub code: &'static str,
+    pub text: String,
+}
+
+#[derive(Default)]
+struct Reasons(Vec<Reason>);
+
+impl Reasons {
+    fn add(&mut self, code: &'static str, text: String) {
+        self.0.push(Reason { code, text });
+    }
+}
+
+pub fn of(collection: &Collection, facts: &Facts, is_outdated: bool) -> Vec<Reason> {
+    let name = &collection.name;
+    let mut reasons = Reasons::default();
+    if facts.live.as_ref().is_none_or(|index| index.pin.is_none()) {
+        reasons.add(
+            "no_index",
+            format!("freshet has built no index for {name} yet; run `freshet refresh {name}`."),
+        );
+    } else if is_outdated && facts.refusal.is_none() {
+        reasons.0.push(why_outdated(name, facts));
+    }
+    add_absence(&mut reasons, collection, facts);
+    add_sensitivity(&mut reasons, collection, facts);
+    if facts.values_left_out > 0 {
+        let count = facts.values_left_out;
+        reasons.add(
+            "values_left_out",
+            format!(
+                "{count} of its values are left out, since the search engine cannot take them."
+            ),
+        );
+    }
+    if let Some(seconds) = facts.cache_seconds.filter(|_| reasons.0.is_empty()) {
+        reasons.add("cache", format!("A search that was cached before the row matched it lacks the row for up to {seconds} s."));
+    }
+    for problem in &facts.problems {
+        reasons.add(
+            "problem",
+            format!("The collection has a problem: {problem}"),
+        );
+    }
+    reasons.0
+}
+
+pub fn queued(facts: &Facts) -> Vec<String> {
+    let mut lines = Vec::new();
+    for queued in &facts.queued {
+        let what = match queued.lane {
+            Lane::Urgent => "a decision",
+            Lane::Edits => "a write",
+            Lane::Bulk => "a bulk change",
+            Lane::Deferred => "a change that an index could not take yet",
+        };
+        lines.push(format!(
+            "{what}, since {}",
+            queued.since.format("%F %T UTC")
+        ));
+    }
+    if facts.has_queued_related {
+        lines.push("writes to related tables, which may reach it".into());
+    }
+    lines
+}
+
+fn why_outdated(name: &str, facts: &Facts) -> Reason {
+    if !facts.queued.is_empty() || facts.has_queued_related {
+        let text = "A change waits for `freshet serve` or `freshet sync` to write it.".into();
+        return Reason {
+            code: "waiting",
+            text,
+        };
+    }
+    if !facts.has_triggers {
+        let text = format!(
+            "There are no triggers, so writes are not followed; run `freshet triggers install {name}`, \
+             then `freshet verify {name} --repair`."
+        );
+        return Reason {
+            code: "no_triggers",
+            text,
+        };
+    }
+    let text = format!(
+        "The index differs from Postgres, and nothing is queued; run `freshet verify {name} --repair`."
+    );
+    Reason {
+        code: "differs",
+        text,
+    }
+}
+
+/// Why Postgres gives no document, or the index takes none.
+fn add_absence(reasons: &mut Reasons, collection: &Collection, facts: &Facts) {
+    let Collection { name, table, .. } = collection;
+    let identifier = &facts.identifier;
+    if let Some(cause) = &facts.unreadable {
+        return reasons.add("unreadable", format!("Its row cannot be read: {cause}"));
+    }
+    if facts.is_deindexed {
+        reasons.add("deindexed", format!("A moderator has deindexed it; `freshet moderate {name} restore {identifier}` undoes that."));
+    }
+    if let Some(refusal) = &facts.refusal {
+        reasons.add(
+            "refused",
+            format!(
+                "Its {}: {}. Correct the row, and it is tried again.",
+                refusal.headline(),
+                refusal.reason
+            ),
+        );
+    }
+    if facts.key.is_none() {
+        let visible = if collection.row_security {
+            " that freshet's role may see"
+        } else {
+            ""
+        };
+        reasons.add(
+            "no_row",
+            format!(
+                "{table} has no row{visible} whose {} is {identifier:?}.",
+                collection.identifier
+            ),
+        );
+    } else if facts.built.is_none()
+        && reasons
+            .0
+            .iter()
+            .all(|reason| !["deindexed", "refused"].contains(&reason.code))
+    {
+        let filter = collection.filter.as_deref().unwrap_or_default();
+        reasons.add(
+            "filtered",
+            format!("Its row does not meet the collection's filter: {filter}"),
+        );
+    }
+}
+
+fn add_sensitivity(reasons: &mut Reasons, collection: &Collection, facts: &Facts) {
+    let document = facts.built.as_ref().or(facts.stored.as_ref());
+    let flags = document.and_then(Sensitivity::of).unwrap_or_default();
+    if flags.sensitive_text {
+        let place = match facts.fields_with_terms.as_slice() {
+            [] => "its text".to_owned(),
+            fields => fields.join(" and "),
+        };
+        reasons.add(
+            "sensitive_text",
+            format!("A term of the sensitive list occurs in {place}."),
+        );
+    }
+    if facts.is_marked {
+        let command = format!(
+            "freshet moderate {} unmark {}",
+            collection.name, facts.identifier
+        );
+        reasons.add(
+            "marked",
+            format!("A moderator has marked it as sensitive; `{command}` undoes that."),
+        );
+    }
+    if flags.provider_supplied_sensitivity {
+        reasons.add(
+            "provider_flag",
+            "The row's own data says that it is sensitive.".into(),
+        );
+    }
+}

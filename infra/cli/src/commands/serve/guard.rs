@@ -1,0 +1,131 @@
+//! Which requests may pass. Pure.
+//!
+//! A page from anywhere can make its visitor's browser send requests to loopback. So a foreign
+//! `Host` is refused there, since it means that the page has pointed its own name at this machine.
+
+use std::net::{IpAddr, SocketAddr};
+
+use axum::http::uri::Authority;
+use axum::http::{HeaderMap, Method, StatusCode};
+use freshet_shared::fingerprint::sha256;
+use freshet_shared::variables::Variables;
+use subtle::ConstantTimeEq;
+
+use super::reply::Reply;
+
+const TOKEN_VARIABLE: &str = "FRESHET_ADMIN_TOKEN";
+
+/// What the paths of the console's data and actions start with.
+pub const CONSOLE_PREFIX: &str = "/_freshet/";
+
+/// A proxy on this machine connects from loopback on behalf of anyone, and adds one of these.
+const PROXY_HEADERS: [&str; 4] = [
+    "forwarded",
+    "x-forwarded-for",
+    "x-forwarded-host",
+    "x-real-ip",
+];
+
+pub struct Guard {
+    is_on_loopback: bool,
+    token: Option<String>,
+}
+
+impl Guard {
+    pub fn new(address: SocketAddr, variables: &Variables) -> Self {
+        Self {
+            is_on_loopback: address.ip().to_canonical().is_loopback(),
+            token: variables.get(TOKEN_VARIABLE).map(String::from),
+        }
+    }
+
+    pub fn has_token(&self) -> bool {
+        self.token.is_some()
+    }
+
+    /// What cannot be done, and the remedy.
+    pub fn without_a_token(&self) -> String {
+        let lacking = if self.is_on_loopback {
+            "nothing can be changed over HTTP"
+        } else {
+            "only searches and metrics are served"
+        };
+        format!("{TOKEN_VARIABLE} is not set, so {lacking}; set it, and start freshet again")
+    }
+
+    pub fn check(&self, method: &Method, path: &str, headers: &HeaderMap) -> Result<(), Reply> {
+        let host = header(headers, "host").unwrap_or_default();
+        if self.is_on_loopback && !names_loopback(host) {
+            let detail = format!(
+                "the Host is {host:.100?}; use localhost, or start freshet with --listen on another address"
+            );
+            return Err(Reply::refusal(StatusCode::FORBIDDEN, &detail));
+        }
+        let changes_something = ![Method::GET, Method::HEAD].contains(method);
+        if changes_something && is_cross_site(headers, host) {
+            return Err(Reply::refusal(
+                StatusCode::FORBIDDEN,
+                "a page of another site may not change anything here",
+            ));
+        }
+        let is_local =
+            self.is_on_loopback && !PROXY_HEADERS.iter().any(|name| headers.contains_key(*name));
+        if changes_something || (path.starts_with(CONSOLE_PREFIX) && !is_local) {
+            return self.check_token(headers);
+        }
+        Ok(())
+    }
+
+    fn check_token(&self, headers: &HeaderMap) -> Result<(), Reply> {
+        let Some(token) = &self.token else {
+            return Err(Reply::refusal(
+                StatusCode::FORBIDDEN,
+                &self.without_a_token(),
+            ));
+        };
+        let credentials = header(headers, "authorization").and_then(|value| value.split_once(' '));
+        let bearer = credentials.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
+        let given = bearer.map_or("", |(_, given)| given.trim());
+        // Hashes, so that the time taken tells nothing of its length either.
+        if sha256(given).ct_eq(&sha256(token)).into() {
+            return Ok(());
+        }
+        let detail = format!(
+            "this needs the header `Authorization: Bearer` with the value of {TOKEN_VARIABLE}"
+        );
+        Err(Reply::refusal(StatusCode::UNAUTHORIZED, &detail))
+    }
+}
+
+fn header<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
+    // One that is not text counts as present, and matches nothing.
+    Some(str::from_utf8(headers.get(name)?.as_bytes()).unwrap_or_default())
+}
+
+fn names_loopback(host: &str) -> bool {
+    let Some(authority) = host
+        .parse::<Authority>()
+        .ok()
+        .filter(|_| !host.contains('@'))
+    else {
+        return false;
+    };
+    let name = authority.host().trim_matches(['[', ']']);
+    name.eq_ignore_ascii_case("localhost")
+        || name
+            .parse::<IpAddr>()
+            .is_ok_and(|address| address.is_loopback())
+}
+
+/// A request with neither header is not from a browser.
+fn is_cross_site(headers: &HeaderMap, host: &str) -> bool {
+    if let Some(site) = header(headers, "sec-fetch-site") {
+        return !["same-origin", "none"].contains(&site);
+    }
+    let is_own = |origin: &str| {
+        origin
+            .split_once("://")
+            .is_some_and(|(_, authority)| authority == host)
+    };
+    header(headers, "origin").is_some_and(|origin| !is_own(origin))
+}

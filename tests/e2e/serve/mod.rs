@@ -1,0 +1,5 @@
+//! `freshet serve`.
+
+mod background;
+mod console;
+mod http;
