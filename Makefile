@@ -24,7 +24,7 @@ demo-stack: build sam-build ## Tell it again on template.yaml, deployed to a loc
 test: ## Run the unit, property and end-to-end tests
 	@infra/local/services install time
 	@variables=$$(infra/local/services up postgres pgbouncer redis redis-cluster elasticsearch alembic chromium); eval "$$variables"; \
-	cargo test --workspace --lib --test e2e -- --skip deployed:: --skip chaos:: --skip openverse_rows:: --skip upgrade:: \
+	cargo test --workspace --lib --bin freshet --test e2e -- --skip deployed:: --skip chaos:: --skip openverse_rows:: --skip upgrade:: \
 		--skip sam_local:: --skip ::chinook:: --skip ::extensions:: --skip ::replication::; \
 	FRESHET_TEST_ENGINE=elasticsearch cargo test --workspace --test e2e -- refresh:: changes:: verify:: $(ON_EACH_ENGINE) \
 		--skip ::extensions::

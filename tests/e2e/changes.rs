@@ -2,7 +2,7 @@ use freshet_shared::message::Queue;
 use serde_json::{Value, json};
 
 use crate::support::storm::{Deed, Storm};
-use crate::support::{Broker, NOWHERE, Proxy, Site, until};
+use crate::support::{Broker, Fate, NOWHERE, Proxy, Site, until};
 
 #[tokio::test]
 async fn the_hosts_writes_reach_the_index_once_each_and_only_visible_ones_purge() {
@@ -97,6 +97,45 @@ async fn an_edit_purges_whenever_its_bytes_differ_though_sql_calls_them_equal() 
             );
         }
         site.sql(r#"ALTER TABLE image DROP "odd %s""#).await;
+    }
+}
+
+#[tokio::test]
+async fn a_long_drain_takes_up_a_collection_that_gets_changes_meanwhile() {
+    let mut site = Site::with_live_shelf("").await;
+    for command in [
+        "init --table brand",
+        "triggers install brand",
+        "refresh brand",
+    ] {
+        site.ok(command).await;
+    }
+    let proxy = Proxy::before(&mut site).await;
+    proxy.script([Fate::Hang], || Fate::Forward);
+    site.sql("UPDATE goods SET name = 'Ladle' WHERE id = 2")
+        .await;
+    let broker = Broker::new(&site);
+    broker
+        .send(Queue::Changes, json!({"type": "drain", "urgent": false}))
+        .await;
+
+    let meanwhile = async {
+        until("the drain is under way", async || {
+            !proxy.record().bulks.is_empty()
+        })
+        .await;
+        site.sql("INSERT INTO brand (id, name) VALUES (9, 'Fjordware')")
+            .await;
+        until("the other collection has its row", async || {
+            json!(site.documents("brand").await)
+                .to_string()
+                .contains("Fjordware")
+        })
+        .await;
+    };
+    tokio::select! {
+        _ = broker.deliver_all() => panic!("the drain has ended"),
+        () = meanwhile => {}
     }
 }
 

@@ -102,6 +102,15 @@ async fn init_leaves_out_secrets_in_any_spelling_and_keeps_the_meaning_of_an_old
         "private_key",
         "contraseña",
         "PIN2",
+        "tokenhash",
+        "userpass",
+        "usersalt",
+        "hashedpw",
+        "pincode",
+        "passkey",
+        "ssh_key",
+        "cc_number",
+        "secret_argon2",
     ];
     let harmless = [
         "secretary",
@@ -184,6 +193,67 @@ async fn init_leaves_out_secrets_in_any_spelling_and_keeps_the_meaning_of_an_old
         .await;
     site.ok("sync").await;
     assert_eq!(keys(&site.json("search goods haus").await), [6]);
+}
+
+#[tokio::test]
+async fn each_beginning_of_a_word_finds_it_even_beside_a_column_called_prefix() {
+    let site = Site::with_shelf().await;
+    site.sql("CREATE TABLE part (id int PRIMARY KEY, prefix text, name text)")
+        .await;
+    site.sql(
+        "INSERT INTO part VALUES (1, 'Mr', 'Running keyboard beautifully'), (2, 'Ms', 'Oven')",
+    )
+    .await;
+    let served = site.serve_with("up --table part --listen 0").await;
+    for word in ["running", "keyboard", "beautifully"] {
+        for length in 2..=word.len() {
+            let typed = &word[..length];
+            let page = served
+                .get(&format!("/v1/part/?q={typed}&_prefix=true"))
+                .await;
+            assert_eq!(keys(&page.json), [1], "{typed}");
+        }
+    }
+    assert_eq!(keys(&served.get("/v1/part/?prefix=ms").await.json), [2]);
+}
+
+#[tokio::test]
+async fn the_mock_terms_can_be_dropped_and_a_real_list_is_not_dropped_unasked() {
+    let mut site = Site::with_live_shelf("").await;
+    let found =
+        async |site: &Site, words: &str| keys(&site.json(&format!("search goods {words}")).await);
+    site.write(
+        "list.txt",
+        "copper\nfizzle\nwobble\nsnarf\nblorp\nzounds\nglomp\n",
+    );
+    site.set("SENSITIVE_TERMS_URL", "list.txt");
+    site.ok("refresh goods").await;
+    // As on another machine, which has neither the address nor the history.
+    site.set("SENSITIVE_TERMS_URL", "");
+    site.set("FRESHET_STATE_DIR", "elsewhere");
+    site.fails("refresh goods", 1, "less than half").await;
+    site.edit_settings("mock_terms = false", "mock_terms = true");
+    site.fails("refresh goods", 1, "less than half").await;
+    assert!(found(&site, "copper").await.is_empty());
+
+    site.ok("refresh goods --allow-shorter-terms").await;
+    assert!(found(&site, "water").await.is_empty());
+    site.edit_settings("mock_terms = true", "mock_terms = false");
+    site.ok("reprocess goods").await;
+    assert_eq!(found(&site, "jug").await, [2]);
+}
+
+#[tokio::test]
+async fn a_table_added_to_a_file_with_no_collections_leaves_the_preset_in_use() {
+    let site = Site::with_works(5, "").await;
+    site.ok("refresh image").await;
+    site.sql("CREATE TABLE part (id int PRIMARY KEY, name text)")
+        .await;
+    site.write("bare.toml", "");
+    site.ok("--config bare.toml init --table part").await;
+    let written = std::fs::read(site.folder.path().join("bare.toml")).unwrap();
+    let settings = freshet_shared::settings::Settings::parse(&written).unwrap();
+    assert_eq!(settings.collection_names(), ["image", "part"]);
 }
 
 #[tokio::test]

@@ -63,6 +63,16 @@ async fn it_lists_and_then_removes_all_that_freshet_made_and_nothing_else() {
             "notes",
         ),
         (
+            "CREATE SEQUENCE freshet.invoice",
+            "DROP SEQUENCE freshet.invoice",
+            "invoice",
+        ),
+        (
+            "CREATE TYPE freshet.mood AS ENUM ()",
+            "DROP TYPE freshet.mood",
+            "mood",
+        ),
+        (
             "CREATE TABLE log (run int8 REFERENCES freshet.runs)",
             "DROP TABLE log",
             "log",
@@ -98,6 +108,9 @@ async fn in_a_copy_it_leaves_the_indices_and_still_removes_the_scoring_trigger()
     let site = Site::with_live_shelf("popularity.metrics.all.metric = 'price'").await;
     site.ok("popularity goods --setup --trigger").await;
     let indices = site.indices().await;
+    site.write("bare.toml", "");
+    let listed = site.json("--config bare.toml uninstall").await;
+    assert_eq!(listed["indices_left"], json!(indices));
     site.edit_settings(
         "[collections.goods]\n",
         &format!("[collections.goods]\nalias = '{}'\n", site.alias("copy")),
@@ -109,4 +122,30 @@ async fn in_a_copy_it_leaves_the_indices_and_still_removes_the_scoring_trigger()
     assert_eq!(site.indices().await, indices);
     assert_eq!(site.count("pg_trigger WHERE NOT tgisinternal").await, 0);
     assert_eq!(site.count("goods_popularity_metrics").await, 0);
+}
+
+#[tokio::test]
+async fn an_alias_of_the_users_is_neither_taken_by_up_nor_lost_to_uninstall() {
+    let site = Site::with_shelf().await;
+    let (alias, theirs) = (site.alias("goods"), site.alias("theirs"));
+    site.engine("PUT", &theirs, json!({"aliases": {&alias: {}}}))
+        .await;
+    let up = "up --table goods --listen 0";
+    site.fails(up, 1, &theirs).await;
+
+    site.ok("migrate").await;
+    site.ok("refresh goods --hold").await;
+    assert_eq!(site.serve_with(up).await.terminate().await, Some(0));
+    assert_eq!(site.texts("SELECT state FROM freshet.runs").await, ["held"]);
+
+    site.ok("promote goods").await;
+    site.fails("uninstall --yes", 1, "freshet rollback goods")
+        .await;
+    site.ok("rollback goods").await;
+    site.ok("uninstall --yes").await;
+    assert_eq!(
+        site.engine("GET", &format!("{alias}/_alias"), Value::Null)
+            .await,
+        json!({theirs: {"aliases": {alias: {}}}})
+    );
 }

@@ -4,7 +4,7 @@
 use anyhow::Result;
 use freshet_shared::capture::Capture;
 use freshet_shared::indices::ownership::{self, Owner};
-use freshet_shared::indices::{Index, IndexClients};
+use freshet_shared::indices::{Index, IndexClients, IndexState};
 use freshet_shared::ledger::Run;
 use freshet_shared::refused;
 use freshet_shared::settings::Collection;
@@ -86,8 +86,8 @@ impl Installed {
         Ok(())
     }
 
-    /// An index of another alias shows that this database may be a copy. Then an index is taken for
-    /// its own only if the settings give its alias.
+    /// This database may be a copy, unless the settings give the aliases of its indices. Then an
+    /// index is taken for its own only if the settings give its alias.
     async fn add_indices(
         &mut self,
         clients: &IndexClients<'_>,
@@ -97,9 +97,8 @@ impl Installed {
             let collection = clients.settings.collections.get(&record.collection)?;
             Some(record.index.is_for_alias_of(collection))
         };
-        let may_be_a_copy = records
-            .iter()
-            .any(|record| has_our_alias(record) == Some(false));
+        let answers = Vec::from_iter(records.iter().filter_map(has_our_alias));
+        let may_be_a_copy = answers.is_empty() || answers.contains(&false);
         for record in records {
             let name = &record.index.name;
             if !has_our_alias(&record).unwrap_or(!may_be_a_copy) {
@@ -109,6 +108,7 @@ impl Installed {
             let session = clients.postgres.session().await?;
             let owner = Owner::of_collection(&session, &record.collection).await?;
             if record.index.foreign_aliases.is_some() {
+                refuse_to_take_its_alias(clients, &record).await?;
                 self.indices_left.push(name.clone());
             } else if let Some(info) = clients.engine.describe(&[name]).await?.get(name) {
                 match ownership::check_owner(&record.index, name, info, &owner) {
@@ -120,4 +120,17 @@ impl Installed {
         }
         Ok(())
     }
+}
+
+/// The application had this alias before freshet came, and it would go with freshet's index.
+async fn refuse_to_take_its_alias(clients: &IndexClients<'_>, record: &IndexRecord) -> Result<()> {
+    let IndexRecord { collection, index } = record;
+    let name = &index.name;
+    if index.state == IndexState::Former && clients.engine.exists(name).await? {
+        return Err(refused!(
+            "the alias of {collection} was on your index {name}, and would go with freshet's; run \
+             `freshet rollback {collection}` first, or delete {name} if nothing needs the alias"
+        ));
+    }
+    Ok(())
 }

@@ -87,11 +87,11 @@ impl Search {
                         .insert(field.into(), bounded(name, value)?.into());
                 }
                 // These come last, so that a collection's own field of such a name keeps its meaning.
-                ("filter", _) => search.refinement.add_filter(value)?,
-                ("sort", _) => search.refinement.add_sort(value)?,
-                ("facet", _) => search.refinement.add_facets(value)?,
-                ("highlight", _) => search.wants_highlights = flag(name, value)?,
-                ("prefix", _) => search.last_word_is_unfinished = flag(name, value)?,
+                ("filter" | "_filter", _) => search.refinement.add_filter(value)?,
+                ("sort" | "_sort", _) => search.refinement.add_sort(value)?,
+                ("facet" | "_facet", _) => search.refinement.add_facets(value)?,
+                ("highlight" | "_highlight", _) => search.wants_highlights = flag(name, value)?,
+                ("prefix" | "_prefix", _) => search.last_word_is_unfinished = flag(name, value)?,
                 _ => {}
             }
         }
@@ -191,7 +191,11 @@ impl Search {
         }
         let ending =
             json!({"query": last, "fields": fields, "type": "bool_prefix", "operator": "and"});
-        let mut must = vec![json!({"multi_match": ending})];
+        // A stemmer would make "kei" of "key", which "keyboard" does not begin with.
+        let mut unstemmed = ending.clone();
+        unstemmed["analyzer"] = json!("standard");
+        let either = json!([{"multi_match": ending}, {"multi_match": unstemmed}]);
+        let mut must = vec![json!({"dis_max": {"queries": either}})];
         if !finished.is_empty() {
             must.push(text_query(profile, finished, fields));
         }

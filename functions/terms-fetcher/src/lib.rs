@@ -119,7 +119,8 @@ async fn store(
         .read_object(&length_key)
         .await?
         .and_then(|bytes| String::from_utf8(bytes).ok()?.parse().ok());
-    if let Some(last) = last.filter(|_| !allow_shorter) {
+    // Having no list is left to the run's start, which knows whether the last one was the mock one.
+    if let Some(last) = last.filter(|_| !allow_shorter && length > 0) {
         check_not_halved(last, length)?;
     }
     delivery.write_object(&hash, list.snapshot().into()).await?;

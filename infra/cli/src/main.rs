@@ -9,6 +9,7 @@ mod commands;
 mod embedded;
 mod output;
 mod sample;
+mod signals;
 mod stack;
 
 use std::io::IsTerminal;

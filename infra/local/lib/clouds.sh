@@ -9,16 +9,16 @@ offline_aws() {
 }
 
 start_ministack() {
-    local port variables variable
+    local port offline variable
     python_tools ministack ministack==1.5.33 aws-sam-translator==1.115.0
     if is_running ministack; then port=$(port_of ministack); else port=$(claim_port ministack 14566); fi
-    mapfile -t variables < <(offline_aws "http://127.0.0.1:$port")
+    mapfile -t offline < <(offline_aws "http://127.0.0.1:$port")
     # Functions inherit this environment, so it starts empty. The listeners default to every address.
-    is_running ministack || launch ministack env -i "PATH=$PATH" "HOME=$STATE" "${variables[@]}" \
+    is_running ministack || launch ministack env -i "PATH=$PATH" "HOME=$STATE" "${offline[@]}" \
         BIND_HOST=127.0.0.1 MINISTACK_HOST=127.0.0.1 "GATEWAY_PORT=$port" IOT_MTLS_ENABLED=0 SFTP_ENABLED=0 \
         LAMBDA_EXECUTOR=local "$TOOLS/python/ministack/bin/ministack"
     await ministack curl -fs --noproxy '*' "http://127.0.0.1:$port/_ministack/health"
-    for variable in "${variables[@]}"; do echo "export $variable"; done
+    for variable in "${offline[@]}"; do echo "export $variable"; done
     echo 'unset AWS_PROFILE AWS_SESSION_TOKEN' "${!AWS_ENDPOINT_URL_@}"
 }
 

@@ -44,8 +44,16 @@ pub async fn refuse_halved_list(
     collection: &str,
     list: &TermList,
 ) -> Result<()> {
-    match rules::shortest_pinned_list(session, collection).await? {
-        Some(shortest) => check_not_halved(shortest.try_into()?, list.terms().count()),
+    let length = list.terms().count();
+    // A process that lacks the list's address must not drop the list. Dropping the mock terms is fine.
+    let has_no_source = length == 0 || list.hash() == TermList::mock().hash();
+    let last = if has_no_source {
+        rules::longest_real_list_in_use(session, collection).await?
+    } else {
+        rules::shortest_pinned_list(session, collection).await?
+    };
+    match last {
+        Some(last) => check_not_halved(last.try_into()?, length),
         None => Ok(()),
     }
 }

@@ -6,10 +6,16 @@ use anyhow::Result;
 use super::{Postgres, Session, migrate};
 use crate::refused;
 
-/// The tables, views and functions in the schema. The triggers' own functions are left out.
+/// The tables, views, sequences, types and functions in the schema. The sequences of columns and the
+/// triggers' own functions are left out.
 const CONTENTS: &str = "
     SELECT relname::text FROM pg_class
-    WHERE relnamespace = 'freshet'::regnamespace AND relkind IN ('r', 'p', 'v', 'm', 'f')
+    WHERE relnamespace = 'freshet'::regnamespace AND relkind IN ('r', 'p', 'v', 'm', 'f', 'c', 'S')
+        AND NOT (relkind = 'S' AND EXISTS (
+            SELECT FROM pg_depend
+            WHERE classid = 'pg_class'::regclass AND objid = pg_class.oid AND deptype IN ('a', 'i')))
+    UNION SELECT typname::text FROM pg_type
+    WHERE typnamespace = 'freshet'::regnamespace AND typtype IN ('e', 'd', 'r')
     UNION SELECT proname::text FROM pg_proc
     WHERE pronamespace = 'freshet'::regnamespace AND proname !~ '^queue_[0-9a-f]{16}$'";
 

@@ -91,6 +91,21 @@ pub(crate) async fn add_term_list(session: &Session, list: &TermList) -> Result<
     session.run(sql, &[&list.hash(), &terms, &body]).await
 }
 
+/// The number of terms in the longest list, other than the mock one, that the live or a held index
+/// has pinned.
+pub(crate) async fn longest_real_list_in_use(
+    session: &Session,
+    collection: &str,
+) -> Result<Option<i64>> {
+    let sql = format!(
+        "SELECT max(terms) FROM {INDICES} JOIN freshet.term_lists ON hash = pin ->> 'terms'
+         WHERE collection = $1 AND state IN ('held', 'live') AND hash <> $2"
+    );
+    session
+        .value(&sql, &[&collection, &TermList::mock().hash()])
+        .await
+}
+
 /// The number of terms in the shortest list that a finished index of the collection has pinned.
 pub(crate) async fn shortest_pinned_list(
     session: &Session,

@@ -40,6 +40,18 @@ async fn of_two_processes_one_starts_each_scheduled_run() {
         site.texts("SELECT kind FROM freshet.runs ORDER BY 1").await,
         ["refresh", "refresh", "verify"]
     );
+
+    site.ok("refresh goods --hold").await;
+    site.sql("UPDATE freshet.schedules SET due_at = '2019-06-01' WHERE job LIKE 'refresh%'")
+        .await;
+    let _served = site.serve().await;
+    until("the refresh has had its turn", async || {
+        site.count("freshet.schedules WHERE due_at = '2019-06-01'")
+            .await
+            == 0
+    })
+    .await;
+    assert_eq!(site.count("freshet.indices WHERE state = 'held'").await, 1);
 }
 
 #[tokio::test]

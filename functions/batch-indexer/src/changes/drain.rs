@@ -1,6 +1,7 @@
 //! Empties the queue a batch at a time. Each collection is drained by itself, so that none waits
 //! for another. It touches Postgres, the search engine and the queues.
 
+use std::collections::{BTreeSet, VecDeque};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -13,13 +14,16 @@ use freshet_shared::search;
 use freshet_shared::settings::Collection;
 use freshet_shared::store::changes::{self, ChangeBatch, ChangeQueue, Claim, Lane};
 use freshet_shared::store::problems::{self, Subject};
-use futures::{StreamExt, stream};
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
 
 use super::apply::{self, Applied};
 use super::stored::StoredModeration;
 use super::{LOCK_PATIENCE, moderation, related};
 
 const COLLECTIONS_AT_ONCE: usize = 8;
+/// How often a long drain looks for other collections that have got changes since it began.
+const LOOK_INTERVAL: Duration = Duration::from_secs(2);
 /// How long a drain takes new batches that meet a lock, before it fails and leaves them to the
 /// next.
 const DRAIN_LOCK_PATIENCE: Duration = Duration::from_secs(5);
@@ -35,20 +39,49 @@ pub fn lanes_of(urgency: Urgency) -> &'static [Lane] {
 /// Drains every collection until its lanes are empty or time is short. One's failure holds up no
 /// other.
 pub async fn drain_all(delivery: &Delivery, urgency: Urgency) -> Result<()> {
-    let collections = collections_with_changes(delivery, urgency).await?;
-    let drains: Vec<_> = collections
-        .into_iter()
-        .map(|collection| drain_collection(delivery, collection, urgency))
-        .collect();
-    let outcomes: Vec<_> = stream::iter(drains)
-        .buffer_unordered(COLLECTIONS_AT_ONCE)
-        .collect()
-        .await;
+    let mut waiting = VecDeque::from(collections_with_changes(delivery, urgency).await?);
+    if waiting.is_empty() {
+        return Ok(());
+    }
+    let look_later = || async {
+        tokio::time::sleep(LOOK_INTERVAL).await;
+        collections_with_changes(delivery, urgency).await
+    };
+    let mut look = Box::pin(look_later());
+    let mut running = FuturesUnordered::new();
+    let mut running_or_failed = BTreeSet::new();
+    let mut outcome = Ok(());
+    loop {
+        while running.len() < COLLECTIONS_AT_ONCE
+            && let Some(collection) = waiting.pop_front()
+        {
+            let name = &collection.name;
+            if running_or_failed.insert(name) {
+                running.push(async move {
+                    (name, drain_collection(delivery, collection, urgency).await)
+                });
+            }
+        }
+        tokio::select! {
+            ended = running.next() => match ended {
+                Some((name, Ok(()))) => _ = running_or_failed.remove(name),
+                Some((_, Err(error))) => outcome = outcome.and(Err(error)),
+                None => break,
+            },
+            found = &mut look => {
+                // After a failure, the next look finds them.
+                waiting = found.map_or(waiting, VecDeque::from);
+                look = Box::pin(look_later());
+            }
+        }
+    }
+    // It may hold a connection, and is no longer polled.
+    drop(look);
     // A deployed stack leaves the rest to its next tick, which starts a new chain.
-    if delivery.should_wind_down() && !outcomes.is_empty() && !delivery.is_deployed() {
+    if delivery.should_wind_down() && !delivery.is_deployed() {
         delivery.queues().request_drain(urgency).await?;
     }
-    outcomes.into_iter().collect()
+    outcome
 }
 
 /// One cheap query, however many collections there are.

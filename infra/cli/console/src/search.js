@@ -149,11 +149,13 @@ class SearchView {
 
   /** @returns {URLSearchParams} */
   parameters() {
-    const parameters = new URLSearchParams(this.state);
-    parameters.set("highlight", "true");
-    parameters.set("prefix", String(!this.query.value.endsWith(" ")));
+    // With the underscore, a name keeps its meaning where the collection has a field that is called so.
+    const parameters = new URLSearchParams();
+    for (const [name, value] of this.state) parameters.append(["filter", "sort"].includes(name) ? `_${name}` : name, value);
+    parameters.set("_highlight", "true");
+    parameters.set("_prefix", String(!this.query.value.endsWith(" ")));
     if ((this.collection.documents ?? Infinity) <= MOST_DOCUMENTS_FOR_FACETS) {
-      for (const field of this.fieldsOf(["keyword", "boolean"]).slice(0, MOST_FACETS)) parameters.append("facet", field);
+      for (const field of this.fieldsOf(["keyword", "boolean"]).slice(0, MOST_FACETS)) parameters.append("_facet", field);
     }
     return parameters;
   }

@@ -5,12 +5,12 @@ use std::path::Path;
 
 use anyhow::Result;
 use freshet_shared::capture::Capture;
-use freshet_shared::indices::{Index, IndexState};
+use freshet_shared::indices::{Index, IndexState, ownership};
 use freshet_shared::postgres::{Database, Session, migrate, removal};
 use freshet_shared::settings::Collection;
 use freshet_shared::source::{Table, TableKind};
-use freshet_shared::usage;
 use freshet_shared::variables::Variables;
+use freshet_shared::{refused, usage};
 use serde_json::json;
 
 use super::{changes, init, runs, serve};
@@ -49,6 +49,9 @@ pub async fn up(config: Option<&Path>, arguments: &Up, output: Output) -> Result
     let app = &App::open(Some(path), None, output).await?;
     let collection = app.collection(&name)?;
     let plan = Plan::make(app, collection, &table).await?;
+    if plan.needs_index {
+        refuse_foreign_alias(app, collection).await?;
+    }
     plan.print(app, collection, &table)?;
 
     if plan.schema.is_some() {
@@ -173,6 +176,26 @@ impl Plan {
 
 /// A later refresh that was cut short is left to `serve`, since searches work meanwhile.
 async fn needs_index(session: &Session, collection: &Collection) -> Result<bool> {
-    let live = Index::in_state(session, &collection.name, IndexState::Live).await?;
+    let name = &collection.name;
+    if let Some(held) = Index::in_state(session, name, IndexState::Held).await? {
+        tracing::warn!("{} waits for `freshet promote {name}`", held.name);
+        return Ok(false);
+    }
+    let live = Index::in_state(session, name, IndexState::Live).await?;
     Ok(live.is_none_or(|index| index.pin.is_none()))
+}
+
+/// An application may be searching there, so taking the alias over is a step of its own.
+async fn refuse_foreign_alias(app: &App, collection: &Collection) -> Result<()> {
+    let Collection { name, alias, .. } = collection;
+    for (index, info) in app.services.engine()?.describe(&[alias]).await? {
+        if !ownership::is_made_by_freshet(&index, &info) {
+            return Err(refused!(
+                "{alias} leads to the index {index}, which freshet did not make; set \
+                 collections.{name}.alias to another name, or take it over with `freshet migrate` \
+                 and `freshet refresh {name}`, and run this again"
+            ));
+        }
+    }
+    Ok(())
 }

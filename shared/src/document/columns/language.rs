@@ -27,11 +27,14 @@ pub fn check(language: &str) -> Result<()> {
 pub(super) fn index_settings(language: Option<&str>) -> Value {
     match language {
         None => json!({}),
-        // The engine's own would not find "café" for "cafe".
+        // The engine's own would not find "café" for "cafe". Each word is kept beside its stem, so
+        // that "runni" is the beginning of "running".
         Some("english") => json!({
             "index.analysis.analyzer.default.tokenizer": "standard",
-            "index.analysis.analyzer.default.filter":
-                ["without_possessive", "lowercase", "asciifolding", "porter_stem"],
+            "index.analysis.analyzer.default.filter": [
+                "without_possessive", "lowercase", "asciifolding",
+                "keyword_repeat", "porter_stem", "remove_duplicates",
+            ],
             "index.analysis.filter.without_possessive.type": "stemmer",
             "index.analysis.filter.without_possessive.language": "possessive_english",
         }),

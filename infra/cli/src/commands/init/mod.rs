@@ -11,7 +11,8 @@ use std::io::Write;
 use std::path::Path;
 
 use anyhow::Result;
-use freshet_shared::postgres::{Database, Session};
+use freshet_shared::indices::Index;
+use freshet_shared::postgres::{Database, Session, removal};
 use freshet_shared::settings::{self, Settings};
 use freshet_shared::source::SourceQuery;
 use freshet_shared::variables::Variables;
@@ -115,6 +116,7 @@ async fn write_collections(path: &Path, arguments: &Init) -> Result<Written> {
     if let Some(schema) = &arguments.from_pgsync {
         added.extend(pgsync::import(&session, schema).await?);
     }
+    let text = with_presets_in_use(&session, &file, text).await?;
     let text = with_collections(path, text, &added)?;
     let failures = failures_of(&session, &Settings::parse(text.as_bytes())?, &added).await;
     // An import is written all the same, since correcting it is less work than writing it.
@@ -168,6 +170,24 @@ fn existing_or_new(path: &Path) -> Result<String> {
          ttl_seconds = {CACHE_SECONDS}\n\n\
          {sections}"
     ))
+}
+
+/// A file that names no collection means those of the preset, until it names one.
+async fn with_presets_in_use(
+    session: &Session,
+    file: &Settings,
+    mut text: String,
+) -> Result<String> {
+    let written: toml::Table = text.trim_start_matches('\u{feff}').parse()?;
+    if written.contains_key("collections") || !removal::has_schema(session).await? {
+        return Ok(text);
+    }
+    for name in file.collections.keys() {
+        if !Index::targets(session, name).await?.is_empty() {
+            text = format!("{}\n\n[collections.{name}]\n", text.trim_end());
+        }
+    }
+    Ok(text)
 }
 
 /// The file's text, with the collections at its end.

@@ -7,32 +7,34 @@ const PARTS: &str = "password passwd passwrd passphrase passcode passhash passwo
     motdepasse contrasena pwd pswd pwhash secret credential apikey privatekey privkey accesskey authkey \
     signingkey encryptionkey licensekey sessionkey sessionid activationkey encrypted ciphertext bcrypt \
     recoverycode backupcode authcode resetcode verificationcode securitycode securityanswer \
-    securitystamp creditcard cardnumber socialsecurity totp mnemonic seedphrase connectionstring";
+    securitystamp creditcard cardnumber socialsecurity totp mnemonic seedphrase connectionstring \
+    token passkey sshkey masterkey resetkey stripekey clientkey appkey gpgkey pgpkey hmac pincode \
+    otpcode confirmationcode ccnum";
 
 /// These count only as whole words, since they are part of harmless ones.
-const WORDS: &str =
-    "pass pw psw senha token tokens salt hash hashed digest otp mfa pin ssn cvv cvc iban jwt";
+const WORDS: &str = "psw senha hashed otp mfa pin ssn cvv cvc iban jwt";
 
-/// Harmless words that hold one of `PARTS`.
-const HARMLESS: [&str; 3] = ["secretar", "secretion", "secretor"];
+/// These count at a word's end, since Postgres turns `UserPass` into `userpass`.
+const ENDINGS: &str = "pass pw salt hash digest";
+
+/// Harmless words that hold one of the others.
+const HARMLESS: &str =
+    "secretary secretari secretion secretor tokeniz tokenis compass bypass basalt geohash";
 
 pub fn looks_like_a_secret(column: &str) -> bool {
     let words = words_of(column);
-    let letters: String = column
-        .to_lowercase()
-        .chars()
-        .filter_map(plain_letter)
-        .collect();
-    let letters = HARMLESS
-        .iter()
-        .fold(letters, |letters, word| letters.replace(word, " "));
+    let without_harmless = HARMLESS
+        .split(' ')
+        .fold(column.to_lowercase(), |name, word| name.replace(word, ""));
+    let letters = String::from_iter(without_harmless.chars().filter_map(plain_letter));
+    let has_a_secret_ending = |word: &String| {
+        let ends_with_one_of = |list: &str| list.split(' ').any(|end| word.ends_with(end));
+        ends_with_one_of(ENDINGS) && !ends_with_one_of(HARMLESS)
+    };
+    let is_a_secret_word = |word: &String| WORDS.split(' ').any(|secret| secret == word);
     PARTS.split(' ').any(|part| letters.contains(part))
-        || WORDS
-            .split(' ')
-            .any(|secret| words.iter().any(|word| word == secret))
-        || words
-            .iter()
-            .any(|word| word.ends_with("token") || word.ends_with("tokens"))
+        || words.iter().any(is_a_secret_word)
+        || words.iter().any(has_a_secret_ending)
 }
 
 /// In lower case. A capital after a small letter starts a word.

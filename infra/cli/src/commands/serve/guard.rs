@@ -129,3 +129,50 @@ fn is_cross_site(headers: &HeaderMap, host: &str) -> bool {
     };
     header(headers, "origin").is_some_and(|origin| !is_own(origin))
 }
+
+// Here, because no end-to-end test may listen off loopback.
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn status(token: Option<&str>, method: Method, path: &str, bearer: &str) -> u16 {
+        let variables = token.map(|token| (TOKEN_VARIABLE.to_owned(), token.to_owned()));
+        let address = "0.0.0.0:7420".parse().unwrap();
+        let guard = Guard::new(address, &Variables(variables.into_iter().collect()));
+        let mut headers = HeaderMap::new();
+        headers.insert("host", "search.example".parse().unwrap());
+        headers.insert("authorization", format!("Bearer {bearer}").parse().unwrap());
+        match guard.check(&method, path, &headers) {
+            Ok(()) => 200,
+            Err(refusal) => refusal.status.as_u16(),
+        }
+    }
+
+    #[test]
+    fn off_loopback_anyone_searches_and_the_console_needs_the_token() {
+        for (token, method, path, bearer, expected) in [
+            (None, Method::GET, "/v1/goods/", "", 200),
+            (None, Method::GET, "/_freshet/overview", "", 403),
+            (None, Method::POST, "/v1/goods/tasks/pick", "", 403),
+            (Some("right"), Method::GET, "/v1/goods/", "", 200),
+            (
+                Some("right"),
+                Method::GET,
+                "/_freshet/overview",
+                "wrong",
+                401,
+            ),
+            (Some("right"), Method::HEAD, "/_freshet/overview", "", 401),
+            (
+                Some("right"),
+                Method::GET,
+                "/_freshet/overview",
+                "right",
+                200,
+            ),
+        ] {
+            let case = format!("{method} {path} with {bearer:?} for {token:?}");
+            assert_eq!(status(token, method, path, bearer), expected, "{case}");
+        }
+    }
+}

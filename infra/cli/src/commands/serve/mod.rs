@@ -36,8 +36,9 @@ use self::lag::LagHistory;
 pub use self::listener::reserve;
 use self::metrics::Metrics;
 use self::reply::Reply;
-use super::sync::{StopSignals, follow_until_settings_change};
+use super::sync::follow_until_settings_change;
 use crate::app::{App, Mode};
+use crate::signals::StopSignals;
 
 /// As long as the deployed search-api has.
 const REQUEST_TIME: Duration = Duration::from_secs(25);
@@ -99,12 +100,18 @@ pub async fn serve(app: &App, listen: SocketAddr) -> Result<()> {
         bail!("only an embedded command serves");
     };
     app.services.engine()?;
-    migrate::check(&app.services.session().await?).await?;
     let mut signals = StopSignals::catch()?;
+    let preparing = async {
+        migrate::check(&app.services.session().await?).await?;
+        channels.reclaim(Reclaim::All).await
+    };
+    tokio::select! {
+        prepared = preparing => prepared?,
+        () = signals.received() => return Ok(()),
+    };
     let socket = listener::open(listen)?;
     let address = socket.local_addr()?;
     let server = Server::new(app, address);
-    channels.reclaim(Reclaim::All).await?;
 
     let (stop, stopped) = watch::channel(());
     let answering = tokio::spawn(listener::answer(
@@ -129,7 +136,7 @@ pub async fn serve(app: &App, listen: SocketAddr) -> Result<()> {
     drop(stop);
     answering.await?;
     let _ = timeout(TIME_TO_FINISH, channels.until_idle()).await;
-    // A signal that came meanwhile must not be lost to the restart.
+    // After a signal that came meanwhile, there is no need to start again.
     let was_stopped = timeout(Duration::ZERO, signals.received()).await.is_ok();
     if was_stopped { Ok(()) } else { outcome }
 }

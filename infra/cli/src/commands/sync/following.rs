@@ -17,13 +17,13 @@ use freshet_shared::source::catalog_version;
 use freshet_shared::store::changes::{Waiting, waiting_drains};
 use freshet_shared::store::outbox::Reclaim;
 use futures::future::join_all;
-use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
 
 use super::BOTH_URGENCIES;
 use crate::app::App;
 use crate::embedded::Channels;
+use crate::signals::StopSignals;
 
 const POLL: Duration = Duration::from_millis(150);
 /// How often the catalog and the settings file are looked at.
@@ -72,28 +72,6 @@ impl ProblemLog {
                 problem,
                 at: Instant::now(),
             });
-        }
-    }
-}
-
-/// SIGTERM and SIGINT, which no longer end the process once this exists.
-pub struct StopSignals {
-    terminated: Signal,
-    interrupted: Signal,
-}
-
-impl StopSignals {
-    pub fn catch() -> Result<Self> {
-        Ok(Self {
-            terminated: signal(SignalKind::terminate())?,
-            interrupted: signal(SignalKind::interrupt())?,
-        })
-    }
-
-    pub async fn received(&mut self) {
-        tokio::select! {
-            _ = self.terminated.recv() => {}
-            _ = self.interrupted.recv() => {}
         }
     }
 }

@@ -21,7 +21,7 @@ use freshet_shared::waiting::Wait;
 use futures::future::join_all;
 use serde_json::json;
 
-pub use self::following::{SettingsChanged, StopSignals, follow_until_settings_change};
+pub use self::following::{SettingsChanged, follow_until_settings_change};
 use crate::app::{App, Mode};
 
 const POLL: Duration = Duration::from_millis(100);
