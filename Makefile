@@ -8,7 +8,8 @@ ROUNDS ?= 20
 SEED ?= 1
 
 # The tests that rest on how a search engine answers.
-ON_EACH_ENGINE = any_value:: related::terms safety::adopted:: safety::engines:: safety::promotion:: safety::rows:: safety::writes::
+ON_EACH_ENGINE = any_value:: first_minutes::each_beginning first_minutes::the_command related::terms \
+	safety::adopted:: safety::engines:: safety::promotion:: safety::rows:: safety::writes::
 
 .PHONY: help demo demo-stack test test-newest test-upgrade test-stack chaos bench lint up down build lambdas sam-build dist
 

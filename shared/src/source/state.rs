@@ -154,8 +154,9 @@ impl SourceQuery {
         format!("{:016x}", xxh3_64(all.to_string().as_bytes()))
     }
 
-    /// The number of shards is left out, because no document is wrong for it.
-    pub(super) fn definition_hash(&self) -> String {
+    /// A hash of the mappings and analysis that an index would get now. The number of shards is left
+    /// out, because no document is wrong for it.
+    pub fn definition_hash(&self) -> String {
         let mut definition =
             definition::for_loading(&self.collection, &self.fields, self.key.key_type(), 0);
         definition["settings"]["index.number_of_shards"].take();

@@ -63,6 +63,27 @@ pub async fn replace(
     session.run(sql, &[&index, &Json(old), &Json(new)]).await
 }
 
+/// Call it just before the index is created, since the source may have changed after its state was
+/// taken.
+pub async fn set_definition(session: &Session, index: i64, definition_hash: &str) -> Result<()> {
+    let sql = "
+        UPDATE freshet.source_states SET state = jsonb_set(state, '{definition}', to_jsonb($2::text))
+        WHERE index_id = $1";
+    session.run(sql, &[&index, &definition_hash]).await
+}
+
+/// Whether the index was created with other mappings or analysis.
+pub async fn has_another_definition(
+    session: &Session,
+    index: i64,
+    definition_hash: &str,
+) -> Result<bool> {
+    let sql = "
+        SELECT EXISTS (
+            SELECT FROM freshet.source_states WHERE index_id = $1 AND state ->> 'definition' <> $2)";
+    session.value(sql, &[&index, &definition_hash]).await
+}
+
 /// Call it in the transaction that starts a reprocess of every row.
 pub async fn begin_rewrite(session: &Session, index: i64, state: &SourceState) -> Result<()> {
     let sql = "UPDATE freshet.source_states SET written_by = $2 WHERE index_id = $1";

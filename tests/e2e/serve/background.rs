@@ -46,7 +46,7 @@ async fn of_two_processes_one_starts_each_scheduled_run() {
         .await;
     let _served = site.serve().await;
     until("the refresh has had its turn", async || {
-        site.count("freshet.schedules WHERE due_at = '2019-06-01'")
+        site.count("freshet.schedules WHERE due_at = '2019-06-01' AND job LIKE 'refresh%'")
             .await
             == 0
     })

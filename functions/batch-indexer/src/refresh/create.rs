@@ -10,7 +10,9 @@ use freshet_shared::refused;
 use freshet_shared::search::{Engine, Product};
 use freshet_shared::settings::Collection;
 use freshet_shared::source::{Reader, SourceQuery, plan};
+use freshet_shared::store::source_states;
 use serde_json::{Value, json};
+
 const REPLICATION_TYPE: &str = "index.replication.type";
 const REPLICAS: &str = "index.number_of_replicas";
 
@@ -37,10 +39,15 @@ pub(super) async fn plan_and_create(
     let owner = Owner::of_collection(&clients.postgres.session().await?, &collection.name).await?;
     definition["mappings"]["_meta"] = owner.added_to(&definition["mappings"]["_meta"]);
 
+    if !clients.engine.exists(&index.name).await? {
+        let hash = reader.source.definition_hash();
+        source_states::set_definition(&clients.postgres.session().await?, index.id, &hash).await?;
+    }
     create_as_the_cluster_allows(&clients.engine, collection, &index.name, definition).await?;
     ownership::require_writable(clients, collection, index).await?;
     Ok(ranges)
 }
+
 /// Two of freshet's own choices give way where the cluster refuses them.
 async fn create_as_the_cluster_allows(
     engine: &Engine,

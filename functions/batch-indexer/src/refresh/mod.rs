@@ -23,7 +23,7 @@ use freshet_shared::store::source_states;
 pub(crate) use self::held::passes_size_checks_by_now;
 pub use self::held::{cancel, promote};
 use self::load::Loader;
-pub use self::start::{can_resume, start};
+pub use self::start::{can_resume, is_obsolete, start};
 use crate::changes;
 
 // The phases, in order. Their names are stored.

@@ -9,6 +9,7 @@ use freshet_shared::ledger::{NewRun, Run, RunRequest};
 use freshet_shared::message::{RefreshOptions, RunKind, Start};
 use freshet_shared::postgres::Session;
 use freshet_shared::runtime::Delivery;
+use freshet_shared::settings::Collection;
 use freshet_shared::source::{SourceQuery, Table};
 use freshet_shared::store::source_states;
 
@@ -42,6 +43,22 @@ pub async fn can_resume(
     Ok(same_table && (run.params::<RefreshOptions>()?.hold || !options.hold))
 }
 
+/// Whether `run` builds an index for another alias, or with a mapping that its table no longer fits.
+/// A new refresh replaces such a run.
+pub async fn is_obsolete(session: &Session, collection: &Collection, run: &Run) -> Result<bool> {
+    let Ok(index) = Index::of_run(session, run).await else {
+        return Ok(false);
+    };
+    if !index.is_for_alias_of(collection) {
+        return Ok(true);
+    }
+    let Some(table) = Table::by_oid(session, index.table.unwrap_or_default()).await? else {
+        return Ok(false);
+    };
+    let source = SourceQuery::bind(session, collection, table).await?;
+    source_states::has_another_definition(session, index.id, &source.definition_hash()).await
+}
+
 async fn try_to_start(
     delivery: &Delivery,
     request: RunRequest<'_>,
@@ -60,8 +77,7 @@ async fn try_to_start(
     .await?;
 
     if let Some(active) = &lock.active {
-        let its_index = Index::of_run(&lock.transaction, active).await;
-        if its_index.is_ok_and(|index| !index.is_for_alias_of(collection)) {
+        if is_obsolete(&lock.transaction, collection, active).await? {
             lock.replace_active();
         } else if can_resume(&lock.transaction, active, &table, options).await? {
             return lock.join().await;

@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use batch_indexer::{refresh, rollback};
-use freshet_shared::indices::Index;
 use freshet_shared::key::KeyRange;
 use freshet_shared::ledger::{self, Run, State};
 use freshet_shared::message::{
@@ -63,10 +62,7 @@ async fn resumable(app: &App, collection: &str, options: &RefreshOptions) -> Res
         return Ok(None);
     };
     let collection = app.collection(collection)?;
-    if Index::of_run(&session, &run)
-        .await
-        .is_ok_and(|index| !index.is_for_alias_of(collection))
-    {
+    if refresh::is_obsolete(&session, collection, &run).await? {
         return Ok(None);
     }
     let table = Table::find(
