@@ -329,7 +329,7 @@ async fn the_command_and_the_route_filter_sort_count_and_highlight_alike() {
     }
 
     let page = served
-        .get("/v1/goods/?q=kettle&facet=brand.name,in_stock&highlight=true&sort=-id")
+        .get("/v1/goods/?q=kettle&prefix=true&facet=brand.name,in_stock&highlight=true&sort=-id")
         .await
         .json;
     assert_eq!(

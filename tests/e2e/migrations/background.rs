@@ -60,13 +60,11 @@ async fn a_follower_rebuilds_once_for_several_steps_and_takes_up_a_changed_file(
     assert_followed(&site, EDIT).await;
 }
 
-/// Delivers messages one by one, until a run is in this phase.
-async fn deliver_until_phase(site: &Site, broker: &Broker, phase: &str) {
-    let runs = format!("freshet.runs WHERE state = 'running' AND phase = '{phase}'");
-    while site.count(&runs).await == 0 {
-        broker.deliver(&broker.take(|_| 0).unwrap()).await.unwrap();
-    }
-}
+/// Changes the column's type after a refresh has taken the source's state, and before it creates its index.
+const RETYPE_AT_THE_START: &str = "
+    CREATE FUNCTION retype() RETURNS trigger LANGUAGE plpgsql
+        AS 'BEGIN ALTER TABLE public.t ALTER n TYPE int USING 1; RETURN NULL; END';
+    CREATE TRIGGER retype AFTER INSERT ON freshet.source_states EXECUTE FUNCTION retype()";
 
 #[tokio::test]
 async fn a_refresh_whose_index_has_the_mapping_of_a_passing_type_is_replaced() {
@@ -77,12 +75,17 @@ async fn a_refresh_whose_index_has_the_mapping_of_a_passing_type_is_replaced() {
         let site = kettles().await;
         let broker = without_settling(&site);
         let to_text = "ALTER TABLE t ALTER n TYPE text USING 'many'";
-        site.sql(to_text).await;
+        site.sql(&format!("{to_text}; {RETYPE_AT_THE_START}")).await;
         broker.send(queue, json!({"type": message})).await;
-        deliver_until_phase(&site, &broker, "plan").await;
-        site.sql("ALTER TABLE t ALTER n TYPE int USING 1").await;
-        deliver_until_phase(&site, &broker, "load").await;
-        site.sql(&format!("{to_text}; {EDIT}")).await;
+        while site
+            .count("freshet.runs WHERE state = 'running' AND phase = 'load'")
+            .await
+            == 0
+        {
+            broker.deliver(&broker.take(|_| 0).unwrap()).await.unwrap();
+        }
+        site.sql(&format!("DROP FUNCTION retype CASCADE; {to_text}; {EDIT}"))
+            .await;
 
         site.ok(command).await;
         assert_eq!(site.documents("c").await["7"]["n"], "many", "{command}");
