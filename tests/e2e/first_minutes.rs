@@ -111,6 +111,8 @@ async fn init_leaves_out_secrets_in_any_spelling_and_keeps_the_meaning_of_an_old
         "ssh_key",
         "cc_number",
         "secret_argon2",
+        "lobbyPassword",
+        "intercompassword",
     ];
     let harmless = [
         "secretary",

@@ -17,19 +17,21 @@ const WORDS: &str = "psw senha hashed otp mfa pin ssn cvv cvc iban jwt";
 /// These count at a word's end, since Postgres turns `UserPass` into `userpass`.
 const ENDINGS: &str = "pass pw salt hash digest";
 
-/// Harmless words that hold one of the others.
-const HARMLESS: &str =
-    "secretary secretari secretion secretor tokeniz tokenis compass bypass basalt geohash";
+/// Harmless words that hold one of `PARTS`.
+const HARMLESS_PARTS: &str = "secretary secretari secretion secretor tokeniz tokenis";
+
+/// Harmless words with one of `ENDINGS`. They excuse no part, or `lobbypassword` would pass.
+const HARMLESS_ENDINGS: &str = "compass bypass basalt geohash";
 
 pub fn looks_like_a_secret(column: &str) -> bool {
     let words = words_of(column);
-    let without_harmless = HARMLESS
+    let without_harmless = HARMLESS_PARTS
         .split(' ')
         .fold(column.to_lowercase(), |name, word| name.replace(word, ""));
     let letters = String::from_iter(without_harmless.chars().filter_map(plain_letter));
     let has_a_secret_ending = |word: &String| {
         let ends_with_one_of = |list: &str| list.split(' ').any(|end| word.ends_with(end));
-        ends_with_one_of(ENDINGS) && !ends_with_one_of(HARMLESS)
+        ends_with_one_of(ENDINGS) && !ends_with_one_of(HARMLESS_ENDINGS)
     };
     let is_a_secret_word = |word: &String| WORDS.split(' ').any(|secret| secret == word);
     PARTS.split(' ').any(|part| letters.contains(part))
