@@ -172,14 +172,19 @@ fn existing_or_new(path: &Path) -> Result<String> {
     ))
 }
 
+/// What the text itself has under `collections`, with no preset filled in.
+fn written_collections(text: &str) -> Result<Option<toml::Value>> {
+    let mut written: toml::Table = text.trim_start_matches('\u{feff}').parse()?;
+    Ok(written.remove("collections"))
+}
+
 /// A file that names no collection means those of the preset, until it names one.
 async fn with_presets_in_use(
     session: &Session,
     file: &Settings,
     mut text: String,
 ) -> Result<String> {
-    let written: toml::Table = text.trim_start_matches('\u{feff}').parse()?;
-    if written.contains_key("collections") || !removal::has_schema(session).await? {
+    if written_collections(&text)?.is_some() || !removal::has_schema(session).await? {
         return Ok(text);
     }
     for name in file.collections.keys() {
@@ -193,11 +198,7 @@ async fn with_presets_in_use(
 /// The file's text, with the collections at its end.
 fn with_collections(path: &Path, mut text: String, added: &[NewCollection]) -> Result<String> {
     for NewCollection { name, toml, .. } in added {
-        let so_far: toml::Table = text.trim_start_matches('\u{feff}').parse()?;
-        if so_far
-            .get("collections")
-            .is_some_and(|collections| collections.get(name).is_some())
-        {
+        if written_collections(&text)?.is_some_and(|collections| collections.get(name).is_some()) {
             return Err(usage!(
                 "{} has a collection {name:?} already; rename that, or pass --config",
                 path.display()
