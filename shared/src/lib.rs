@@ -69,6 +69,8 @@ pub mod lambda;
 pub mod ledger;
 
 mod compat;
+#[doc(hidden)]
+pub mod internal;
 
 #[cfg(feature = "postgres")]
 #[doc(hidden)]

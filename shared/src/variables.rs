@@ -7,6 +7,25 @@ use anyhow::Result;
 
 use crate::usage;
 
+/// The names of the variables whose values cannot start with a quote end so. `docker --env-file`
+/// keeps the quotes that a shell would take off.
+const NEVER_QUOTED: [&str; 6] = [
+    "_URL",
+    "_CA_CERT",
+    "_API_KEY",
+    "_API_TOKEN",
+    "_ZONE_ID",
+    "_REGION",
+];
+
+fn without_quotes<'a>(name: &str, value: &'a str) -> &'a str {
+    if !NEVER_QUOTED.iter().any(|ending| name.ends_with(ending)) {
+        return value;
+    }
+    let inside = |quote: char| value.strip_prefix(quote)?.strip_suffix(quote);
+    inside('"').or(inside('\'')).unwrap_or(value).trim()
+}
+
 /// Values by name.
 #[derive(Clone, Default, PartialEq)]
 pub struct Variables(pub BTreeMap<String, String>);
@@ -24,7 +43,7 @@ impl Variables {
     pub fn get(&self, name: &str) -> Option<&str> {
         self.0
             .get(name)
-            .map(|value| value.trim())
+            .map(|value| without_quotes(name, value.trim()))
             .filter(|value| !value.is_empty())
     }
 

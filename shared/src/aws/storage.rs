@@ -58,6 +58,17 @@ async fn read(bucket: &str, key: &str, limit: usize) -> Result<Option<Vec<u8>>> 
         {
             return Ok(None);
         }
+        // S3 tells only a caller who may list the bucket that an object is missing.
+        Err(error)
+            if error
+                .raw_response()
+                .is_some_and(|response| response.status().as_u16() == 403) =>
+        {
+            return Err(failure(error).context(format!(
+                "cannot read s3://{bucket}/{key}: either it does not exist, or this role lacks \
+                 s3:GetObject on it; without s3:ListBucket, S3 answers 403 for both"
+            )));
+        }
         other => other
             .map_err(failure)
             .with_context(|| format!("cannot read s3://{bucket}/{key}"))?,

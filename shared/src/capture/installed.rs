@@ -109,12 +109,13 @@ impl Installed {
         self.triggers.iter().filter(is_unknown).collect()
     }
 
-    /// Whether the record lacks a trigger, as after an upgrade or a restore.
+    /// Whether the record lacks a trigger or the server's version, as after an upgrade or a restore.
     pub fn has_unrecorded(&self) -> bool {
         let versions = &self.record.versions;
+        let has_server = versions.contains_key(captures::SERVER_ENTRY);
         self.triggers
             .iter()
-            .any(|trigger| !versions.contains_key(&trigger.id()))
+            .any(|trigger| !has_server || !versions.contains_key(&trigger.id()))
     }
 
     fn was_changed_by_another(&self, trigger: &InstalledTrigger) -> bool {

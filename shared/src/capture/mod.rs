@@ -7,6 +7,7 @@ mod alterations;
 mod catalog;
 mod function;
 mod installed;
+pub(crate) mod partitions;
 mod plan;
 mod renewal;
 mod triggers;
@@ -24,7 +25,7 @@ use crate::fault::Fault;
 use crate::message::RunKind;
 use crate::postgres::{Postgres, Session, Transaction, migrate, quote_text};
 use crate::settings::{Collection, OnSchemaChange};
-use crate::source::{SourceSchema, Table, TableKind};
+use crate::source::{SourceSchema, Table, TableKind, extensions};
 use crate::store::captures::{self, CaptureRecord};
 use crate::store::indices::Index;
 use crate::store::leases::Lease;
@@ -55,6 +56,8 @@ impl<'a> Capture<'a> {
         let session = postgres.session().await?;
         let table = self.table(&session).await?;
         let sets = plan::trigger_sets(&session, self.collection, &table).await?;
+        let tables = Vec::from_iter(sets.iter().map(|set| set.table.oid));
+        extensions::refuse_any_of(&session, &tables).await?;
         let counted_gaps = match self.collection.on_schema_change {
             OnSchemaChange::Follow => self.counted_gaps(&session, &table).await?,
             // The user chooses how to make up for them.

@@ -41,7 +41,9 @@ pub(super) async fn trigger_sets(
     for watch in schema.iter().flat_map(SourceSchema::watches) {
         sets.extend(planner.for_related_table(watch).await?);
     }
-    sets.extend(planner.for_base_tables(indexed).await?);
+    if indexed.kind != TableKind::Materialized {
+        sets.extend(planner.for_base_tables(indexed).await?);
+    }
     for aspect in [Aspect::Sensitive, Aspect::Deindexed] {
         sets.extend(planner.for_moderation_table(aspect).await?);
     }
@@ -77,12 +79,8 @@ impl Planner<'_> {
                      for the key"
                 ));
             }
-            TableKind::Materialized => {
-                return Err(usage!(
-                    "{name} is a materialized view, which takes no triggers; \
-                     `freshet sync` notices when it has been refreshed"
-                ));
-            }
+            // It changes only when it is refreshed, and that shows in the catalog.
+            TableKind::Materialized => return Ok(Vec::new()),
         }
         indexed.key(&collection.key)?;
         if catalog::is_partition(session, indexed.oid).await? {

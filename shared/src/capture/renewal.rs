@@ -20,6 +20,8 @@ pub(super) enum Scope {
     OnlyBroken,
     /// The outdated sets, and only if none is broken.
     OnlyOutdated,
+    /// The broken ones among some of the sets. The triggers of the others stay.
+    OnlyTheseTables,
 }
 
 /// Which broken sets leave an index outdated.
@@ -62,7 +64,7 @@ impl Renewal<'_> {
         let broken = installed.sets_that_are(Condition::Broken, self.sets);
         match self.scope {
             Scope::Everything => self.sets.iter().collect(),
-            Scope::OnlyBroken => broken,
+            Scope::OnlyBroken | Scope::OnlyTheseTables => broken,
             Scope::OnlyOutdated if broken.is_empty() => {
                 installed.sets_that_are(Condition::Outdated, self.sets)
             }
@@ -73,13 +75,13 @@ impl Renewal<'_> {
     async fn run(&self, transaction: &Transaction, alterations: Alterations) -> Result<()> {
         match self.scope {
             Scope::OnlyOutdated => alterations.waiting_briefly().run(transaction).await,
-            Scope::Everything | Scope::OnlyBroken => alterations.run(transaction).await,
+            _ => alterations.run(transaction).await,
         }
     }
 
     fn triggers_to_drop<'a>(&self, installed: &'a Installed) -> Vec<&'a InstalledTrigger> {
         match self.scope {
-            Scope::OnlyOutdated => Vec::new(),
+            Scope::OnlyOutdated | Scope::OnlyTheseTables => Vec::new(),
             Scope::Everything | Scope::OnlyBroken => installed.of_unknown_watches(self.sets),
         }
     }

@@ -8,13 +8,15 @@ use serde_json::{Value, json};
 pub enum VectorSupport {
     /// Elasticsearch 7 stores them, and scores them only by script.
     Stored,
-    /// Elasticsearch 8.
+    /// Elasticsearch 8 to 9.1.
     DenseVector,
     /// OpenSearch 2, with its k-NN plugin.
     Knn,
     /// OpenSearch 3. Unless told not to, it takes vectors out of the stored document and prints
     /// them anew.
     KnnWithDerivedSource,
+    /// Elasticsearch from 9.2. Unless told not to, it leaves vectors out of the stored document.
+    DenseVectorOutsideSource,
 }
 
 /// Rewrites the vector fields of an index definition, which are bare `dense_vector`s until then.
@@ -31,6 +33,9 @@ pub fn adapt(definition: &mut Value, support: VectorSupport) {
     if support == VectorSupport::KnnWithDerivedSource {
         definition["settings"]["index.knn.derived_source.enabled"] = false.into();
     }
+    if support == VectorSupport::DenseVectorOutsideSource {
+        definition["settings"]["index.mapping.exclude_source_vectors"] = false.into();
+    }
 }
 
 /// Returns the number of vector fields, those of a definition file included.
@@ -40,7 +45,13 @@ fn adapt_fields(mapping: &mut Value, support: VectorSupport) -> usize {
         *mapping = vector_mapping(&dimensions, support);
         return 1;
     }
-    let own = usize::from(mapping["type"] == "knn_vector");
+    let types = [
+        "knn_vector",
+        "dense_vector",
+        "sparse_vector",
+        "rank_vectors",
+    ];
+    let own = usize::from(types.iter().any(|name| mapping["type"] == *name));
     let fields = mapping
         .get_mut("properties")
         .and_then(Value::as_object_mut)
@@ -54,7 +65,7 @@ fn adapt_fields(mapping: &mut Value, support: VectorSupport) -> usize {
 fn vector_mapping(dimensions: &Value, support: VectorSupport) -> Value {
     match support {
         VectorSupport::Stored => json!({"type": "dense_vector", "dims": dimensions}),
-        VectorSupport::DenseVector => {
+        VectorSupport::DenseVector | VectorSupport::DenseVectorOutsideSource => {
             json!({
                 "type": "dense_vector",
                 "dims": dimensions,

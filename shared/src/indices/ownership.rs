@@ -131,7 +131,11 @@ pub fn describe_owner(info: &IndexInfo, owner: &Owner) -> String {
         Some(found) if found.collection != owner.collection => {
             format!("the collection {}", found.collection)
         }
-        Some(_) => "another installation of freshet, which is a copy of this one".into(),
+        Some(_) => {
+            "this installation, though this database has no record of it: either a restore or a \
+                    failover lost the refresh that built it, or a copy of this database built it"
+                .into()
+        }
         None if info.has_freshet_mapping => "another installation or collection of freshet".into(),
         None => "somebody other than freshet".into(),
     }

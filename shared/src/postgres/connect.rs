@@ -1,6 +1,7 @@
 //! Turns a connection string, as libpq users write it, into a pool of checked connections. It
 //! touches only Postgres.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -11,8 +12,8 @@ use rustls::ClientConfig;
 use tokio_postgres::config::SslMode;
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::Session;
 use super::address::{Address, TLS_OPTIONS};
+use super::{Session, quote_name};
 use crate::tls::{self, Verification};
 use crate::usage;
 use crate::variables::Variables;
@@ -23,6 +24,12 @@ pub struct Database {
     pool: Pool,
     variable: &'static str,
     tls: MakeRustlsConnect,
+    schemas: Arc<[String]>,
+}
+
+/// Closes the pool's free connections that were last taken longer ago than `age`.
+pub fn close_idle_connections(database: &Database, age: Duration) {
+    database.pool.retain(|_, usage| usage.last_used() < age);
 }
 
 /// The user and the password replace those of the URL, since they rotate. The rest only fills in
@@ -112,7 +119,23 @@ impl Database {
             pool,
             variable,
             tls,
+            schemas: address.schemas.into(),
         })
+    }
+
+    /// Those that the connection string names. Tables are then looked for only there.
+    pub(super) fn schemas(&self) -> &[String] {
+        &self.schemas
+    }
+
+    /// A command for each transaction, since a pooler takes no setting for the session. It keeps
+    /// `public`, where extensions usually have their functions and operators.
+    pub(super) fn search_path_sql(&self) -> String {
+        if self.schemas.is_empty() {
+            return String::new();
+        }
+        let names = Vec::from_iter(self.schemas.iter().map(|name| quote_name(name)));
+        format!("; SET LOCAL search_path = {}, public", names.join(", "))
     }
 
     /// A session with no time limit, which waits for locks. Jobs get theirs from `Postgres`.
@@ -167,6 +190,7 @@ fn tls_settings(
     let (mode, verification) = match option("sslmode").unwrap_or(default_mode) {
         "disable" => (SslMode::Disable, Verification::Partial(None)),
         "allow" | "prefer" => (SslMode::Prefer, Verification::Partial(None)),
+        "no-verify" => (SslMode::Require, Verification::Partial(None)),
         "require" if authority.is_none() => (SslMode::Require, Verification::Partial(None)),
         "require" | "verify-ca" => (SslMode::Require, Verification::Partial(Some(roots()?))),
         "verify-full" => (SslMode::Require, Verification::Full(roots()?)),

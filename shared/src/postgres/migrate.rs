@@ -1,13 +1,13 @@
 //! Creates or upgrades schema `freshet`. A released migration is never edited; add another.
 
 use anyhow::{Context, Result};
-use refinery::{Migration, Runner};
+use refinery::{Migration, Runner, Target};
 use tokio_postgres::error::SqlState;
 
-use super::{Database, LockRetry, Session, error};
+use super::{Database, LockRetry, Session, copies, error};
 use crate::{deadline, refused, usage};
 
-const MIGRATIONS: [(&str, &str); 12] = [
+const MIGRATIONS: [(&str, &str); 13] = [
     (
         "V1__ledger",
         include_str!("../../migrations/V1__ledger.sql"),
@@ -53,10 +53,17 @@ const MIGRATIONS: [(&str, &str); 12] = [
         "V12__schedules",
         include_str!("../../migrations/V12__schedules.sql"),
     ),
+    (
+        "V13__copies",
+        include_str!("../../migrations/V13__copies.sql"),
+    ),
 ];
 
-/// The migrations that this code cannot work without. Only `serve` needs the later ones.
-const NEEDED: usize = 11;
+/// The migrations that this code cannot work without.
+pub(super) const NEEDED: usize = 11;
+
+/// The migrations that `serve` needs.
+pub(super) const NEEDED_TO_SERVE: usize = 12;
 
 /// The migrations that `status` needs.
 const NEEDED_TO_READ: usize = 5;
@@ -67,6 +74,7 @@ const LOWEST_POSTGRES: i32 = 14;
 pub async fn run(database: &Database) -> Result<usize> {
     let session = database.session().await?;
     check_server(&session).await?;
+    copies::refuse_subscriber(&session).await?;
     if let Some(limit) = encoding_limit(&session).await? {
         tracing::warn!("{limit}");
     }
@@ -90,16 +98,11 @@ async fn apply(database: &Database) -> Result<usize> {
             .await
             .context("cannot create schema freshet; grant CREATE on the database")?;
     }
-    let migrations: Vec<_> = MIGRATIONS
-        .iter()
-        .map(|(name, sql)| Migration::unapplied(name, sql))
-        .collect::<Result<_, _>>()?;
-    let mut runner = Runner::new(&migrations)
-        .set_grouped(true)
-        .set_abort_missing(false);
-    runner.set_migration_table_name("freshet.migrations");
-    let before = applied(&session).await.unwrap_or(0);
-    runner
+    let mut before = applied(&session).await.unwrap_or(0);
+    if before == 0 {
+        before = record_those_in_effect(&mut session).await?;
+    }
+    runner(Target::Latest)?
         .run_async(session.client_mut())
         .await
         .map_err(|error| {
@@ -111,8 +114,44 @@ async fn apply(database: &Database) -> Result<usize> {
                 server.and_then(tokio_postgres::Error::code) == Some(&SqlState::LOCK_NOT_AVAILABLE);
             if is_locked { error::gave_way() } else { error }
         })?;
+    session.script(ADD_MISSING_INSTALLATION).await?;
     turn.commit().await?;
     Ok(applied(&session).await? - before)
+}
+
+const ADD_MISSING_INSTALLATION: &str = "
+    INSERT INTO freshet.installation SELECT gen_random_uuid()
+    WHERE NOT EXISTS (SELECT FROM freshet.installation)";
+
+fn runner(target: Target) -> Result<Runner> {
+    let migrations: Vec<_> = MIGRATIONS
+        .iter()
+        .map(|(name, sql)| Migration::unapplied(name, sql))
+        .collect::<Result<_, _>>()?;
+    let mut runner = Runner::new(&migrations)
+        .set_grouped(true)
+        .set_abort_missing(false)
+        .set_target(target);
+    runner.set_migration_table_name("freshet.migrations");
+    Ok(runner)
+}
+
+/// A dump of the schema alone has the tables, and no record of the migrations that made them.
+/// Returns their number.
+async fn record_those_in_effect(session: &mut Session) -> Result<usize> {
+    let in_effect = copies::migrations_in_effect(session).await?;
+    if in_effect == 0 {
+        return Ok(0);
+    }
+    if is_being_restored(session).await? {
+        return Err(refused!(
+            "a restore is under way or was cut short; let it finish"
+        ));
+    }
+    runner(Target::FakeVersion(in_effect.try_into()?))?
+        .run_async(session.client_mut())
+        .await?;
+    Ok(in_effect)
 }
 
 /// Returns Postgres's major version, unless that is too low.
@@ -156,12 +195,17 @@ pub async fn check_readable(session: &Session) -> Result<()> {
 
 /// Fails unless every migration has been applied.
 pub async fn check(session: &Session) -> Result<()> {
-    require(session, MIGRATIONS.len()).await
+    require_writable(session, MIGRATIONS.len()).await
 }
 
 /// Lets a command run between an upgrade and its `migrate`, where it can.
 pub async fn check_usable(session: &Session) -> Result<()> {
-    require(session, NEEDED).await
+    require_writable(session, NEEDED).await
+}
+
+pub(super) async fn require_writable(session: &Session, migrations: usize) -> Result<()> {
+    copies::refuse_subscriber(session).await?;
+    require(session, migrations).await
 }
 
 async fn require(session: &Session, migrations: usize) -> Result<()> {
@@ -214,7 +258,7 @@ pub async fn installation(session: &Session) -> Result<String> {
         .await
 }
 
-async fn applied(session: &Session) -> Result<usize> {
+pub(super) async fn applied(session: &Session) -> Result<usize> {
     Ok(session
         .value::<i64>("SELECT count(*) FROM freshet.migrations", &[])
         .await?

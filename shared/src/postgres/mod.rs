@@ -3,12 +3,15 @@
 
 mod address;
 mod client;
-mod connect;
+pub(crate) mod connect;
+mod copies;
 mod error;
 mod guard;
 mod locks;
 pub mod migrate;
+mod options;
 mod params;
+pub(crate) mod readiness;
 pub mod removal;
 mod session;
 mod transaction;

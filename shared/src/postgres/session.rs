@@ -94,6 +94,11 @@ impl Session {
         &self.database
     }
 
+    /// The schemas that the connection string names for tables, if it names any.
+    pub(crate) fn named_schemas(&self) -> Vec<String> {
+        self.database.schemas().to_vec()
+    }
+
     pub(super) fn server_process(&self) -> i32 {
         self.server_process.load(Relaxed)
     }
@@ -248,7 +253,8 @@ impl Session {
         self.script(&format!(
             "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL statement_timeout = {limit}; \
              SET LOCAL idle_in_transaction_session_timeout = {limit}; SET LOCAL jit = off; \
-             SET LOCAL max_parallel_workers_per_gather = 0; SET LOCAL timezone = 'UTC'"
+             SET LOCAL max_parallel_workers_per_gather = 0; SET LOCAL timezone = 'UTC'{}",
+            self.database.search_path_sql()
         ))
         .await
     }
@@ -274,7 +280,8 @@ impl Session {
 
     async fn send_begin(&self, guard: &Guard, on_lock: OnLock) -> Result<()> {
         self.server_process.store(0, Relaxed);
-        let process = self.first_text(&guard.begin_sql(on_lock)).await?;
+        let sql = guard.begin_sql(on_lock) + &self.database.search_path_sql();
+        let process = self.first_text(&sql).await?;
         self.server_process.store(
             process.and_then(|text| text.parse().ok()).unwrap_or(0),
             Relaxed,

@@ -3,8 +3,10 @@
 mod admin;
 mod auth;
 mod bulk;
+pub(crate) mod limited;
+mod nodes;
 mod probe;
-mod read;
+pub(crate) mod read;
 mod server;
 mod throttle;
 mod transport;
@@ -20,28 +22,29 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 pub use self::admin::IndexInfo;
-use self::auth::Auth;
 pub use self::bulk::{Batch, Placement, Versioning, WriteMode, Written};
+use self::limited::AnswerSize;
+use self::nodes::{Node, Nodes};
 pub use self::read::{Hit, Scroll, ids_query, key_range_query};
 pub use self::server::{Product, ServerVersion};
 use self::throttle::Throttle;
-use self::transport::{NoAnswer, Request, Transport};
+use self::transport::{NoAnswer, Request};
 pub use crate::alias_link::AliasLink;
 #[doc(hidden)]
 pub use crate::compat::search::*;
+use crate::fault::Fault;
 use crate::settings::Bulk;
 use crate::variables::Variables;
 use crate::waiting::{self, Wait, backoff};
-use crate::{tls, usage};
 
 /// An engine that is down or busy gets this long before the error goes back to the queue.
 const SHORT_PATIENCE: Duration = Duration::from_secs(4);
 
+const CANNOT_REACH: &str = "cannot reach the search engine; check ELASTICSEARCH_URL";
+
 /// The client. No error of its own holds a URL or a credential.
 pub struct Engine {
-    transport: Transport,
-    base: String,
-    auth: Auth,
+    nodes: Nodes,
     throttle: Throttle,
     replication: server::KnownReplication,
 }
@@ -56,33 +59,55 @@ pub struct Reply {
 
 impl Engine {
     pub(crate) fn new(variables: &Variables, bulk: &Bulk) -> Result<Self> {
-        let parsed = url::Url::parse(variables.require("ELASTICSEARCH_URL", "https://host:9200")?);
-        let mut url = parsed
-            .ok()
-            .filter(|url| ["http", "https"].contains(&url.scheme()))
-            .ok_or_else(|| {
-                usage!(
-                    "ELASTICSEARCH_URL is not a URL; write it like https://user:password@host:9200"
-                )
-            })?;
-        let auth = Auth::take_from(&mut url, variables)?;
-        let authority = variables
-            .get("ELASTICSEARCH_CA_CERT")
-            .filter(|_| url.scheme() == "https");
-        let roots = authority.map(|pem| tls::roots("ELASTICSEARCH_CA_CERT", Some(pem)));
-        let transport = Transport::new(&url, roots.transpose()?)?;
-        let throttle = Throttle::new(bulk);
-        let base = url.as_str().trim_end_matches('/').to_owned();
         Ok(Self {
-            transport,
-            base,
-            auth,
-            throttle,
+            nodes: Nodes::new(variables)?,
+            throttle: Throttle::new(bulk),
             replication: Default::default(),
         })
     }
 
     async fn send(&self, method: Method, path: &str, body: Bytes) -> Result<Reply> {
+        self.send_to_any_node(method, path, body, AnswerSize::Any)
+            .await
+    }
+
+    /// A node that gives no answer is passed over.
+    async fn send_to_any_node(
+        &self,
+        method: Method,
+        path: &str,
+        body: Bytes,
+        answer_size: AnswerSize,
+    ) -> Result<Reply> {
+        // Asking again for a scroll's page whose reply was lost would skip it.
+        let may_be_repeated = !path.starts_with("_search/scroll");
+        let mut other_nodes = self.nodes.all.len() - 1;
+        loop {
+            let place = self.nodes.current();
+            let node = &self.nodes.all[place];
+            let outcome =
+                Self::send_to(node, method.clone(), path, body.clone(), answer_size).await;
+            let is_dead = match &outcome {
+                Ok(reply) => [502, 503, 504].contains(&reply.status),
+                Err(error) => is_unreachable(error),
+            };
+            if is_dead {
+                self.nodes.pass_over(place);
+            }
+            if !is_dead || !may_be_repeated || other_nodes == 0 {
+                return outcome;
+            }
+            other_nodes -= 1;
+        }
+    }
+
+    async fn send_to(
+        node: &Node,
+        method: Method,
+        path: &str,
+        body: Bytes,
+        answer_size: AnswerSize,
+    ) -> Result<Reply> {
         let content_type = if path.contains("/_bulk") {
             "application/x-ndjson"
         } else {
@@ -90,22 +115,36 @@ impl Engine {
         };
         let mut request = Request {
             method,
-            url: format!("{}/{path}", self.base).parse()?,
+            url: format!("{}/{path}", node.base).parse()?,
             headers: HeaderMap::from_iter([(CONTENT_TYPE, HeaderValue::from_static(content_type))]),
             body,
+            answer_size,
         };
-        Box::pin(self.auth.apply(&mut request)).await?;
+        Box::pin(node.auth.apply(&mut request)).await?;
         let what = format!(
             "the search engine to answer {}",
             path.split('?').next().unwrap_or(path)
         );
-        waiting::reported(&what, Box::pin(self.transport.send(request)))
-            .await
-            .context("cannot reach the search engine; check ELASTICSEARCH_URL")
+        match waiting::reported(&what, Box::pin(node.transport.send(request))).await {
+            Ok(reply) => reply.as_the_engine_means_it(),
+            Err(error) if Fault::of(&error).is_some() => Err(error),
+            Err(error) => Err(error.context(CANNOT_REACH)),
+        }
     }
 
     /// Sends a request that is safe to repeat, and returns whatever status it ends with.
     pub async fn request(&self, method: Method, path: &str, body: Option<&Value>) -> Result<Reply> {
+        self.request_up_to(AnswerSize::Any, method, path, body)
+            .await
+    }
+
+    async fn request_up_to(
+        &self,
+        answer_size: AnswerSize,
+        method: Method,
+        path: &str,
+        body: Option<&Value>,
+    ) -> Result<Reply> {
         let body = body
             .map(|body| Bytes::from(body.to_string()))
             .unwrap_or_default();
@@ -113,11 +152,14 @@ impl Engine {
         let mut when_busy = backoff(4 * SHORT_PATIENCE);
         let mut wait = Wait::begin();
         loop {
-            let outcome = self.send(method.clone(), path, body.clone()).await;
+            let outcome = self
+                .send_to_any_node(method.clone(), path, body.clone(), answer_size)
+                .await;
             let pause = match &outcome {
                 Ok(Reply { status: 429, .. }) => when_busy.next(),
                 Ok(Reply { status: ..500, .. }) => None,
                 Ok(reply) if reply.has_too_many_clauses() => None,
+                Err(error) if Fault::of(error).is_some() => None,
                 _ => when_down.next(),
             };
             let Some(pause) = pause else { return outcome };
@@ -134,6 +176,32 @@ impl Engine {
 }
 
 impl Reply {
+    /// A managed service has a proxy before the engine, whose 403 and 404 mean other things.
+    fn as_the_engine_means_it(mut self) -> Result<Self> {
+        if ![403, 404].contains(&self.status) {
+            return Ok(self);
+        }
+        let text = String::from_utf8_lossy(&self.body).to_lowercase();
+        if self.status == 403 && text.contains("request throttled") {
+            self.status = 429;
+            return Ok(self);
+        }
+        let body: Value = serde_json::from_slice(&self.body).unwrap_or_default();
+        if body["ok"] != false {
+            return Ok(self);
+        }
+        let remedy = match self.status {
+            403 => "a traffic filter keeps this address out, so add it to the deployment's rules",
+            _ => "it knows no such deployment, so copy the endpoint from the deployment's page",
+        };
+        let message = body["message"].as_str().unwrap_or_default();
+        let cause = format!(
+            "Elastic Cloud's proxy answered {} ({message:.200}); {remedy}",
+            self.status
+        );
+        Err(anyhow::Error::from(NoAnswer(cause)).context(CANNOT_REACH))
+    }
+
     /// The body, or the engine's error.
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T> {
         if !(200..300).contains(&self.status) {
@@ -176,10 +244,10 @@ impl Reply {
         let from_amazon = message
             .and_then(|text| text.lines().next())
             .filter(|_| error.is_null());
-        let kind = error["type"].as_str().unwrap_or(if from_amazon.is_some() {
-            "from AWS"
-        } else {
-            "no details"
+        let kind = error["type"].as_str().unwrap_or(match from_amazon {
+            Some(_) if body["ok"] == false => "from Elastic Cloud's proxy",
+            Some(_) => "from AWS",
+            None => "no details",
         });
         let reason = error["reason"].as_str().or(from_amazon).unwrap_or("");
         let remedy = match status {
@@ -187,6 +255,7 @@ impl Reply {
             403 if from_amazon.is_some() => {
                 "; check ELASTICSEARCH_AWS_REGION, the stack's SearchDomainArn and the domain's access policy"
             }
+            403 => "; grant the privileges that docs/settings.md lists",
             _ => "",
         };
         anyhow!("the search engine answered {status} ({kind}) {reason}{remedy}")

@@ -8,7 +8,9 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use super::{Engine, Method, segment};
+use super::limited::AnswerSize;
+use super::server::Replication;
+use super::{Engine, Method, Reply, segment};
 use crate::key::KeyRange;
 use crate::usage;
 
@@ -86,74 +88,121 @@ pub fn ids_query<'a>(ids: impl IntoIterator<Item = &'a String>) -> Value {
     json!({"ids": {"values": ids.into_iter().filter(|id| !id.is_empty()).collect::<Vec<_>>()}})
 }
 
+/// What can be searched behind an alias.
+#[derive(Default, PartialEq)]
+pub struct SearchableFields {
+    /// The indices that it leads to.
+    pub indices: Vec<String>,
+    /// The engine's name for the type of each field, by its dotted path.
+    pub types: BTreeMap<String, String>,
+}
+
+/// `None` where the index is missing. It sends a POST, which every role that may search may send.
+pub async fn searchable_fields(engine: &Engine, index: &str) -> Result<Option<SearchableFields>> {
+    let path = format!("{}/_field_caps?fields=*", segment(index));
+    let reply = engine.request(Method::POST, &path, None).await?;
+    let Some(mut answer) = reply.parse_if_found::<Value>()? else {
+        return Ok(None);
+    };
+    let mut types = BTreeMap::new();
+    for (field, by_type) in answer["fields"].as_object().into_iter().flatten() {
+        for (name, capabilities) in by_type.as_object().into_iter().flatten() {
+            if capabilities["searchable"] == true {
+                types.insert(field.clone(), name.clone());
+            }
+        }
+    }
+    let indices = serde_json::from_value(answer["indices"].take()).unwrap_or_default();
+    Ok(Some(SearchableFields { indices, types }))
+}
+
+fn search_answer(reply: &Reply) -> Result<Option<Value>> {
+    if reply.has_too_many_clauses() {
+        return Err(usage!(
+            "the query's words times the text fields are over the search engine's limit on clauses; use fewer words, \
+             list fewer text_fields, or raise indices.query.bool.max_clause_count"
+        ));
+    }
+    let of_a_value = [
+        "failed to create query",
+        "failed to parse date",
+        "\"parse_exception\"",
+    ];
+    if of_a_value.iter().any(|text| reply.complains_of(text)) {
+        return Err(usage!(
+            "a value does not fit the type of its field ({}); correct the filter",
+            reply.error()
+        ));
+    }
+    if reply.complains_of("nested sort") {
+        return Err(usage!(
+            "a field of a nested table has no order; sort by another"
+        ));
+    }
+    reply.parse_if_found()
+}
+
+impl Reply {
+    fn complains_of(&self, text: &str) -> bool {
+        self.status == 400 && memchr::memmem::find(&self.body, text.as_bytes()).is_some()
+    }
+}
+
 impl Engine {
     /// `None` where the index is missing.
     pub async fn search(&self, index: &str, body: &Value) -> Result<Option<Value>> {
-        self.search_with(index, "", body).await
+        let reply = self.send_search(index, "", body, AnswerSize::Any).await?;
+        search_answer(&reply)
     }
 
     /// The same, but never from a shard copy that lags behind the last refresh. Only such an answer
     /// may be cached.
     pub async fn search_current(&self, index: &str, body: &Value) -> Result<Option<Value>> {
-        let preference = if self.replicates_segments(index).await {
-            "&preference=_primary_first"
-        } else {
-            ""
-        };
-        self.search_with(index, preference, body).await
+        self.search_without_lag(index, body, AnswerSize::Any).await
     }
 
-    async fn search_with(
+    /// Where the replication type cannot be read, it asks for the primary all the same. Only
+    /// Elasticsearch refuses that, and its replicas do not lag.
+    pub(super) async fn search_without_lag(
+        &self,
+        index: &str,
+        body: &Value,
+        answer_size: AnswerSize,
+    ) -> Result<Option<Value>> {
+        if self.replication_of(index).await != Replication::Documents {
+            let preference = "&preference=_primary_first";
+            let reply = self
+                .send_search(index, preference, body, answer_size)
+                .await?;
+            if !reply.complains_of("_primary_first") {
+                return search_answer(&reply);
+            }
+            self.remember_replication(index, Replication::Documents)
+                .await;
+        }
+        search_answer(&self.send_search(index, "", body, answer_size).await?)
+    }
+
+    async fn send_search(
         &self,
         index: &str,
         parameters: &str,
         body: &Value,
-    ) -> Result<Option<Value>> {
+        answer_size: AnswerSize,
+    ) -> Result<Reply> {
         let path = format!(
             "{}/_search?allow_partial_search_results=false{parameters}",
             segment(index)
         );
-        let reply = self.request(Method::POST, &path, Some(body)).await?;
-        if reply.has_too_many_clauses() {
-            return Err(usage!(
-                "the query's words times the text fields are over the search engine's limit on clauses; use fewer words, \
-                 list fewer text_fields, or raise indices.query.bool.max_clause_count"
-            ));
-        }
-        let complains_of = |text: &str| {
-            reply.status == 400 && memchr::memmem::find(&reply.body, text.as_bytes()).is_some()
-        };
-        if complains_of("failed to create query") || complains_of("failed to parse date") {
-            return Err(usage!(
-                "a value does not fit the type of its field ({}); correct the filter",
-                reply.error()
-            ));
-        }
-        if complains_of("nested sort") {
-            return Err(usage!(
-                "a field of a nested table has no order; sort by another"
-            ));
-        }
-        reply.parse_if_found()
+        self.request_up_to(answer_size, Method::POST, &path, Some(body))
+            .await
     }
 
     /// The type of each field that can be searched, by its dotted path. `None` where the index is
     /// missing.
     pub async fn field_types(&self, index: &str) -> Result<Option<BTreeMap<String, String>>> {
-        let path = format!("{}/_field_caps?fields=*", segment(index));
-        let reply = self.request(Method::GET, &path, None).await?;
-        let Some(answer) = reply.parse_if_found::<Value>()? else {
-            return Ok(None);
-        };
-        let mut types = BTreeMap::new();
-        for (field, by_type) in answer["fields"].as_object().into_iter().flatten() {
-            for (name, capabilities) in by_type.as_object().into_iter().flatten() {
-                if capabilities["searchable"] == true {
-                    types.insert(field.clone(), name.clone());
-                }
-            }
-        }
-        Ok(Some(types))
+        let fields = searchable_fields(self, index).await?;
+        Ok(fields.map(|fields| fields.types))
     }
 
     /// `None` where the index is missing.

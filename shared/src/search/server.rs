@@ -56,7 +56,10 @@ impl ServerVersion {
     pub fn vector_support(&self) -> VectorSupport {
         match (self.product, self.major) {
             (Product::Elasticsearch, ..8) => VectorSupport::Stored,
-            (Product::Elasticsearch, _) => VectorSupport::DenseVector,
+            (Product::Elasticsearch, _) if (self.major, self.minor) < (9, 2) => {
+                VectorSupport::DenseVector
+            }
+            (Product::Elasticsearch, _) => VectorSupport::DenseVectorOutsideSource,
             (Product::OpenSearch, ..3) => VectorSupport::Knn,
             (Product::OpenSearch, _) => VectorSupport::KnnWithDerivedSource,
         }
@@ -91,20 +94,36 @@ impl fmt::Display for ServerVersion {
 
 /// By alias.
 #[derive(Default)]
-pub(super) struct KnownReplication(Mutex<HashMap<String, Replication>>);
+pub(super) struct KnownReplication(Mutex<HashMap<String, Remembered>>);
 
 #[derive(Clone, Copy)]
-struct Replication {
-    copies_segments: bool,
+struct Remembered {
+    replication: Replication,
     asked_at: Instant,
 }
+
+/// How an index's replicas get its writes.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Replication {
+    Documents,
+    /// They show a write only some time after a refresh.
+    Segments,
+    /// The engine did not say.
+    Unknown,
+}
+
 impl Engine {
     /// Refuses a serverless engine, and one that is too old. `None` where the role may not ask for
     /// the version.
     pub async fn check_supported(&self) -> Result<Option<ServerVersion>> {
         let serverless =
             || refused!("serverless search engines are not supported; use a cluster or a domain");
-        if self.base.contains(".aoss.") {
+        if self
+            .nodes
+            .all
+            .iter()
+            .any(|node| node.base.contains(".aoss."))
+        {
             return Err(serverless());
         }
         let root: Value = self
@@ -144,30 +163,39 @@ impl Engine {
     /// Whether replicas copy segments, and so show a write only some time after a refresh. False if
     /// that is unknown.
     pub async fn replicates_segments(&self, index: &str) -> bool {
+        self.replication_of(index).await == Replication::Segments
+    }
+
+    pub(super) async fn replication_of(&self, index: &str) -> Replication {
         let known = self.replication.0.lock().await.get(index).copied();
         if let Some(known) = known.filter(|known| known.asked_at.elapsed() < REPLICATION_MEMORY) {
-            return known.copies_segments;
+            return known.replication;
         }
         let path = format!(
             "{}/_settings/index.replication.type?flat_settings=true",
             segment(index)
         );
         let Ok(reply) = self.send(Method::GET, &path, Default::default()).await else {
-            return false;
+            return Replication::Unknown;
         };
-        let indices: HashMap<String, Value> = reply.parse().unwrap_or_default();
-        let answer = indices
-            .values()
-            .any(|index| index["settings"]["index.replication.type"] == "SEGMENT");
+        let has_segments = |index: &Value| index["settings"]["index.replication.type"] == "SEGMENT";
+        let replication = match reply.parse::<HashMap<String, Value>>() {
+            Ok(indices) if indices.values().any(has_segments) => Replication::Segments,
+            Ok(_) => Replication::Documents,
+            Err(_) => Replication::Unknown,
+        };
         if reply.status != 404 && reply.status < 429 {
-            self.replication.0.lock().await.insert(
-                index.to_owned(),
-                Replication {
-                    copies_segments: answer,
-                    asked_at: Instant::now(),
-                },
-            );
+            self.remember_replication(index, replication).await;
         }
-        answer
+        replication
+    }
+
+    pub(super) async fn remember_replication(&self, index: &str, replication: Replication) {
+        let remembered = Remembered {
+            replication,
+            asked_at: Instant::now(),
+        };
+        let mut known = self.replication.0.lock().await;
+        known.insert(index.to_owned(), remembered);
     }
 }

@@ -1,11 +1,12 @@
 //! Carries one request to the search engine and its answer back. It touches nothing else.
 //!
 //! The `elasticsearch` crate does that, but takes no ready HTTP client. So this file adds the two
-//! timeouts that the crate cannot be given, and keeps a plain client for `ELASTICSEARCH_CA_CERT`,
-//! because the crate could only add that authority to the system's.
+//! timeouts that the crate cannot be given, and keeps a plain client for what the crate cannot do:
+//! trust only `ELASTICSEARCH_CA_CERT`, give up on connecting to a proxy, and stop reading an answer
+//! that is too large.
 
 use std::error::Error;
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Mutex, OnceLock, PoisonError};
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Result, bail};
@@ -19,7 +20,8 @@ use tokio::time::{sleep, timeout};
 use url::Url;
 
 use super::Reply;
-use crate::http;
+use super::limited::{AnswerSize, LimitedBody};
+use crate::{http, tls};
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(120);
 /// A request that has had no answer for this long makes us check that the host takes connections.
@@ -36,21 +38,24 @@ const PROXY_VARIABLES: [&str; 6] = [
 /// The engine gave no answer. The text holds no URL.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub(super) struct NoAnswer(String);
+pub(super) struct NoAnswer(pub String);
 
 pub(super) struct Request {
     pub method: Method,
     pub url: Url,
     pub headers: HeaderMap,
     pub body: Bytes,
+    pub answer_size: AnswerSize,
 }
 
-pub(super) enum Transport {
-    Official(Official),
-    WithOwnAuthority(reqwest::Client),
+pub(super) struct Transport {
+    /// `None` where every request needs the plain client.
+    official: Option<Official>,
+    own_authority: Option<RootCertStore>,
+    plain: OnceLock<reqwest::Client>,
 }
 
-pub(super) struct Official {
+struct Official {
     base: Url,
     kept: Mutex<Option<Kept>>,
 }
@@ -64,27 +69,40 @@ struct Kept {
 impl Transport {
     /// Without `own_authority`, it trusts the system's.
     pub fn new(base: &Url, own_authority: Option<RootCertStore>) -> Result<Self> {
-        let Some(roots) = own_authority else {
-            return Ok(Self::Official(Official {
-                base: base.clone(),
-                kept: Mutex::default(),
-            }));
-        };
-        let client = http::builder(roots)?.timeout(REQUEST_TIMEOUT).build()?;
-        Ok(Self::WithOwnAuthority(client))
+        let may_use_proxy = PROXY_VARIABLES
+            .iter()
+            .any(|name| std::env::var_os(name).is_some_and(|value| !value.is_empty()));
+        let official = (own_authority.is_none() && !may_use_proxy).then(|| Official {
+            base: base.clone(),
+            kept: Mutex::default(),
+        });
+        Ok(Self {
+            official,
+            own_authority,
+            plain: OnceLock::new(),
+        })
     }
 
     pub async fn send(&self, request: Request) -> Result<Reply> {
-        match self {
-            Self::Official(official) => tokio::select! {
+        match &self.official {
+            Some(official) if request.answer_size == AnswerSize::Any => tokio::select! {
                 reply = official.send(request) => reply,
                 no_answer = official.connection_timeout() => Err(no_answer.into()),
             },
-            Self::WithOwnAuthority(client) => {
-                let reply = send_plainly(client, request).await;
-                Ok(reply.map_err(|error| NoAnswer::because_of(&error))?)
-            }
+            _ => send_plainly(self.plain_client()?, request).await,
         }
+    }
+
+    fn plain_client(&self) -> Result<&reqwest::Client> {
+        if let Some(client) = self.plain.get() {
+            return Ok(client);
+        }
+        let roots = match &self.own_authority {
+            Some(roots) => roots.clone(),
+            None => tls::roots("", None)?,
+        };
+        let client = http::builder(roots)?.timeout(REQUEST_TIMEOUT).build()?;
+        Ok(self.plain.get_or_init(|| client))
     }
 }
 
@@ -136,17 +154,12 @@ impl Official {
     /// Returns only if the host neither takes nor refuses a connection, as behind a firewall.
     async fn connection_timeout(&self) -> NoAnswer {
         sleep(SILENCE_BEFORE_CHECK).await;
-        let may_use_proxy = PROXY_VARIABLES
-            .iter()
-            .any(|name| std::env::var_os(name).is_some());
-        if !may_use_proxy {
-            let host = self.base.host_str().unwrap_or_default();
-            let port = self.base.port_or_known_default().unwrap_or_default();
-            let connecting = TcpStream::connect(format!("{host}:{port}"));
-            let allowed = http::CONNECT_TIMEOUT - SILENCE_BEFORE_CHECK;
-            if timeout(allowed, connecting).await.is_err() {
-                return NoAnswer("connecting timed out".into());
-            }
+        let host = self.base.host_str().unwrap_or_default();
+        let port = self.base.port_or_known_default().unwrap_or_default();
+        let connecting = TcpStream::connect(format!("{host}:{port}"));
+        let allowed = http::CONNECT_TIMEOUT - SILENCE_BEFORE_CHECK;
+        if timeout(allowed, connecting).await.is_err() {
+            return NoAnswer("connecting timed out".into());
         }
         std::future::pending().await
     }
@@ -164,22 +177,25 @@ fn official_method(method: &Method) -> Result<elasticsearch::http::Method> {
     })
 }
 
-async fn send_plainly(client: &reqwest::Client, request: Request) -> reqwest::Result<Reply> {
-    let response = client
+async fn send_plainly(client: &reqwest::Client, request: Request) -> Result<Reply> {
+    let no_answer = |error: reqwest::Error| NoAnswer::because_of(&error);
+    let sending = client
         .request(request.method, request.url)
         .headers(request.headers)
         .body(request.body)
-        .send()
-        .await?;
-    Ok(Reply {
-        status: response.status().as_u16(),
-        body: response.bytes().await?,
-    })
+        .send();
+    let response = sending.await.map_err(no_answer)?;
+    let status = response.status().as_u16();
+    let body = match request.answer_size {
+        AnswerSize::Any => response.bytes().await.map_err(no_answer)?,
+        AnswerSize::Limited => Bytes::from_owner(LimitedBody::read(response).await?),
+    };
+    Ok(Reply { status, body })
 }
 
 impl NoAnswer {
     /// The HTTP client's own message holds the URL, so only its causes are kept.
-    fn because_of(error: &dyn Error) -> Self {
+    pub fn because_of(error: &dyn Error) -> Self {
         let causes = std::iter::successors(error.source(), |&cause| cause.source());
         let mut text = String::from("error sending request");
         for cause in causes {
@@ -203,6 +219,7 @@ mod tests {
             url: base.clone(),
             headers: HeaderMap::new(),
             body: Bytes::new(),
+            answer_size: AnswerSize::Any,
         };
         let outcome = Transport::new(&base, None).unwrap().send(request).await;
         let error = outcome.err().unwrap();

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use serde::Deserialize;
 
-use super::{Contents, Include, MAX_CACHE_SECONDS, Pool, Popularity, names, within};
+use super::{Contents, Include, MAX_CACHE_SECONDS, Pool, Popularity, names, table_name, within};
 use crate::document::DocumentShape;
 use crate::document::columns::language;
 use crate::usage;
@@ -147,7 +147,8 @@ pub enum OnSchemaChange {
     Stop,
 }
 
-/// A table that a view reads, with either `key` or `on`.
+/// A table that a view reads, with either `key` or `on`. Under an included view it may have
+/// neither, and is then reached by its foreign key with another of them.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct BaseTable {
@@ -176,6 +177,9 @@ pub struct IndexSettings {
     pub replica_wait_seconds: i64,
     /// How often the engine makes writes searchable by itself, such as "1s".
     pub refresh_interval: String,
+    /// The settings give `refresh_interval`. Otherwise it yields to the cluster's minimum.
+    #[serde(skip)]
+    pub has_refresh_interval: bool,
     /// The path of a JSON file of settings and mappings, beside the settings file.
     pub definition: Option<String>,
     /// That file's content, once `define` has been given it.
@@ -216,6 +220,7 @@ impl Default for IndexSettings {
             replicas: 1,
             replica_wait_seconds: 300,
             refresh_interval: "1s".into(),
+            has_refresh_interval: false,
             definition: None,
             custom: None,
             max_refused_share: 0.01,
@@ -387,6 +392,7 @@ impl Collection {
         if self.table.is_empty() {
             return Err(usage!("set table, or name a preset"));
         }
+        table_name::check_all(self)?;
         if let Some(name) = &self.language {
             language::check(name)?;
         }

@@ -91,10 +91,10 @@ impl Include {
         if self
             .base_tables
             .iter()
-            .any(|base| base.key.is_empty() == base.on.is_empty())
+            .any(|base| !base.key.is_empty() && !base.on.is_empty())
         {
             return Err(usage!(
-                "each of base_tables needs either `key`, its column for the join, or `on`"
+                "each of base_tables takes either `key`, its column for the join, or `on`"
             ));
         }
         Ok(())

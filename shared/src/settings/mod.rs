@@ -8,6 +8,8 @@ mod jobs;
 mod lines;
 mod names;
 mod schedules;
+pub(crate) mod secrets;
+pub(crate) mod table_name;
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
@@ -188,10 +190,14 @@ impl Settings {
             if has_no_columns {
                 merged.remove("columns");
             }
+            let index = merged.get("index");
+            let has_refresh_interval =
+                index.is_some_and(|index| index.get("refresh_interval").is_some());
             let mut collection: Collection = merged
                 .try_into()
                 .map_err(|error| usage!("wrong setting in collections.{name}: {error}"))?;
             collection.has_no_columns = has_no_columns;
+            collection.index.has_refresh_interval = has_refresh_interval;
             settings
                 .collections
                 .insert(name.clone(), collection.complete(&name, &settings.prefix)?);

@@ -68,12 +68,29 @@ impl Table {
     }
 
     /// Those that it has, and those that refer to it. The copies that partitions get are left out.
+    /// A key that only a table's partitions have counts as that table's too, unless it has one of
+    /// its own to the same table.
     pub async fn foreign_keys(&self, session: &Session) -> Result<Vec<ForeignKey>> {
-        let from_columns = names_sql("conrelid", "conkey");
+        let from_columns = names_sql("declared_on", "conkey");
         let to_columns = names_sql("confrelid", "confkey");
         let sql = format!(
-            "SELECT DISTINCT conrelid, {from_columns} AS from_columns, confrelid, {to_columns} AS to_columns
-             FROM pg_constraint WHERE contype = 'f' AND conparentid = 0 AND $1 IN (conrelid, confrelid)
+            "WITH RECURSIVE
+                below (oid) AS (
+                    SELECT $1 UNION SELECT inhrelid FROM pg_inherits JOIN below ON inhparent = oid),
+                keys (conrelid, declared_on, conkey, confrelid, confkey) AS (
+                    SELECT conrelid, conrelid, conkey, confrelid, confkey FROM pg_constraint
+                    WHERE contype = 'f' AND conparentid = 0
+                        AND (confrelid = $1 OR conrelid IN (TABLE below))
+                    UNION
+                    SELECT inhparent, declared_on, conkey, confrelid, confkey
+                    FROM keys JOIN pg_inherits ON inhrelid = conrelid
+                    WHERE NOT EXISTS (
+                        SELECT FROM pg_constraint own
+                        WHERE own.conrelid = inhparent AND own.confrelid = keys.confrelid))
+             SELECT * FROM (
+                SELECT DISTINCT conrelid, {from_columns} AS from_columns, confrelid, {to_columns} AS to_columns
+                FROM keys WHERE $1 IN (conrelid, confrelid)) named
+             WHERE from_columns <@ ARRAY(SELECT attname::text FROM pg_attribute WHERE attrelid = conrelid)
              ORDER BY 1, 2, 3, 4"
         );
         let rows = session.rows(&sql, &[&self.oid]).await?;

@@ -47,12 +47,13 @@ impl<'a> ColumnEntry<'a> {
 
 /// The entries of `columns`. Where that means all, a computed or included field takes the place of
 /// a column of its name.
-pub(super) fn column_entries(table: &Table, contents: Contents<'_>) -> Vec<String> {
+pub(super) fn column_entries(node: &Node, contents: Contents<'_>) -> Vec<String> {
     if let Some(listed) = contents.columns {
         return listed.to_vec();
     }
-    let names = table.columns.iter().map(|column| column.name.clone());
+    let names = node.table.columns.iter().map(|column| column.name.clone());
     names
+        .filter(|name| !node.withheld.contains(name))
         .filter(|name| !contents.fields.contains_key(name) && !contents.include.contains_key(name))
         .collect()
 }
@@ -60,7 +61,7 @@ pub(super) fn column_entries(table: &Table, contents: Contents<'_>) -> Vec<Strin
 /// Each field at the top of the document, with the SQL that gives its value as JSON text.
 pub(super) fn select(collection: &Collection, root: &Node) -> Result<Selection> {
     let contents = collection.contents();
-    let mut columns = column_entries(&root.table, contents);
+    let mut columns = column_entries(root, contents);
     let score_column = collection
         .popularity
         .as_ref()
@@ -130,7 +131,7 @@ impl Place<'_> {
             selected.push(self.column(node, written)?);
         }
         for (name, sql) in contents.fields {
-            selected.push(self.computed(name, sql, &node.computed_types[name])?);
+            selected.push(self.computed(name, &node.bind(sql), &node.computed_types[name])?);
         }
         for included in &node.includes {
             selected.push(
@@ -230,7 +231,7 @@ impl Place<'_> {
             is_in_nested: self.is_in_nested || settings.nested,
         };
         let contents = settings.contents();
-        let mut members = inside.select(node, contents, &column_entries(&node.table, contents))?;
+        let mut members = inside.select(node, contents, &column_entries(node, contents))?;
         let row = if inside.is_value {
             let Selected { field, json_sql } = members.remove(0);
             Selected {

@@ -8,15 +8,19 @@ use anyhow::Result;
 use super::fields::ColumnEntry;
 use super::join::{self, Join};
 use super::value_type::ValueType;
-use super::{ForeignKey, Table, UniqueKey};
+use super::{ForeignKey, Table, UniqueKey, own_name};
 use crate::fault::Fault;
 use crate::postgres::{self, Session};
-use crate::settings::{Contents, Include};
+use crate::settings::{Contents, Include, table_name};
 use crate::usage;
 
 /// One table in the tree of those that a document is made from.
 pub(super) struct Node {
     pub table: Table,
+    /// What the user's SQL may call its row, besides `t`.
+    own_name: String,
+    /// Columns that no document shows, though the settings ask for all.
+    pub withheld: Vec<String>,
     /// The type that each cast in `columns` leads to. One that Postgres does not know is left out.
     pub cast_types: HashMap<String, ValueType>,
     /// By the name of the computed field.
@@ -51,6 +55,8 @@ impl Node {
     /// With nothing cast, computed or included.
     pub fn bare(table: Table) -> Self {
         Self {
+            own_name: table_name::last_part(&table.name),
+            withheld: Vec::new(),
             table,
             cast_types: HashMap::new(),
             computed_types: HashMap::new(),
@@ -58,8 +64,20 @@ impl Node {
         }
     }
 
-    pub async fn read(session: &Session, table: Table, contents: Contents<'_>) -> Result<Self> {
+    /// The user's SQL over one of its rows, as a query that calls the row `t` must have it.
+    pub fn bind(&self, sql: &str) -> String {
+        own_name::bind(sql, &self.own_name, |name| self.table.has(name))
+    }
+
+    /// `written_name` is the table's name in the settings, where another table may stand in for it.
+    pub async fn read(
+        session: &Session,
+        table: Table,
+        written_name: &str,
+        contents: Contents<'_>,
+    ) -> Result<Self> {
         let mut node = Self::bare(table);
+        node.own_name = table_name::last_part(written_name);
         for entry in contents.columns.unwrap_or_default() {
             if let Some(cast) = ColumnEntry::parse(entry, &node.table).cast
                 && let Some(value_type) = ValueType::named(session, cast).await?
@@ -68,35 +86,54 @@ impl Node {
             }
         }
         for (name, sql) in contents.fields {
-            let value_type = computed_type(session, &node.table, name, sql).await?;
+            let value_type = computed_type(session, &node.table, name, &node.bind(sql)).await?;
             node.computed_types.insert(name.clone(), value_type);
         }
         if contents.include.is_empty() {
             return Ok(node);
         }
         let foreign_keys = node.table.foreign_keys(session).await?;
+        let mut mistakes = Vec::new();
         for (name, settings) in contents.include {
             let parent = Parent {
                 table: &node.table,
                 foreign_keys: &foreign_keys,
             };
             let included = Box::pin(Included::read(session, parent, name, settings)).await;
-            node.includes
-                .push(included.map_err(|error| in_include(name, error))?);
+            match included.map_err(|error| in_include(name, error)) {
+                Ok(included) => node.includes.push(included),
+                Err(error) => match Fault::of(&error) {
+                    Some(Fault::Usage(cause)) => mistakes.push(cause.clone()),
+                    _ if mistakes.is_empty() => return Err(error),
+                    // In a transaction, the first mistake fails every later statement.
+                    _ => break,
+                },
+            }
         }
-        Ok(node)
+        if mistakes.is_empty() {
+            return Ok(node);
+        }
+        Err(usage!("{}", mistakes.join("\n")))
     }
 }
 
 /// Says which entry a mistake in the settings belongs to.
 pub(super) fn in_include(name: &str, error: anyhow::Error) -> anyhow::Error {
-    match Fault::of(&error) {
-        Some(Fault::Usage(cause)) if cause.starts_with("include.") => {
-            usage!("include.{name}.{cause}")
-        }
-        Some(Fault::Usage(cause)) => usage!("include.{name}: {cause}"),
-        _ => error,
-    }
+    let Some(Fault::Usage(causes)) = Fault::of(&error) else {
+        return error;
+    };
+    let with_entry = |cause: &str| {
+        let separator = if cause.starts_with("include.") {
+            "."
+        } else {
+            ": "
+        };
+        format!("include.{name}{separator}{cause}")
+    };
+    usage!(
+        "{}",
+        Vec::from_iter(causes.lines().map(with_entry)).join("\n")
+    )
 }
 
 #[derive(Clone, Copy)]
@@ -119,27 +156,26 @@ impl Included {
         name: &str,
         settings: &Include,
     ) -> Result<Self> {
-        let Destination { table, join, link } = match &settings.through {
-            Some(link) => through_link(session, parent, name, settings, link).await?,
-            None => {
-                let table =
-                    Table::require(session, settings.table.as_deref().unwrap_or(name)).await?;
-                Destination {
-                    join: parent.join_to(&table, settings, settings.many)?,
-                    table,
-                    link: None,
-                }
-            }
+        let destination = match &settings.through {
+            Some(link) => through_link(session, parent, name, settings, link).await,
+            None => directly(session, parent, name, settings).await,
+        };
+        let Destination { table, join, link } = match destination {
+            Ok(destination) => destination,
+            Err(error) => return Err(with_mistakes_inside(session, name, settings, error).await),
         };
         let unique_keys = table.unique_keys(session).await?;
         let is_to_one =
             join.is_to_one(&unique_keys) && link.as_ref().is_none_or(|link| link.is_to_one);
-        check_filter_and_order(session, &table, settings).await?;
+        let key_columns = key_columns(&table, unique_keys);
+        let table_name = table.name.clone();
+        let node = Node::read(session, table, &table_name, settings.contents()).await?;
+        check_filter_and_order(session, &node, settings).await?;
         Ok(Self {
             name: name.to_owned(),
             settings: settings.clone(),
-            key_columns: key_columns(&table, unique_keys),
-            node: Node::read(session, table, settings.contents()).await?,
+            key_columns,
+            node,
             link,
             join,
             is_to_one,
@@ -171,6 +207,40 @@ impl Parent<'_> {
     }
 }
 
+/// Adds to a failed join the mistakes of the entries under it, so that one run names them all.
+async fn with_mistakes_inside(
+    session: &Session,
+    name: &str,
+    settings: &Include,
+    error: anyhow::Error,
+) -> anyhow::Error {
+    let name = settings.table.as_deref().unwrap_or(name);
+    let (Some(Fault::Usage(own)), Ok(Some(table))) =
+        (Fault::of(&error), Table::find(session, name).await)
+    else {
+        return error;
+    };
+    let inside = Node::read(session, table, name, settings.contents()).await;
+    match inside.as_ref().err().and_then(Fault::of) {
+        Some(Fault::Usage(more)) => usage!("{own}\n{more}"),
+        _ => error,
+    }
+}
+
+async fn directly(
+    session: &Session,
+    parent: Parent<'_>,
+    name: &str,
+    settings: &Include,
+) -> Result<Destination> {
+    let table = Table::require(session, settings.table.as_deref().unwrap_or(name)).await?;
+    Ok(Destination {
+        join: parent.join_to(&table, settings, settings.many)?,
+        table,
+        link: None,
+    })
+}
+
 async fn through_link(
     session: &Session,
     parent: Parent<'_>,
@@ -182,6 +252,8 @@ async fn through_link(
     let to_link = parent.join_to(&link_table, settings, Some(true))?;
 
     let mut onward = link_table.foreign_keys(session).await?;
+    let mut inward = onward.clone();
+    inward.retain(|key| key.from_table != link_table.oid);
     let leads_back = |key: &ForeignKey| {
         key.from_columns
             .iter()
@@ -201,12 +273,12 @@ async fn through_link(
         })?,
     };
     let join = if settings.through_on.is_empty() {
-        join::the_only(
-            join::choices(&onward, link_table.oid, table.oid),
-            "through_on",
-            &link_table,
-            &table,
-        )?
+        let mut choices = join::choices(&onward, link_table.oid, table.oid);
+        if choices.is_empty() {
+            // The far table may refer to the link table.
+            choices = join::choices(&inward, link_table.oid, table.oid);
+        }
+        join::the_only(choices, "through_on", &link_table, &table)?
     } else {
         Join::from_setting(&settings.through_on, &link_table, &table)?
     };
@@ -229,7 +301,7 @@ fn key_columns(table: &Table, unique_keys: Vec<UniqueKey>) -> Vec<String> {
 }
 
 /// No rows, with the table's columns. It needs no privilege, and meets no policy.
-fn no_rows_of(table: &Table) -> String {
+pub(super) fn no_rows_of(table: &Table) -> String {
     format!("unnest(NULL::{}[]) t", table.name)
 }
 
@@ -264,13 +336,11 @@ async fn computed_type(
 }
 
 /// Inside the document's query, a name that the table lacks would be taken from its parent.
-async fn check_filter_and_order(
-    session: &Session,
-    table: &Table,
-    settings: &Include,
-) -> Result<()> {
+async fn check_filter_and_order(session: &Session, node: &Node, settings: &Include) -> Result<()> {
+    let table = &node.table;
     let rows = no_rows_of(table);
     if let Some(filter) = &settings.filter {
+        let filter = node.bind(filter);
         let checked = session
             .run(&format!("SELECT FROM {rows} WHERE ({filter}\n)"), &[])
             .await;
@@ -289,7 +359,7 @@ async fn check_filter_and_order(
 fn as_wrong_setting<T>(result: Result<T>, setting: &str, table: &Table) -> Result<T> {
     match result {
         Err(error) if postgres::is_wrong_statement(&error) => Err(usage!(
-            "{setting} does not work on a row of {} ({error}); correct its SQL",
+            "{setting} does not work on a row of {} ({error}); correct its SQL, in which the row is called t",
             table.name
         )),
         other => other,

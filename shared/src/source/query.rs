@@ -5,9 +5,11 @@ use anyhow::Result;
 use serde_json::json;
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::expression_tables::Expression;
 use super::moderation::{flag_conditions, flag_sql};
 use super::routes::Routes;
 use super::schema::{SelectedColumn, Selection};
+use super::withheld::Withheld;
 use super::{ShownColumns, SourceSchema, Table};
 use crate::document::columns::Field;
 use crate::key::KeySpec;
@@ -40,6 +42,8 @@ pub struct SourceQuery {
     pub(super) shown: ShownColumns,
     /// The OIDs of `mature_table` and `deleted_table`.
     pub(super) moderation_tables: Vec<u32>,
+    pub(super) expressions: Vec<Expression>,
+    pub(super) withheld: Vec<Withheld>,
 }
 
 /// What is selected of every row before the shape's columns, in this order.
@@ -95,6 +99,9 @@ impl SourceQuery {
             sensitive_table,
             deindexed_table,
             shown,
+            filter,
+            expressions,
+            withheld,
         } = schema;
         let moderation_tables = sensitive_table.iter().chain(&deindexed_table);
         let is_marked = flag_sql(
@@ -109,7 +116,7 @@ impl SourceQuery {
             &identifier,
             Aspect::Deindexed,
         );
-        let filter = collection.filter.as_deref().unwrap_or("true");
+        let filter = filter.as_deref().unwrap_or("true");
         // The line break ends a comment in the filter. The conditions are negated one by one, so
         // that the planner can join the application's table.
         let indexed = format!("({filter}\n) AND NOT {}", deindexed.join(" AND NOT "));
@@ -125,6 +132,8 @@ impl SourceQuery {
             is_marked,
             routes,
             shown,
+            expressions,
+            withheld,
             moderation_tables: moderation_tables.map(|each| each.table.oid).collect(),
         }
     }

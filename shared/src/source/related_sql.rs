@@ -26,7 +26,7 @@ pub(super) fn subquery(included: &Included, shown: &str) -> String {
         Vec::from_iter(is_joined).join(" AND ")
     );
     if let Some(filter) = &settings.filter {
-        query += &format!(" WHERE ({filter}\n)");
+        query += &format!(" WHERE ({}\n)", included.node.bind(filter));
     }
     if !included.is_to_one {
         query += &format!(" ORDER BY {}", fixed_order(included, shown));

@@ -12,11 +12,10 @@ use super::join::{self, Join};
 use super::node::{Included, Node};
 use super::related_sql::column_list;
 use super::shown::ShownColumns;
-use super::{Column, Table, TableKind};
+use super::{Column, Table, TableKind, under_view};
 use crate::key::{KeySpec, composite};
 use crate::postgres::Session;
 use crate::settings::{BaseTable, Collection};
-use crate::usage;
 
 /// A table whose writes queue the values of some columns.
 pub(crate) struct Watch {
@@ -120,30 +119,32 @@ impl Routes {
         );
         self.add_lookup(last.child, &last.join.child_columns);
 
-        let mut watches = Vec::new();
         if last.child.kind == TableKind::View {
             self.views.push(last.child.oid);
         }
+        let condition = reaches_values(&reached.steps)?;
         // Nothing stands in for a materialized view, since it does not change with its tables.
         if reached.base_tables.is_empty() || last.child.kind == TableKind::Materialized {
-            watches.push(self.add_watch(last.child, &last.join.child_columns, Some(reached.shown)));
-        }
-        for base in reached.base_tables {
-            let table = Table::require(session, &base.table).await?;
-            let columns = columns_for_the_join(&table, base, &last.join.child_columns)?;
-            watches.push(self.add_watch(&table, &columns, None));
-        }
-        let mut condition = has_value_in("$3", *last)?;
-        for Step { join, child } in above.iter().rev() {
-            let parent_columns = column_list("t", &join.parent_columns);
-            let child_columns = column_list("t", &join.child_columns);
-            condition = format!(
-                "({parent_columns}) IN (SELECT {child_columns} FROM {} t WHERE {condition})",
-                child.name
-            );
-        }
-        for watch in watches {
+            let watch = self.add_watch(last.child, &last.join.child_columns, Some(reached.shown));
             self.add_route(&reached.name, &watch, root, key, &condition);
+        }
+        for way in under_view::ways(session, last.join, reached.base_tables).await? {
+            let end = way.last().expect("a way has one table or more");
+            let watch = self.add_watch(&end.table, &end.join.child_columns, None);
+            if way.len() == 1 {
+                self.add_route(&reached.name, &watch, root, key, &condition);
+                continue;
+            }
+            let mut steps = above.to_vec();
+            steps.extend(way.iter().map(|joined| Step {
+                join: &joined.join,
+                child: &joined.table,
+            }));
+            let joins = way
+                .iter()
+                .map(|joined| composite::join(&joined.join.parent_columns));
+            let name = format!("{} by {}", reached.name, Vec::from_iter(joins).join(", "));
+            self.add_route(&name, &watch, root, key, &reaches_values(&steps)?);
         }
         Ok(())
     }
@@ -313,28 +314,19 @@ fn shown_by(included: &Included) -> ShownColumns {
     shown
 }
 
-/// The columns of a table under an included view that hold `view_columns`, in that order.
-fn columns_for_the_join(
-    table: &Table,
-    base: &BaseTable,
-    view_columns: &[String],
-) -> Result<Vec<String>> {
-    let mut columns = Vec::new();
-    for view_column in view_columns {
-        let column = match base.on.get(view_column) {
-            Some(column) => column,
-            None if view_columns.len() == 1 && !base.key.is_empty() => &base.key,
-            None => {
-                return Err(usage!(
-                    "base_tables does not say which column of {} holds the view's {view_column:?}; \
-                     write `on = {{ view_column = \"its_column\" }}`, with each column of the join",
-                    table.name
-                ));
-            }
-        };
-        columns.push(table.column(column)?.name.clone());
+/// The condition for a row `t` of the first table to lead to one of the values in parameter 3.
+fn reaches_values(steps: &[Step<'_>]) -> Result<String> {
+    let (last, above) = steps.split_last().expect("there is one step or more");
+    let mut condition = has_value_in("$3", *last)?;
+    for Step { join, child } in above.iter().rev() {
+        let parent_columns = column_list("t", &join.parent_columns);
+        let child_columns = column_list("t", &join.child_columns);
+        condition = format!(
+            "({parent_columns}) IN (SELECT {child_columns} FROM {} t WHERE {condition})",
+            child.name
+        );
     }
-    Ok(columns)
+    Ok(condition)
 }
 
 /// The condition for some row of `table` to be joined to the value `freshet_value`.

@@ -2,9 +2,11 @@
 
 use anyhow::Result;
 
+use super::expression_tables::{self, Expression};
 use super::node::Node;
 use super::routes::{Routes, Watch};
 use super::shown::ShownColumns;
+use super::withheld::{self, Withheld};
 use super::{ModerationTable, Table, fields};
 use crate::document::cell::{CellType, FixedColumn};
 use crate::document::columns::Field;
@@ -27,6 +29,10 @@ pub struct SourceSchema {
     pub(crate) shown: ShownColumns,
     pub(super) sensitive_table: Option<ModerationTable>,
     pub(super) deindexed_table: Option<ModerationTable>,
+    /// The setting `filter`, as a query can have it.
+    pub(super) filter: Option<String>,
+    pub(super) expressions: Vec<Expression>,
+    pub(super) withheld: Vec<Withheld>,
 }
 
 /// What the document's shape takes from the table.
@@ -48,8 +54,10 @@ pub(super) struct SelectedColumn {
 impl SourceSchema {
     /// Refuses settings that name what `table` or a moderation table does not have.
     pub async fn read(session: &Session, collection: &Collection, table: Table) -> Result<Self> {
-        let root = Node::read(session, table, collection.contents()).await?;
+        let mut root = Node::read(session, table, &collection.table, collection.contents()).await?;
+        let withheld = withheld::withhold(session, collection, &mut root).await?;
         let mut schema = Self::of_root(collection, &root)?;
+        schema.withheld = withheld;
         schema.routes = Routes::read(session, collection, &root, &schema.key).await?;
         schema.sensitive_table =
             ModerationTable::find(session, collection, Aspect::Sensitive).await?;
@@ -101,9 +109,13 @@ impl SourceSchema {
             shown,
             sensitive_table: None,
             deindexed_table: None,
+            filter: collection.filter.as_ref().map(|sql| root.bind(sql)),
+            expressions: expression_tables::expressions(collection, root),
+            withheld: Vec::new(),
         })
     }
 }
+
 fn select_fixed(table: &Table, fixed: Vec<FixedColumn>) -> Result<Selection> {
     let mut selection = Selection::default();
     for FixedColumn {

@@ -76,11 +76,16 @@ impl ShownColumns {
         if !rests_after(&sql, "t").into_iter().all(is_a_column_of_t) {
             *self = Self::All;
         }
-        for (column, name) in table.columns.iter().zip(&names) {
-            if !rests_after(&sql, name).is_empty() {
-                self.add(&[&column.name]);
-            }
-        }
+        self.add(&Self::names_in(&sql, table));
+    }
+
+    /// The table's columns whose names occur in `sql`.
+    pub(super) fn names_in<'a>(sql: &str, table: &'a Table) -> Vec<&'a str> {
+        let sql = sql.to_lowercase().replace("\"\"", "\"");
+        let names = table.columns.iter().map(|column| column.name.as_str());
+        names
+            .filter(|name| !rests_after(&sql, &name.to_lowercase()).is_empty())
+            .collect()
     }
 }
 

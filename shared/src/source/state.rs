@@ -7,17 +7,30 @@ use anyhow::Result;
 use serde_json::json;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{ShownColumns, SourceQuery, Table};
+use super::{ShownColumns, SourceQuery, Table, portable};
 use crate::document::definition;
 use crate::postgres::{Json, Session};
 use crate::settings::{Collection, Contents};
 use crate::source_state::{RelationState, SourceState};
 use crate::store::{captures, source_states};
 
+/// Pairs each relation in `read`, as `root`, with itself and with each of its descendants.
+pub(super) const FAMILY: &str = "
+    family (root, oid, attached) AS (
+        SELECT oid, oid, '' FROM read
+        UNION SELECT root, inhrelid, pg_inherits.xmin::text FROM family
+        JOIN pg_inherits ON inhparent = family.oid
+        JOIN pg_class ON pg_class.oid = inhrelid AND relpersistence <> 't')";
+
+/// A family's hashes are the sums of these, over its rows and each one's `member` of `pg_class`.
+pub(super) const DESCENDANT_HASH: &str = "hashtextextended(concat(oid, ' ', attached), 0)";
+pub(super) const STORAGE_HASH: &str = "hashtextextended(member.relfilenode::text, 0)";
+
 /// Gives the relations in parameter 1 and all that their views read, and the functions that those
 /// call or that parameter 2 names. Policies count if parameter 3 is true. OIDs under 16384 are those
 /// of Postgres's own types and functions.
-const CATALOG_STATE: &str = "
+fn catalog_state_sql() -> String {
+    format!("
     WITH RECURSIVE
         uses (view, catalog, oid) AS NOT MATERIALIZED (
             SELECT ev_class, refclassid, refobjid FROM pg_rewrite
@@ -27,11 +40,7 @@ const CATALOG_STATE: &str = "
             SELECT unnest($1)
             UNION SELECT uses.oid FROM read JOIN uses ON view = read.oid
             WHERE catalog = 'pg_class'::regclass),
-        family (root, oid, attached) AS (
-            SELECT oid, oid, '' FROM read
-            UNION SELECT root, inhrelid, pg_inherits.xmin::text FROM family
-            JOIN pg_inherits ON inhparent = family.oid
-            JOIN pg_class ON pg_class.oid = inhrelid AND relpersistence <> 't'),
+        {FAMILY},
         types (relation, number, oid) AS (
             SELECT attrelid, attnum, atttypid FROM read JOIN pg_attribute ON attrelid = read.oid
             WHERE atttypid >= 16384
@@ -50,10 +59,10 @@ const CATALOG_STATE: &str = "
                  FROM pg_policy WHERE polrelid = c.oid AND $3)),
             'contents', CASE relkind WHEN 'm' THEN c.xmin::text ELSE '' END,
             'descendants', (
-                SELECT sum(hashtextextended(concat(oid, ' ', attached), 0))::text
+                SELECT sum({DESCENDANT_HASH})::text
                 FROM family WHERE root = c.oid),
             'storage', (
-                SELECT sum(hashtextextended(member.relfilenode::text, 0))::text
+                SELECT sum({STORAGE_HASH})::text
                 FROM family JOIN pg_class member USING (oid) WHERE root = c.oid),
             'columns', (
                 SELECT coalesce(jsonb_object_agg(attname, jsonb_build_object(
@@ -72,21 +81,22 @@ const CATALOG_STATE: &str = "
                         SELECT oid::int8 FROM pg_attrdef WHERE adrelid = c.oid AND adnum = a.attnum), 0),
                     'is_generated', attgenerated <> '',
                     'labels', (
-                        SELECT coalesce(jsonb_object_agg(pg_enum.oid, pg_enum.xmin::text), '{}')
+                        SELECT coalesce(jsonb_object_agg(pg_enum.oid, pg_enum.xmin::text), '{{}}')
                         FROM types JOIN pg_enum ON enumtypid = types.oid
-                        WHERE relation = c.oid AND number = a.attnum))), '{}')
+                        WHERE relation = c.oid AND number = a.attnum))), '{{}}')
                 FROM pg_attribute a WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped))
             ORDER BY c.oid)
         FROM read JOIN pg_class c USING (oid) WHERE relkind IN ('r', 'p', 'v', 'm', 'f')
     ) AS relations, (
-        SELECT coalesce(jsonb_object_agg(proname, version), '{}') FROM (
+        SELECT coalesce(jsonb_object_agg(proname, version), '{{}}') FROM (
             SELECT proname, sum(xmin::text::int8)::text AS version
             FROM pg_proc WHERE oid >= 16384 AND pronamespace <> 'freshet'::regnamespace
                 AND proname = ANY ($2::name[] || ARRAY(
                     SELECT proname FROM read JOIN uses ON view = read.oid
                     JOIN pg_proc ON pg_proc.oid = uses.oid WHERE catalog = 'pg_proc'::regclass))
             GROUP BY proname) called
-    ) AS functions";
+    ) AS functions")
+}
 
 /// A relation that the settings name.
 struct Named {
@@ -101,8 +111,10 @@ impl SourceQuery {
         let named = self.named_relations();
         let oids = Vec::from_iter(named.iter().map(|each| each.oid));
         let sql = format!(
-            "{CATALOG_STATE}, ({}) AS database",
-            source_states::DATABASE_SQL
+            "{}, ({}) AS database, {} AS server_version",
+            catalog_state_sql(),
+            source_states::DATABASE_SQL,
+            captures::SERVER_VERSION_SQL
         );
         let row = session
             .row(
@@ -116,9 +128,18 @@ impl SourceQuery {
             .unwrap_or_default();
         for relation in &mut relations {
             keep_shown_columns(relation, &named);
+            for withheld in self
+                .withheld
+                .iter()
+                .filter(|each| each.table == relation.oid)
+            {
+                relation.columns.remove(&withheld.column);
+            }
         }
         let Json(functions) = row.try_get("functions")?;
-        Ok(SourceState {
+        let mut state = SourceState {
+            server_version: row.get("server_version"),
+            portable: String::new(),
             database: row.get("database"),
             table: self.table.oid,
             is_named_table: Table::find_oid(session, &collection.table).await?
@@ -131,7 +152,9 @@ impl SourceQuery {
             trigger_gaps: captures::find(session, &collection.name).await?.gaps,
             relations,
             functions,
-        })
+        };
+        state.portable = portable::hash(session, &state, collection.row_security).await?;
+        Ok(state)
     }
 
     /// A hash of all that makes a document from its rows. Source states store it.

@@ -4,6 +4,7 @@ use anyhow::Result;
 
 use crate::key::{KeyColumn, KeySpec, KeyType, composite};
 use crate::postgres::{Row, Session, quote_name};
+use crate::settings::table_name;
 use crate::usage;
 
 /// What decides how a table is planned and followed.
@@ -99,12 +100,14 @@ const COLUMNS: &str = "
     ORDER BY a.attnum";
 
 /// Parameter 1 is tried in every schema before parameter 2. A role named freshet has freshet's own
-/// tables first on its search path, so that schema is passed over.
+/// tables first on its search path, so that schema is passed over. Parameter 3, unless it is empty,
+/// stands in for the search path.
 const FIND_OID: &str = "
     SELECT (
         SELECT found::oid
         FROM unnest(ARRAY[$1, $2]) WITH ORDINALITY s (spelling, rank),
-            unnest(array_remove(current_schemas(false), 'freshet')::text[] || ''::text)
+            unnest(coalesce(nullif($3, '{}'), array_remove(current_schemas(false), 'freshet')::text[])
+                || ''::text)
                 WITH ORDINALITY p (schema, place),
             to_regclass(CASE
                 WHEN cardinality(parse_ident(spelling)) > 1 THEN spelling
@@ -162,8 +165,10 @@ impl Table {
 
     /// The same, without reading the columns.
     pub async fn find_oid(session: &Session, name: &str) -> Result<Option<u32>> {
+        table_name::check("the table", name)?;
+        let schemas = session.named_schemas();
         if name.contains('"') {
-            return session.value(FIND_OID, &[&name, &name]).await;
+            return session.value(FIND_OID, &[&name, &name, &schemas]).await;
         }
         let quoted = |name: &str| {
             name.splitn(2, '.')
@@ -171,8 +176,9 @@ impl Table {
                 .collect::<Vec<_>>()
                 .join(".")
         };
+        let in_lower_case = quoted(&name.to_lowercase());
         session
-            .value(FIND_OID, &[&quoted(name), &quoted(&name.to_lowercase())])
+            .value(FIND_OID, &[&quoted(name), &in_lower_case, &schemas])
             .await
     }
 

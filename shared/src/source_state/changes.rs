@@ -36,7 +36,7 @@ impl StoredState {
                 Remedy::ReprocessUnlessSmaller,
                 "the database was restored".into(),
             );
-        } else {
+        } else if !now.was_only_upgraded_since(then) {
             changes.add_of_relations(then, now);
             changes.add_of_functions(then, now);
         }
@@ -291,6 +291,26 @@ mod tests {
         assert_eq!(remedy(state(), &now), None);
         now.relations[0].storage += "rewritten";
         assert_eq!(remedy(state(), &now), Some(Remedy::Reprocess));
+    }
+
+    #[test]
+    fn an_upgrade_changes_nothing_unless_the_contents_differ_or_are_unknown() {
+        for (portable_then, portable_now, wanted) in [
+            ("same", "same", None),
+            ("same", "other", Some(Remedy::Reprocess)),
+            ("", "", Some(Remedy::Reprocess)),
+        ] {
+            let mut then = state();
+            then.server_version = "15".into();
+            then.portable = portable_then.into();
+            let mut now = state();
+            now.server_version = "18".into();
+            now.portable = portable_now.into();
+            column(&mut now)
+                .labels
+                .insert("1".into(), "written anew".into());
+            assert_eq!(remedy(then, &now), wanted);
+        }
     }
 
     proptest! {

@@ -38,6 +38,12 @@ pub struct SourceState {
     pub(crate) relations: Vec<RelationState>,
     /// The version of each of the application's functions that is called, by its name.
     pub(crate) functions: BTreeMap<String, String>,
+    /// Postgres's major version. The states of earlier releases lack it, and `portable`.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub(crate) server_version: String,
+    /// A hash of `relations` and `functions` by their contents, which `pg_upgrade` keeps.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub(crate) portable: String,
 }
 
 /// One table or view that is read.
@@ -129,6 +135,14 @@ impl SourceState {
     /// Whether the database has been restored from a dump since `earlier`.
     pub fn was_restored_since(&self, earlier: &Self) -> bool {
         self.database != earlier.database
+    }
+
+    /// Whether `pg_upgrade` is all that has happened to the relations and functions since `earlier`.
+    fn was_only_upgraded_since(&self, earlier: &Self) -> bool {
+        self.server_version != earlier.server_version
+            && !self.portable.is_empty()
+            && self.portable == earlier.portable
+            && self.table == earlier.table
     }
 
     /// Whether rows may have been edited since `earlier` with no trigger to see it.

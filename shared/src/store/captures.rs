@@ -8,6 +8,13 @@ use crate::postgres::{Json, Session};
 
 pub(crate) const TABLE: &str = "freshet.captures";
 
+/// SQL for Postgres's major version, as text.
+pub(crate) const SERVER_VERSION_SQL: &str =
+    "(current_setting('server_version_num')::int4 / 10000)::text";
+
+/// The entry of `versions` that holds the major version under which the others were recorded.
+pub(crate) const SERVER_ENTRY: &str = "server";
+
 /// One collection's row.
 #[derive(Default, PartialEq)]
 pub(crate) struct CaptureRecord {
@@ -20,8 +27,13 @@ pub(crate) struct CaptureRecord {
 }
 
 pub(crate) async fn find(session: &Session, collection: &str) -> Result<CaptureRecord> {
-    let sql = "SELECT is_wanted, versions, gaps FROM freshet.captures WHERE collection = $1";
-    let Some(row) = session.first(sql, &[&collection]).await? else {
+    // `pg_upgrade` gives every trigger a new version, so those from before it say nothing.
+    let sql = format!(
+        "SELECT is_wanted, gaps, CASE WHEN versions ->> $2 <> {SERVER_VERSION_SQL} THEN '{{}}'
+            ELSE versions END AS versions
+         FROM freshet.captures WHERE collection = $1"
+    );
+    let Some(row) = session.first(&sql, &[&collection, &SERVER_ENTRY]).await? else {
         return Ok(CaptureRecord::default());
     };
     let Json(versions) = row.try_get("versions")?;
@@ -38,9 +50,11 @@ pub(crate) async fn save(
     collection: &str,
     record: &CaptureRecord,
 ) -> Result<()> {
-    let sql = "
-        INSERT INTO freshet.captures (collection, is_wanted, versions, gaps) VALUES ($1, $2, $3, $4)
-        ON CONFLICT (collection) DO UPDATE SET is_wanted = $2, versions = $3, gaps = $4";
+    let sql = &format!(
+        "INSERT INTO freshet.captures (collection, is_wanted, versions, gaps)
+         VALUES ($1, $2, $3 || jsonb_build_object('{SERVER_ENTRY}', {SERVER_VERSION_SQL}), $4)
+         ON CONFLICT (collection) DO UPDATE SET is_wanted = $2, versions = excluded.versions, gaps = $4"
+    );
     let versions = Json(&record.versions);
     session
         .run(

@@ -83,6 +83,12 @@ pub(crate) async fn select(
     Ok(indices.into_iter().map(|Json(index)| index).collect())
 }
 
+/// Those of `names` that no index of this database has or ever had.
+pub async fn unrecorded_names(session: &Session, names: &[String]) -> Result<Vec<String>> {
+    let sql = "SELECT unnest($1) EXCEPT SELECT name FROM freshet.indices ORDER BY 1";
+    session.column(sql, &[&names]).await
+}
+
 /// Finding indices.
 impl Index {
     /// Every index that takes changes, the live one first.

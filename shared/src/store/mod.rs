@@ -17,6 +17,7 @@ pub mod leases;
 pub mod missed_writes;
 pub mod outbox;
 pub mod owed_invalidations;
+pub(crate) mod pending;
 pub mod pool;
 pub mod problems;
 pub(crate) mod ranges;

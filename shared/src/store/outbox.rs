@@ -6,6 +6,14 @@ use anyhow::Result;
 use crate::message::Queue;
 use crate::postgres::{Row, Session};
 
+/// A query for the `collection` and the `failure` of each message that Redis should have taken by
+/// now.
+pub(super) const OVERDUE_FOR_REDIS_SQL: &str = "
+    SELECT substring(body FROM '\"collection\": ?\"([^\"]*)\"') AS collection, failure
+    FROM freshet.outbox
+    WHERE queue IN ('urgent-cache', 'cache') AND body LIKE '%\"collection\"%'
+        AND (failure IS NOT NULL OR tried_at < now() - interval '10 s')";
+
 /// One row of the table.
 #[non_exhaustive]
 pub struct StoredMessage {

@@ -1,10 +1,13 @@
 //! `freshet.owed_invalidations`: what a reprocess is about to write, kept until the caches are
 //! told.
 //!
-//! After a crash, a document that is already right would no longer show that it changed.
+//! After a crash, a document that is already right would no longer show that it changed. The table
+//! also keeps the keys that are drained while a new partition has no triggers. Either kind of row
+//! that is left becomes a queued change.
 
 use anyhow::Result;
 
+use super::changes::{self, Lane};
 use crate::postgres::Session;
 
 pub(super) const TABLE: &str = "freshet.owed_invalidations";
@@ -30,6 +33,35 @@ pub async fn add(session: &Session, collection: &str, owed: &Owed) -> Result<i64
             &[&collection, &owed.table, &owed.keys, &owed.identifiers],
         )
         .await
+}
+
+/// Copies the keys of these rows of the queue, if the SQL `condition` holds.
+pub(crate) async fn add_changes_if(
+    session: &Session,
+    collection: &str,
+    change_ids: &[i64],
+    condition: &str,
+) -> Result<()> {
+    let sql = format!(
+        "INSERT INTO freshet.owed_invalidations (collection, source, keys, identifiers)
+         SELECT collection, source, keys, identifiers FROM {}
+         WHERE collection = $1 AND lane IN (0, 1, 2) AND id = ANY ($2) AND source IS NOT NULL
+            AND {condition}",
+        changes::TABLE
+    );
+    session.run(&sql, &[&collection, &change_ids]).await
+}
+
+/// Moves all of the collection's into the queue of changes.
+pub(crate) async fn queue_all(session: &Session, collection: &str) -> Result<()> {
+    let sql = format!(
+        "WITH taken AS (DELETE FROM freshet.owed_invalidations WHERE collection = $1 RETURNING *)
+         INSERT INTO {} (collection, lane, purge, source, keys, identifiers)
+         SELECT collection, {}, true, source, keys, identifiers FROM taken",
+        changes::TABLE,
+        Lane::Edits as i16
+    );
+    session.run(&sql, &[&collection]).await
 }
 
 /// The identifiers of those of `ids` that are still owed.

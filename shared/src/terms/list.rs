@@ -8,7 +8,7 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use sha2::{Digest, Sha256};
 use unicode_normalization::UnicodeNormalization;
 
-use super::layout;
+use super::{encoding, layout};
 use crate::refused;
 
 /// The largest file that is taken for a list.
@@ -42,6 +42,11 @@ impl TermList {
                 "the terms list is over 10 MiB; check that the source is the list, or shorten it"
             ));
         }
+        encoding::refuse_other_files(bytes)?;
+        if encoding_of(bytes).encoding == WINDOWS_1252 {
+            let warning = encoding::check_guess(bytes)?;
+            tracing::warn!("{warning}");
+        }
         let text = decode_text(bytes)?.replace("\r\n", "\n");
         if is_html(&text) {
             return Err(refused!(
@@ -49,6 +54,7 @@ impl TermList {
             ));
         }
         layout::check(&text, lines(&text).filter(|line| !line.is_empty()))?;
+        warn_of_notes(&text);
         let mut seen = HashSet::new();
         let mut canonical = String::new();
         for (number, line) in lines(&text).enumerate() {
@@ -60,21 +66,22 @@ impl TermList {
                 ));
             }
             let term: String = layout::unquoted(line).nfc().map(simple_lowercase).collect();
-            if term.is_empty() || seen.contains(&term) {
-                continue;
+            // The term as it was written stays, for texts that have the same odd characters.
+            for spelling in [as_plain_text(&term), term] {
+                if !spelling.is_empty() && seen.insert(spelling.clone()) {
+                    canonical.extend([spelling.as_str(), "\n"]);
+                }
             }
-            if seen.len() == MAX_TERMS {
+            if seen.len() > MAX_TERMS {
                 return Err(refused!(
                     "the terms list has over 100,000 terms; shorten it"
                 ));
             }
-            canonical.extend([term.as_str(), "\n"]);
             if canonical.len() > MAX_TERM_BYTES {
                 return Err(refused!(
                     "the terms in the list add up to over 2 MiB; shorten it"
                 ));
             }
-            seen.insert(term);
         }
         if canonical.is_empty() {
             return Err(refused!(
@@ -117,6 +124,38 @@ fn lines(text: &str) -> impl Iterator<Item = &str> {
         .map(move |line| line.trim_matches(is_padding))
 }
 
+/// A word processor or a web page leaves characters that look like a space, a hyphen or nothing.
+fn as_plain_text(term: &str) -> String {
+    const INVISIBLE: &str = "\u{ad}\u{200b}\u{200e}\u{200f}\u{2060}\u{feff}";
+    if term.is_ascii() {
+        return term.to_owned();
+    }
+    let visible = term.chars().filter(|each| !INVISIBLE.contains(*each));
+    let plain = visible.map(|character| match character {
+        '\u{2010}' | '\u{2011}' => '-',
+        space if space.is_whitespace() && !space.is_ascii() => ' ',
+        other => other,
+    });
+    plain.nfc().collect::<String>().trim().to_owned()
+}
+
+/// A list has no comments, and a term may hold a `#`, so such a line is kept as it is.
+fn warn_of_notes(text: &str) {
+    let has_note = |line: &str| {
+        let mut words = line.split_whitespace();
+        let is_only_a_note = words.next() == Some("#") && words.clone().next().is_some();
+        is_only_a_note || words.any(|word| word.starts_with('#') || word == "//")
+    };
+    let mut numbers = lines(text).zip(1..).filter(|(line, _)| has_note(line));
+    if let Some((_, first)) = numbers.next() {
+        tracing::warn!(
+            "line {first} of the terms list, and {} more, seem to hold a note after `#` or `//`; the \
+             whole line is the term, so take the note out",
+            numbers.count()
+        );
+    }
+}
+
 /// A truncated download would otherwise unflag most sensitive rows.
 pub fn check_not_halved(last: usize, new: usize) -> Result<()> {
     if new * 2 >= last {
@@ -128,26 +167,38 @@ pub fn check_not_halved(last: usize, new: usize) -> Result<()> {
     ))
 }
 
+struct Detected {
+    encoding: &'static Encoding,
+    /// The length of the byte-order mark.
+    mark: usize,
+}
+
+/// The number of zeros among every second byte, from `start`.
+fn zeros_from(bytes: &[u8], start: usize) -> usize {
+    let every_second = bytes.iter().skip(start).step_by(2);
+    every_second.filter(|byte| **byte == 0).count()
+}
+
+fn encoding_of(bytes: &[u8]) -> Detected {
+    if let Some((encoding, mark)) = Encoding::for_bom(bytes) {
+        return Detected { encoding, mark };
+    }
+    let encoding = match (zeros_from(bytes, 0), zeros_from(bytes, 1)) {
+        (0, 0) if str::from_utf8(bytes).is_ok() || has_utf8_letters(bytes) => UTF_8,
+        (0, 0) => WINDOWS_1252,
+        (even, odd) if odd > even => UTF_16LE,
+        _ => UTF_16BE,
+    };
+    Detected { encoding, mark: 0 }
+}
+
 /// UTF-8 or UTF-16, with or without a byte-order mark; otherwise Windows-1252.
 pub fn decode_text(bytes: &[u8]) -> Result<Cow<'_, str>> {
-    let zeros = |start| {
-        bytes
-            .iter()
-            .skip(start)
-            .step_by(2)
-            .filter(|byte| **byte == 0)
-            .count()
-    };
-    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or_else(|| match (zeros(0), zeros(1)) {
-        (0, 0) if str::from_utf8(bytes).is_ok() || has_utf8_letters(bytes) => (UTF_8, 0),
-        (0, 0) => (WINDOWS_1252, 0),
-        (even, odd) if odd > even => (UTF_16LE, 0),
-        _ => (UTF_16BE, 0),
-    });
+    let Detected { encoding, mark } = encoding_of(bytes);
     let is_stray_zero = mark == 0
         && bytes.contains(&0)
         && !has_wide_line_end(bytes)
-        && zeros(0) + zeros(1) < bytes.len() / 4;
+        && zeros_from(bytes, 0) + zeros_from(bytes, 1) < bytes.len() / 4;
     encoding
         .decode_without_bom_handling_and_without_replacement(&bytes[mark..])
         .filter(|_| !is_stray_zero)
@@ -247,6 +298,11 @@ mod tests {
         for (bytes, cause) in [
             (b" \r\n\n".to_vec(), "empty"),
             (b"\n<!DOCTYPE html>\n<html>".to_vec(), "HTML"),
+            (b"{\\rtf1\\ansi one\\par\ntwo}".to_vec(), "RTF"),
+            (
+                b"version https://git-lfs.example/spec/v1\noid sha256:0\nsize 9\n".to_vec(),
+                "Git LFS",
+            ),
             (many.into_bytes(), "100,000"),
             (vec![b'a'; MAX_BYTES + 1], "10 MiB"),
             (vec![b'a'; MAX_TERM_BYTES], "2 MiB"),

@@ -164,7 +164,7 @@ mod tests {
             texts in prop::collection::vec((words(3), any::<prop::sample::Index>(), 0..4u8, words(3)), 30),
         ) {
             let matcher = Matcher::new(&TermList::parse(terms.join("\n").as_bytes()).unwrap()).unwrap();
-            let oracles: Vec<_> = terms.iter().map(|term| oracle(term.trim())).collect();
+            let oracles: Vec<_> = terms.iter().flat_map(|term| [oracle(term.trim()), oracle(&term.trim().replace('\u{a0}', " "))]).collect();
             for (before, choice, spelling, after) in texts {
                 let term = choice.get(&terms);
                 let middle = [term.clone(), term.to_uppercase(), term.nfd().collect(), String::new()];

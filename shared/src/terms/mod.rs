@@ -2,6 +2,7 @@
 //! log. Pure.
 
 mod cache;
+mod encoding;
 mod layout;
 mod list;
 mod matcher;

@@ -61,7 +61,7 @@ fn steps<'a>(field: &Field, path: &'a str) -> Vec<&'a str> {
 }
 
 /// The field that holds a path's values. An alias has no subfields, so `.keyword` must follow this.
-pub(in crate::document) fn field_of_copy(path: &str) -> String {
+pub fn field_of_copy(path: &str) -> String {
     format!("freshet.paths.{}", name_of_copy(path))
 }
 

@@ -2,7 +2,7 @@
 //! as the JSON that Postgres prints for it. Pure.
 
 mod field;
-pub(super) mod json_paths;
+pub(crate) mod json_paths;
 pub(crate) mod language;
 mod values;
 
@@ -26,6 +26,7 @@ pub fn write<'a>(
     let mut writer = FieldWriter {
         collection,
         output: ShapeOutput::default(),
+        lists_around: 0,
     };
     for (field, value) in cells {
         writer.write(document, field, value);
@@ -43,7 +44,12 @@ pub fn write<'a>(
 struct FieldWriter<'a, 'settings> {
     collection: &'settings Collection,
     output: ShapeOutput<'a>,
+    /// How many lists of related rows hold the field that is being written.
+    lists_around: usize,
 }
+
+/// The engine counts the arrays around a value until it meets an object that it does not parse.
+const MAX_ARRAY_DEPTH: usize = 20;
 
 impl<'a> FieldWriter<'a, '_> {
     fn write(&mut self, object: &mut JsonWriter<'_>, field: &'a Field, value: Option<&'a str>) {
@@ -83,6 +89,7 @@ impl<'a> FieldWriter<'a, '_> {
             return self.write_row(buffer, field, value);
         }
         buffer.push(b'[');
+        self.lists_around += 1;
         for (position, row) in json::elements(value)
             .unwrap_or_default()
             .into_iter()
@@ -93,6 +100,7 @@ impl<'a> FieldWriter<'a, '_> {
             }
             self.write_row(buffer, field, row);
         }
+        self.lists_around -= 1;
         buffer.push(b']');
     }
 
@@ -114,7 +122,9 @@ impl<'a> FieldWriter<'a, '_> {
     }
 
     fn write_json(&mut self, object: &mut JsonWriter<'_>, field: &'a Field, value: &str) {
-        let Some(value) = values::for_the_engine(field, value) else {
+        let room = MAX_ARRAY_DEPTH.saturating_sub(self.lists_around);
+        let readable = values::for_the_engine(field, value);
+        let Some(value) = readable.filter(|value| values::array_depth(value) <= room) else {
             self.output.values_left_out += 1;
             return;
         };

@@ -36,6 +36,16 @@ pub(super) fn for_the_engine<'a>(field: &Field, value: &'a str) -> Option<Cow<'a
     Some(converted.to_string().into())
 }
 
+/// The most arrays that stand one directly inside the other, from the top of the value.
+pub(super) fn array_depth(value: &str) -> usize {
+    let value = value.trim_start();
+    if !value.starts_with('[') {
+        return 0;
+    }
+    let elements = json::elements(value).unwrap_or_default();
+    1 + elements.into_iter().map(array_depth).max().unwrap_or(0)
+}
+
 /// Not `infinity`, a year past 9999, or one before Christ.
 fn is_date(text: &str) -> bool {
     text.as_bytes().get(4) == Some(&b'-') && !text.ends_with("BC")

@@ -17,7 +17,7 @@ pub struct ChangeBatch {
     pub has_only_bulk: bool,
     /// The number of changes, repeats included.
     pub size: i64,
-    pub(super) row_ids: Vec<i64>,
+    pub(crate) row_ids: Vec<i64>,
     /// For each row of the queue, how long it had waited when it was read.
     waited_seconds: Vec<f64>,
 }

@@ -9,7 +9,7 @@ use serde::Serialize;
 use super::related::TABLE as RELATED;
 use super::{ChangeQueue, Lane};
 use crate::message::Urgency;
-use crate::postgres::{self, Session};
+use crate::postgres::{self, Row, Session};
 use crate::store::leases::CLAIMED_CHANGES;
 
 /// What waits for one collection, in all lanes.
@@ -155,25 +155,33 @@ pub struct Waiting {
     pub urgency: Urgency,
 }
 
+impl Waiting {
+    pub(in crate::store) fn from_row(row: &Row) -> Self {
+        Self {
+            collection: row.get("name"),
+            urgency: Urgency::from_flag(row.get("is_urgent")),
+        }
+    }
+}
+
 /// Each drain of `collections` that has something to do, once. One cheap query, however many there
 /// are.
 pub async fn waiting_drains(session: &Session, collections: &[&str]) -> Result<Vec<Waiting>> {
-    let sql = format!(
-        "SELECT name, number = $2 AS is_urgent FROM unnest($1) name, unnest('{{0,1,2,3}}'::int2[]) number, LATERAL (
+    let rows = session.rows(&waiting_drains_sql(), &[&collections]).await?;
+    Ok(rows.iter().map(Waiting::from_row).collect())
+}
+
+/// Parameter 1 is the collections' names.
+pub(in crate::store) fn waiting_drains_sql() -> String {
+    let urgent = Lane::Urgent.number();
+    format!(
+        "SELECT name, number = {urgent} AS is_urgent FROM unnest($1) name, unnest('{{0,1,2,3}}'::int2[]) number, LATERAL (
             SELECT FROM freshet.changes WHERE collection = name AND lane = number
             ORDER BY id DESC LIMIT 1) newest
          UNION
          SELECT name, false FROM unnest($1) name, LATERAL (
             SELECT FROM {RELATED} WHERE collection = name ORDER BY id DESC LIMIT 1) newest"
-    );
-    let rows = session
-        .rows(&sql, &[&collections, &Lane::Urgent.number()])
-        .await?;
-    let waiting = rows.iter().map(|row| Waiting {
-        collection: row.get("name"),
-        urgency: Urgency::from_flag(row.get("is_urgent")),
-    });
-    Ok(waiting.collect())
+    )
 }
 
 /// The urgency of each drain that has something to do for one of `collections`, and is not doing

@@ -13,6 +13,7 @@ use anyhow::Result;
 
 pub use self::batch::{ChangeBatch, TableChanges};
 pub use self::claim::Claim;
+pub(super) use self::measure::waiting_drains_sql;
 pub use self::measure::{
     Backlog, QueuedForRow, QueuedSoFar, Waiting, drains_to_start, queued_up_to, waiting_drains,
 };
@@ -21,6 +22,16 @@ use crate::postgres::Session;
 
 pub(crate) const TABLE: &str = "freshet.changes";
 const CHANGES_PER_ROW: usize = 1000;
+
+/// A query for the texts that `values` gives, as arrays called `chunk` that each fit one row.
+fn in_chunks_sql(values: &str) -> String {
+    format!(
+        "SELECT array_agg(value) AS chunk FROM (
+            SELECT value, (row_number() OVER () - 1) / {CHANGES_PER_ROW} AS number
+            FROM ({values}) selected (value) WHERE value IS NOT NULL
+         ) numbered GROUP BY number"
+    )
+}
 
 /// A part of the queue that waits for no later one. The numbers are stored, and triggers use them.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -128,6 +139,28 @@ impl<'a> ChangeQueue<'a> {
             .await?;
         }
         Ok(())
+    }
+
+    /// Queues the keys of `table` that the query `keys` gives, in the bulk lane.
+    pub(crate) async fn add_selected(
+        self,
+        session: &Session,
+        caches: Caches,
+        table: u32,
+        keys: &str,
+    ) -> Result<()> {
+        let sql = format!(
+            "INSERT INTO freshet.changes (collection, lane, purge, source, keys)
+             SELECT $1, $2, $3, $4::regclass, chunk FROM ({}) chunks",
+            in_chunks_sql(keys)
+        );
+        let purge = caches == Caches::Purge;
+        session
+            .run(
+                &sql,
+                &[&self.collection, &Lane::Bulk.number(), &purge, &table],
+            )
+            .await
     }
 
     /// Queues at most a thousand rows.

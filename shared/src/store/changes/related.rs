@@ -106,6 +106,21 @@ impl ChangeQueue<'_> {
         }))
     }
 
+    /// Queues the join values that the query `values` gives, as a trigger of `watch` would.
+    pub(crate) async fn add_selected_related(
+        self,
+        session: &Session,
+        watch: &str,
+        values: &str,
+    ) -> Result<()> {
+        let sql = format!(
+            "INSERT INTO freshet.related_changes (collection, watch, join_values)
+             SELECT $1, $2, chunk FROM ({}) chunks",
+            super::in_chunks_sql(values)
+        );
+        session.run(&sql, &[&self.collection, &watch]).await
+    }
+
     /// Copies `change` as one to be paged. The copy keeps its age.
     pub async fn add_paged(
         self,

@@ -1,8 +1,9 @@
 //! Follows one step of `--include` along the foreign keys. It reads only the catalog.
 
 use anyhow::{Context, Result};
+use freshet_shared::internal::source::parent_of;
 use freshet_shared::postgres::Session;
-use freshet_shared::source::{ForeignKey, Table};
+use freshet_shared::source::{ForeignKey, Table, TableKind};
 use freshet_shared::usage;
 
 /// Columns that are joined, paired by position.
@@ -19,6 +20,8 @@ pub struct Relation {
     pub through: Option<LinkTable>,
     /// What names this relation alone, where the table's name stands for several.
     other_name: String,
+    /// It is taken only by its name, and only where no usual relation has that name.
+    is_unusual: bool,
 }
 
 pub struct LinkTable {
@@ -29,14 +32,18 @@ pub struct LinkTable {
 /// `step` is a table's name, or what an error here has offered in its place.
 pub async fn follow(session: &Session, parent: &Table, step: &str) -> Result<Relation> {
     let all = relations(session, parent).await?;
-    let every_name =
-        Vec::from_iter(all.iter().map(|relation| name_among(relation, &all))).join(", ");
+    let usual = Vec::from_iter(all.iter().filter(|relation| !relation.is_unusual));
+    let names = usual.iter().map(|relation| name_among(relation, &usual));
+    let every_name = Vec::from_iter(names).join(", ");
     let is_named = |relation: &Relation| bare_name(&relation.table).eq_ignore_ascii_case(step);
     let (mut named, others): (Vec<_>, Vec<_>) = all
         .into_iter()
         .partition(|relation| relation.other_name == step);
     if named.is_empty() {
         named.extend(others.into_iter().filter(is_named));
+    }
+    if named.iter().any(|relation| !relation.is_unusual) {
+        named.retain(|relation| !relation.is_unusual);
     }
     // A foreign key between the two is meant rather than a third table that has one to each.
     if named.iter().any(|relation| relation.through.is_none()) {
@@ -72,7 +79,7 @@ fn bare_name(table: &Table) -> &str {
         .trim_matches('"')
 }
 
-fn name_among(relation: &Relation, all: &[Relation]) -> String {
+fn name_among(relation: &Relation, all: &[&Relation]) -> String {
     let name = bare_name(&relation.table);
     let is_shared = all
         .iter()
@@ -92,6 +99,7 @@ async fn relations(session: &Session, parent: &Table) -> Result<Vec<Relation>> {
         if key.from_table == parent.oid {
             let table = table_of(session, key.to_table).await?;
             found.push(Relation {
+                is_unusual: is_partition(session, &table).await?,
                 table,
                 on: forward(&key),
                 through: None,
@@ -102,32 +110,66 @@ async fn relations(session: &Session, parent: &Table) -> Result<Vec<Relation>> {
             continue;
         }
         let child = table_of(session, key.from_table).await?;
-        let backward = || JoinColumns {
-            parent: key.to_columns.clone(),
-            child: key.from_columns.clone(),
-        };
-        for onward in child.foreign_keys(session).await? {
-            if onward.from_table == child.oid && onward != key && child.oid != parent.oid {
-                found.push(Relation {
-                    table: table_of(session, onward.to_table).await?,
-                    on: backward(),
-                    through: Some(LinkTable {
-                        table: child.clone(),
-                        on: forward(&onward),
-                    }),
-                    other_name: format!("{}_via_{}", role_of(&onward), bare_name(&child)),
-                });
-            }
+        let is_partition = is_partition(session, &child).await?;
+        if child.oid != parent.oid && !is_partition {
+            found.extend(relations_through(session, &child, &key).await?);
         }
         let other_name = format!("{}_by_{}", bare_name(&child), role_of(&key));
         found.push(Relation {
             table: child,
-            on: backward(),
+            on: backward(&key),
             through: None,
             other_name,
+            is_unusual: is_partition,
         });
     }
     Ok(found)
+}
+
+/// Those that go on from `link`, which `key` joins to the parent.
+async fn relations_through(
+    session: &Session,
+    link: &Table,
+    key: &ForeignKey,
+) -> Result<Vec<Relation>> {
+    let mut found = Vec::new();
+    for onward in link.foreign_keys(session).await? {
+        if onward == *key {
+            continue;
+        }
+        let leaves_link = onward.from_table == link.oid;
+        let (table, on, role) = if leaves_link {
+            let table = table_of(session, onward.to_table).await?;
+            (table, forward(&onward), role_of(&onward))
+        } else {
+            let table = table_of(session, onward.from_table).await?;
+            let role = format!("{}_by_{}", bare_name(&table), role_of(&onward));
+            (table, backward(&onward), role)
+        };
+        found.push(Relation {
+            is_unusual: !leaves_link || is_partition(session, &table).await?,
+            table,
+            on: backward(key),
+            through: Some(LinkTable {
+                table: link.clone(),
+                on,
+            }),
+            other_name: format!("{role}_via_{}", bare_name(link)),
+        });
+    }
+    Ok(found)
+}
+
+async fn is_partition(session: &Session, table: &Table) -> Result<bool> {
+    let parent = parent_of(session, table).await?;
+    Ok(parent.is_some_and(|parent| parent.kind == TableKind::Partitioned))
+}
+
+fn backward(key: &ForeignKey) -> JoinColumns {
+    JoinColumns {
+        parent: key.to_columns.clone(),
+        child: key.from_columns.clone(),
+    }
 }
 
 fn forward(key: &ForeignKey) -> JoinColumns {

@@ -3,7 +3,7 @@
 mod include_path;
 mod key;
 mod pgsync;
-mod secrets;
+mod saved_as;
 mod section;
 mod table;
 
@@ -12,6 +12,7 @@ use std::path::Path;
 
 use anyhow::Result;
 use freshet_shared::indices::Index;
+use freshet_shared::internal::source::{included_partitions, refuse_extension_tables};
 use freshet_shared::postgres::{Database, Session, removal};
 use freshet_shared::settings::{self, Settings};
 use freshet_shared::source::SourceQuery;
@@ -19,6 +20,7 @@ use freshet_shared::variables::Variables;
 use freshet_shared::{refused, usage};
 use serde_json::json;
 
+use self::saved_as::SavedAs;
 use crate::app::DEFAULT_SETTINGS;
 use crate::arguments::{Init, Up};
 use crate::output::Output;
@@ -104,7 +106,7 @@ async fn write_collections(path: &Path, arguments: &Init) -> Result<Written> {
     let session = Database::new(&Variables::from_environment(), "DATABASE_URL")?
         .session()
         .await?;
-    let text = existing_or_new(path)?;
+    let SettingsFile { text, saved_as } = existing_or_new(path)?;
     let file =
         Settings::parse(text.as_bytes()).map_err(|error| usage!("{}: {error}", path.display()))?;
     let mut added = Vec::new();
@@ -118,7 +120,7 @@ async fn write_collections(path: &Path, arguments: &Init) -> Result<Written> {
     }
     let text = with_presets_in_use(&session, &file, text).await?;
     let text = with_collections(path, text, &added)?;
-    let failures = failures_of(&session, &Settings::parse(text.as_bytes())?, &added).await;
+    let failures = check_sources(&session, &Settings::parse(text.as_bytes())?, &mut added).await;
     // An import is written all the same, since correcting it is less work than writing it.
     if let (Some(failure), None) = (failures.first(), &arguments.from_pgsync) {
         return Err(usage!("{failure}"));
@@ -132,7 +134,7 @@ async fn write_collections(path: &Path, arguments: &Init) -> Result<Written> {
             )?;
         }
     }
-    std::fs::write(path, text)
+    std::fs::write(path, saved_as.encode(&text))
         .map_err(|error| usage!("cannot write {}: {error}", path.display()))?;
     let mut warnings = Vec::new();
     for collection in &added {
@@ -154,14 +156,29 @@ async fn write_collections(path: &Path, arguments: &Init) -> Result<Written> {
     })
 }
 
-fn existing_or_new(path: &Path) -> Result<String> {
-    if path.exists() {
-        let bytes = settings::read_file(path)?;
-        return String::from_utf8(bytes)
-            .map_err(|_| usage!("{} is not UTF-8; save it so", path.display()));
+struct SettingsFile {
+    text: String,
+    saved_as: SavedAs,
+}
+
+fn existing_or_new(path: &Path) -> Result<SettingsFile> {
+    if !path.exists() {
+        return Ok(SettingsFile {
+            text: text_of_new_file(),
+            saved_as: SavedAs::default(),
+        });
     }
+    let bytes = settings::read_file(path)?;
+    let text = settings::decode(&bytes).map_err(|error| usage!("{}: {error}", path.display()))?;
+    Ok(SettingsFile {
+        text,
+        saved_as: SavedAs::of(&bytes),
+    })
+}
+
+fn text_of_new_file() -> String {
     let (before_sections, sections) = GENERAL.split_at(GENERAL.find("[bulk]").unwrap_or_default());
-    Ok(format!(
+    format!(
         "{before_sections}\
          # No text counts as sensitive until SENSITIVE_TERMS_URL names a list.\n\
          mock_terms = false\n\n\
@@ -169,12 +186,12 @@ fn existing_or_new(path: &Path) -> Result<String> {
          # With Redis, a cached search lacks a new row for this long. Edits and deletes show at once.\n\
          ttl_seconds = {CACHE_SECONDS}\n\n\
          {sections}"
-    ))
+    )
 }
 
 /// What the text itself has under `collections`, with no preset filled in.
 fn written_collections(text: &str) -> Result<Option<toml::Value>> {
-    let mut written: toml::Table = text.trim_start_matches('\u{feff}').parse()?;
+    let mut written: toml::Table = text.parse()?;
     Ok(written.remove("collections"))
 }
 
@@ -209,16 +226,22 @@ fn with_collections(path: &Path, mut text: String, added: &[NewCollection]) -> R
     Ok(text)
 }
 
-/// Why a refresh of one of them would be refused.
-async fn failures_of(
+/// Adds to their warnings. Returns why a refresh of one of them would be refused.
+async fn check_sources(
     session: &Session,
     settings: &Settings,
-    added: &[NewCollection],
+    added: &mut [NewCollection],
 ) -> Vec<String> {
     let mut failures = Vec::new();
-    for NewCollection { name, .. } in added {
-        if let Err(error) = SourceQuery::current(session, &settings.collections[name]).await {
-            failures.push(format!("collections.{name}: {error:#}"));
+    for NewCollection { name, warnings, .. } in added {
+        let checking = async {
+            let source = SourceQuery::current(session, &settings.collections[name]).await?;
+            refuse_extension_tables(session, &source).await?;
+            included_partitions(session, &source).await
+        };
+        match checking.await {
+            Ok(more) => warnings.extend(more),
+            Err(error) => failures.push(format!("collections.{name}: {error:#}")),
         }
     }
     failures

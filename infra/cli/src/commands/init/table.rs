@@ -8,9 +8,9 @@ use freshet_shared::source::{Table, TableKind, field_type, is_field_name};
 use freshet_shared::usage;
 
 use super::include_path::{self, Relation};
-use super::secrets::looks_like_a_secret;
 use super::section::Section;
 use super::{CACHE_SECONDS, NewCollection, collection_name, key};
+use freshet_shared::internal::looks_like_a_secret;
 
 /// A table that `--include` reaches, and those that it reaches from there.
 struct Branch {

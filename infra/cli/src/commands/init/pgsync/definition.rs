@@ -2,6 +2,7 @@
 
 use serde_json::{Map, Value, json};
 
+use super::analysis;
 use super::object::{Object, Warnings};
 use super::schema::Entry;
 use crate::commands::init::section::Section;
@@ -35,6 +36,7 @@ fn properties_of(object: &Object) -> Map<String, Value> {
 /// Sets those that freshet has settings for, and returns the others.
 pub fn take_settings(entry: &Entry, section: &mut Section) -> Map<String, Value> {
     let mut others = entry.setting.clone().unwrap_or_default();
+    analysis::modernise(&mut others);
     for (theirs, ours) in [
         ("number_of_shards", "index.shards"),
         ("number_of_replicas", "index.replicas"),

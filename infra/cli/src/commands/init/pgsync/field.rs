@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 use freshet_shared::document::columns::FieldType;
+use freshet_shared::internal::looks_like_a_secret;
 use freshet_shared::postgres::{quote_name, quote_text};
 use freshet_shared::source::{Column, Table, field_type};
 
@@ -30,6 +31,12 @@ pub struct Field {
 }
 
 impl Field {
+    /// By its own name or its column's.
+    pub fn is_like_a_secret(&self) -> bool {
+        let mut names = self.column.iter().chain([&self.name]);
+        names.any(|name| looks_like_a_secret(name))
+    }
+
     /// An entry of `columns`: a name, or a path like `j->a->0` or `j#>{a,0}`. `None` for a path
     /// that PGSync gets wrong.
     pub fn parse(entry: &str, table: &Table) -> Result<Option<Self>> {

@@ -3,6 +3,7 @@
 //!
 //! Whatever has no counterpart becomes a warning, on the terminal and in the file.
 
+mod analysis;
 mod definition;
 mod field;
 mod object;
@@ -258,6 +259,7 @@ fn write_child(
 /// The engine analyses every string of PGSync's that the schema does not map otherwise.
 fn is_searched(field: &Field, mapping: &Value) -> bool {
     matches!(field.kind, Kind::Text | Kind::Texts)
+        && !field.is_like_a_secret()
         && (mapping["type"].is_null() || mapping["type"] == "text")
 }
 

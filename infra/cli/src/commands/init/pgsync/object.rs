@@ -53,6 +53,7 @@ impl Object {
                 ),
             }
         }
+        mind_secrets(&node, &mut fields, warnings);
         let mut children = Vec::new();
         for child in &node.children {
             children.push(Box::pin(Child::read(session, &table, child.clone(), warnings)).await?);
@@ -238,6 +239,26 @@ impl Child {
             object,
         })
     }
+}
+
+/// A column that the schema lists stays in the documents, since the application may read it there.
+fn mind_secrets(node: &Node, fields: &mut Vec<Field>, warnings: &mut Warnings) {
+    let is_listed = !node.columns.is_empty();
+    for field in fields.iter().filter(|field| field.is_like_a_secret()) {
+        let name = &field.name;
+        let text = if is_listed {
+            format!(
+                "{name:?} looks like a secret, so it is not searched; anyone who can search still \
+                 sees it, so if it is one, take it out of `columns`"
+            )
+        } else {
+            format!(
+                "left out {name:?}, which looks like a secret; if it is none, add it to `columns`"
+            )
+        };
+        warnings.add(node, &text);
+    }
+    fields.retain(|field| is_listed || !field.is_like_a_secret());
 }
 
 fn one_of(given: &str, allowed: [&str; 2], child: &str) -> Result<String> {

@@ -23,6 +23,7 @@ const HARMLESS_PARTS: &str = "secretary secretari secretion secretor tokeniz tok
 /// Harmless words with one of `ENDINGS`. They excuse no part, or `lobbypassword` would pass.
 const HARMLESS_ENDINGS: &str = "compass bypass basalt geohash";
 
+/// Whether a column of this name may hold a password, a key or the like.
 pub fn looks_like_a_secret(column: &str) -> bool {
     let words = words_of(column);
     let without_harmless = HARMLESS_PARTS

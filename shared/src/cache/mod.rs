@@ -1,8 +1,10 @@
 //! Redis, alone or as a cluster, and the names of freshet's keys in it. Every command touches one
 //! key. It touches only Redis.
 
-use std::collections::BTreeSet;
+pub(crate) mod own_keys;
+pub(crate) mod server;
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
@@ -27,6 +29,9 @@ pub const MARKER_LIFETIME: Duration = Duration::from_secs(300);
 
 const TIMEOUT: Duration = Duration::from_secs(2);
 
+/// After one of these, the address may lead to another server than the connection does.
+const NO_LONGER_PRIMARY: [&str; 3] = ["READONLY", "MASTERDOWN", "LOADING"];
+
 /// The Redis client. It connects on first use, and again after a failure.
 pub struct Cache {
     /// The names of freshet's keys, under the settings' prefix.
@@ -34,6 +39,7 @@ pub struct Cache {
     address: ConnectionInfo,
     certificates: Option<TlsCertificates>,
     connection: Mutex<Option<Connection>>,
+    facts: Mutex<Option<server::KeptFacts>>,
 }
 
 #[derive(Clone)]
@@ -99,8 +105,10 @@ impl Cache {
             address,
             certificates,
             connection: Mutex::default(),
+            facts: Mutex::default(),
         })
     }
+
     /// Pipelines commands that are safe to repeat and need no order. A command's own error comes
     /// back as its value.
     pub async fn try_all(&self, commands: &[Cmd]) -> Result<Vec<Value>> {
@@ -187,11 +195,16 @@ impl Cache {
             .arg("COUNT")
             .arg(2000)
             .clone();
+        read(self.ask_node(node, command).await?)
+    }
+
+    /// A command's own error comes back as its value.
+    async fn ask_node(&self, node: Option<&str>, command: &Cmd) -> Result<Value> {
         let address = node
             .and_then(|node| node.rsplit_once(':'))
             .and_then(|(host, port)| Some((host, port.parse().ok()?)));
-        let page = self.with_connection(|connection| async move {
-            match connection {
+        self.with_connection(|connection| async move {
+            let reply = match connection {
                 Connection::Single(mut single) => single.send_packed_command(command).await,
                 Connection::Cluster(mut cluster) => {
                     let by_address = |(host, port): (&str, u16)| SingleNodeRoutingInfo::ByAddress {
@@ -203,13 +216,19 @@ impl Cache {
                         .route_command(command.clone(), RoutingInfo::SingleNode(route))
                         .await
                 }
+            };
+            match reply {
+                Err(error) if matches!(error.code(), Some("NOPERM" | "ERR")) => {
+                    redis::ServerError::try_from(error).map(Value::ServerError)
+                }
+                other => from_a_primary(other?),
             }
-        });
-        read(page.await?)
+        })
+        .await
     }
 
-    /// A kept connection may have died while the function was frozen, so a failure on one gets a
-    /// fresh one.
+    /// A kept connection may have died while the function was frozen, or lead to a server that has
+    /// become a replica. So a failure on one gets a fresh one.
     async fn with_connection<T, F>(&self, operation: impl Fn(Connection) -> F) -> Result<T>
     where
         F: Future<Output = RedisResult<T>>,
@@ -226,6 +245,7 @@ impl Cache {
             .await
             .context("cannot connect to Redis; check REDIS_URL")?;
         *self.connection.lock().await = Some(connection.clone());
+        *self.facts.lock().await = None;
         operation(connection).await.context("Redis")
     }
 
@@ -271,9 +291,17 @@ async fn send_as_pipeline(
     for command in commands {
         pipeline.add_command(command.clone());
     }
-    connection
+    let replies = connection
         .req_packed_commands(&pipeline, 0, commands.len())
-        .await
+        .await?;
+    replies.into_iter().map(from_a_primary).collect()
+}
+
+fn from_a_primary(reply: Value) -> RedisResult<Value> {
+    match reply {
+        Value::ServerError(error) if NO_LONGER_PRIMARY.contains(&error.code()) => Err(error.into()),
+        other => Ok(other),
+    }
 }
 
 /// A cluster takes no pipeline whose keys lie on several nodes.
@@ -283,7 +311,7 @@ async fn send_side_by_side(
 ) -> RedisResult<Vec<Value>> {
     let send = |command| async move {
         match cluster.clone().req_packed_command(command).await {
-            Err(error) if error.code() == Some("WRONGTYPE") => {
+            Err(error) if matches!(error.code(), Some("WRONGTYPE" | "OOM")) => {
                 redis::ServerError::try_from(error).map(Value::ServerError)
             }
             other => other,

@@ -1,0 +1,64 @@
+//! What only freshet's own crates use. None of it is promised: any release may change or remove it.
+
+pub use crate::document::columns::json_paths::field_of_copy;
+pub use crate::settings::secrets::looks_like_a_secret;
+
+/// What the name of a request starts with if a schedule made it.
+pub const SCHEDULED_PREFIX: &str = "scheduled ";
+
+/// Redis.
+#[cfg(feature = "redis")]
+pub mod cache {
+    pub use crate::cache::own_keys::{expiring_responses, first_server, read_ticket};
+    pub use crate::cache::server::{ServerFacts, current_facts, recent_facts};
+}
+
+/// HTTP.
+#[cfg(feature = "http")]
+pub mod http {
+    /// A client that trusts the system's authorities, and takes a redirect for the answer.
+    pub fn without_redirects() -> anyhow::Result<crate::http::Client> {
+        let builder = crate::http::builder(crate::tls::roots("", None)?)?;
+        let never = reqwest::redirect::Policy::none();
+        Ok(builder.redirect(never).build()?)
+    }
+}
+
+/// The search engine.
+#[cfg(feature = "search")]
+pub mod search {
+    pub use crate::search::limited::{LARGE_ANSWER_BYTES, search_within_limits};
+    pub use crate::search::read::{SearchableFields, searchable_fields};
+}
+
+/// The connection and the schema.
+#[cfg(feature = "postgres")]
+pub mod postgres {
+    pub use crate::postgres::connect::close_idle_connections;
+    pub use crate::postgres::readiness::{check_servable, is_usable_without_rows};
+}
+
+/// The application's tables.
+#[cfg(feature = "postgres")]
+pub mod source {
+    pub use crate::capture::partitions::{adopt_new_partitions, note_unwatched_keys};
+    pub use crate::source::expression_tables::unfollowed_tables;
+    pub use crate::source::extensions::refuse_extension_tables;
+    pub use crate::source::partitions::{included_partitions, parent_of};
+    pub use crate::source::withheld::withheld_columns;
+}
+
+/// Schema `freshet`.
+#[cfg(feature = "postgres")]
+pub mod store {
+    pub use crate::store::indices::unrecorded_names;
+    pub use crate::store::pending::{
+        PendingWork, oldest_changes, overdue_invalidations, pending_work,
+    };
+}
+
+/// A run's terms.
+#[cfg(all(feature = "postgres", feature = "search"))]
+pub mod terms {
+    pub use crate::indices::mock_terms::{ShorterList, check_new_list};
+}
