@@ -4,6 +4,7 @@
 use anyhow::Result;
 use freshet_shared::cache::{self, Cache, Cmd, MARKER_LIFETIME, cmd};
 use freshet_shared::deadline::Deadline;
+use freshet_shared::internal::cache::read_ticket;
 use freshet_shared::message::ScanCursor;
 use freshet_shared::settings::Collection;
 
@@ -30,7 +31,12 @@ impl Markers {
 }
 
 /// Unlinks every response that holds one of the documents.
-pub(crate) async fn documents(cache: &Cache, identifiers: &[String]) -> Result<Markers> {
+pub(crate) async fn documents(
+    cache: &Cache,
+    collection: &str,
+    identifiers: &[String],
+) -> Result<Markers> {
+    remove_read_ticket(cache, collection).await?;
     let keys: Vec<String> = identifiers
         .iter()
         .map(|identifier| cache.keys.work_marker(identifier))
@@ -39,6 +45,12 @@ pub(crate) async fn documents(cache: &Cache, identifiers: &[String]) -> Result<M
     unlink_responses(cache, identifiers).await?;
     Ok(markers)
 }
+
+/// A marker can be evicted. A writer that misses its ticket knows that there may have been one.
+async fn remove_read_ticket(cache: &Cache, collection: &str) -> Result<()> {
+    unlink(cache, vec![read_ticket(cache, collection).into_bytes()]).await
+}
+
 async fn set_markers(cache: &Cache, keys: &[String]) -> Markers {
     let commands: Vec<Cmd> = keys.iter().map(|key| mark(key)).collect();
     cache
@@ -47,7 +59,7 @@ async fn set_markers(cache: &Cache, keys: &[String]) -> Markers {
         .map_or_else(Markers::Refused, |_| Markers::Set)
 }
 
-/// The sets stay for the daily clean: removing a member could undo a writer's new registration of
+/// The members stay until they expire: removing a member could undo a writer's new registration of
 /// the same key.
 async fn unlink_responses(cache: &Cache, identifiers: &[String]) -> Result<()> {
     let start = |identifier: &String| SetScan {
@@ -109,6 +121,7 @@ pub(crate) async fn collection(
 ) -> Result<Flushed> {
     let mut markers = Markers::Set;
     if from.is_none() {
+        remove_read_ticket(cache, &collection.name).await?;
         markers = set_markers(cache, &[cache.keys.collection_marker(&collection.name)]).await;
         // These keys are the application's, so `prefix` is not put before them.
         unlink(

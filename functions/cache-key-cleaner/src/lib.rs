@@ -41,7 +41,7 @@ impl Function for CacheKeyCleaner {
                 urgent,
             } => {
                 let markers = match delivery.cache()? {
-                    Some(cache) => invalidate::documents(&cache, &identifiers).await?,
+                    Some(cache) => invalidate::documents(&cache, &collection, &identifiers).await?,
                     None => Markers::Set,
                 };
                 let queue = if urgent {

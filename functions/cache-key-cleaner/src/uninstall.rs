@@ -4,6 +4,7 @@
 
 use anyhow::Result;
 use freshet_shared::cache::{Cache, Cmd, cmd, is_wrong_type, read};
+use freshet_shared::internal::cache::{expiring_responses, first_server, read_ticket};
 
 use crate::scan::Scan;
 
@@ -41,6 +42,9 @@ impl<'a> OwnKeys<'a> {
         prefixes.extend([
             keys.work_marker(""),
             keys.collection_marker(""),
+            read_ticket(self.cache, ""),
+            first_server(self.cache),
+            expiring_responses(self.cache),
             sets.clone(),
         ]);
 

@@ -4,16 +4,16 @@ use anyhow::Result;
 use freshet_shared::document::Sensitivity;
 use freshet_shared::key::KeyType;
 use freshet_shared::runtime::Delivery;
-use freshet_shared::search::Engine;
 use freshet_shared::settings::Collection;
 use freshet_shared::variables::Variables;
 use freshet_shared::{not_found, usage};
 use serde_json::{Value, json};
 
-use crate::fields::Fields;
+use crate::filters::Filters;
 use crate::highlights;
+use crate::live_index::{LiveIndex, Question};
 use crate::query::{Clauses, Search};
-use crate::response_cache::{ApiResult, CacheStatus, Entry};
+use crate::response_cache::{ApiResult, Entry};
 
 const RELATED_DOCUMENTS: usize = 10;
 
@@ -30,33 +30,34 @@ pub async fn search(
     collection: &Collection,
     search: &Search,
 ) -> Result<ApiResult> {
-    let mut clauses = search.clauses(collection);
-    let alias = if search.include_sensitive {
-        collection.alias.clone()
+    let hiding = if search.include_sensitive {
+        Hiding::nothing(collection)
     } else {
-        hide_sensitive(&delivery.variables, collection, &mut clauses)?
+        Hiding::sensitive(&delivery.variables, collection)?
     };
-    let mut request = search_request(delivery, collection, search, clauses).await?;
-    let mut entry = Entry::new(
-        delivery,
-        collection,
-        "search",
-        &format!("{alias} {request}"),
-    );
+    let name = cache_name(collection, search, &hiding);
+    let mut entry = Entry::new(delivery, collection, "search", &name);
     if !search.may_be_cached() {
         entry.bypass();
     }
-    if let Some(body) = entry.get().await {
-        return Ok(ApiResult {
-            body,
-            cache: CacheStatus::Hit,
-        });
+    if let Some(cached) = entry.get_page(collection, None).await {
+        return Ok(cached);
     }
-    let engine = delivery.engine()?;
-    let mut answer = match search_alias(&engine, collection, &alias, &request).await {
+    let question = Question {
+        services: delivery,
+        collection,
+        alias: &hiding.alias,
+        needs_fields: search.filters.needs_fields() || !search.refinement.is_empty(),
+    };
+    let whole = |index: &LiveIndex<'_>| search_request(index, search, &hiding);
+    let without_highlights = |index: &LiveIndex<'_>| {
+        let mut request = whole(index)?;
+        request["highlight"]["fields"] = json!({});
+        Ok(request)
+    };
+    let mut answer = match question.ask(&whole).await {
         Err(error) if highlights::met_a_long_text(&error) => {
-            request["highlight"]["fields"] = json!({});
-            search_alias(&engine, collection, &alias, &request).await?
+            question.ask(without_highlights).await?
         }
         other => other?,
     };
@@ -73,36 +74,57 @@ pub async fn search(
     Ok(entry.store(page.body, &page.identifiers).await)
 }
 
-/// Only a search that names fields asks the engine which there are.
-async fn search_request(
-    delivery: &Delivery,
-    collection: &Collection,
-    search: &Search,
-    mut clauses: Clauses,
-) -> Result<Value> {
-    let refinement = &search.refinement;
-    let fields = if refinement.is_empty() {
-        Fields::default()
-    } else {
-        Fields::of(delivery, collection).await?
-    };
-    refinement.add_clauses(collection, &fields, &mut clauses)?;
-    let mut request = page_request(collection, &clauses, search.page, search.page_size);
+/// It is made from the settings alone, so a cached answer needs no word from the engine.
+fn cache_name(collection: &Collection, search: &Search, hiding: &Hiding) -> String {
+    let request = text_request(collection, search, hiding, Clauses::default());
+    let filters = search.filters.cache_name();
+    let refinement = search.refinement.cache_name();
+    format!("{} {request}{filters}{refinement}", hiding.alias)
+}
+
+fn search_request(index: &LiveIndex<'_>, search: &Search, hiding: &Hiding) -> Result<Value> {
+    let filtering = filter_clauses(index, &search.filters)?;
+    let mut request = text_request(&index.collection, search, hiding, filtering);
     if let Some(sort) = request["sort"].as_array_mut() {
-        sort.splice(..0, refinement.sort(collection, &fields)?);
+        sort.splice(..0, search.refinement.sort(index)?);
     }
-    if refinement.has_facets() {
-        request["aggs"] = refinement.aggregations(collection, &fields)?;
-    }
-    if search.wants_highlights {
-        request["highlight"] = highlights::request(collection);
+    if search.refinement.has_facets() {
+        request["aggs"] = search.refinement.aggregations(index)?;
     }
     Ok(request)
 }
 
+/// The parts of a search that need no field's type.
+fn text_request(
+    collection: &Collection,
+    search: &Search,
+    hiding: &Hiding,
+    filtering: Clauses,
+) -> Value {
+    let mut clauses = search.clauses(collection);
+    clauses.filter.extend(filtering.filter);
+    clauses.must_not.extend(filtering.must_not);
+    clauses.must_not.extend(hiding.must_not.clone());
+    let mut request = page_request(collection, &clauses, search.page, search.page_size);
+    if search.wants_highlights {
+        request["highlight"] = highlights::request(collection);
+    }
+    request
+}
+
 /// One document, sensitive or not. It is never cached.
 pub async fn show(delivery: &Delivery, collection: &Collection, identifier: &str) -> Result<Value> {
-    let document = find(&*delivery.engine()?, collection, identifier).await?;
+    show_filtered(delivery, collection, identifier, &Filters::default()).await
+}
+
+/// A document outside the filters is not found.
+pub(crate) async fn show_filtered(
+    delivery: &Delivery,
+    collection: &Collection,
+    identifier: &str,
+    filters: &Filters,
+) -> Result<Value> {
+    let document = find(delivery, collection, identifier, filters).await?;
     Ok(public_form(collection, document))
 }
 
@@ -112,54 +134,81 @@ pub async fn related(
     collection: &Collection,
     identifier: &str,
 ) -> Result<ApiResult> {
-    let mut clauses = Clauses::default();
-    let alias = hide_sensitive(&delivery.variables, collection, &mut clauses)?;
-    let mut entry = Entry::new(
-        delivery,
-        collection,
-        "related",
-        &format!("{alias} {identifier}"),
-    );
-    if let Some(body) = entry.get().await {
-        return Ok(ApiResult {
-            body,
-            cache: CacheStatus::Hit,
-        });
-    }
-    let engine = delivery.engine()?;
-    let document = find(&engine, collection, identifier).await?;
-    let identifier = collection.identifier_of(&document).unwrap_or_default();
-    let mut alike = collection.shape.related_clauses(collection, &document);
-    if alike.is_empty() {
-        alike.push(json!({"match_none": {}}));
-    }
-    clauses
-        .must_not
-        .push(json!({"term": {collection.identifier_field(): identifier}}));
-    clauses
-        .must
-        .push(json!({"bool": {"should": alike, "minimum_should_match": 1}}));
+    related_filtered(delivery, collection, identifier, &Filters::default()).await
+}
 
-    let request = page_request(collection, &clauses, 1, RELATED_DOCUMENTS);
-    let mut answer = search_alias(&engine, collection, &alias, &request).await?;
+/// The filters apply to the results, and not to the document that they are like.
+pub(crate) async fn related_filtered(
+    delivery: &Delivery,
+    collection: &Collection,
+    identifier: &str,
+    filters: &Filters,
+) -> Result<ApiResult> {
+    let hiding = Hiding::sensitive(&delivery.variables, collection)?;
+    // The filters come first, where no identifier can imitate them.
+    let name = format!("{}{} {identifier}", filters.cache_name(), hiding.alias);
+    let mut entry = Entry::new(delivery, collection, "related", &name);
+    if let Some(cached) = entry.get_page(collection, Some(identifier)).await {
+        return Ok(cached);
+    }
+    let subject = find(delivery, collection, identifier, &Filters::default()).await?;
+    let subject_identifier = collection.identifier_of(&subject).unwrap_or_default();
+    let request = |index: &LiveIndex<'_>| {
+        let mut alike = collection
+            .shape
+            .related_clauses(&index.collection, &subject);
+        if alike.is_empty() {
+            alike.push(json!({"match_none": {}}));
+        }
+        let is_alike = json!({"bool": {"should": alike, "minimum_should_match": 1}});
+        let is_subject = json!({"term": {collection.identifier_field(): subject_identifier}});
+        let mut clauses = filter_clauses(index, filters)?;
+        clauses.must.push(is_alike);
+        clauses.must_not.push(is_subject);
+        clauses.must_not.extend(hiding.must_not.clone());
+        Ok(page_request(collection, &clauses, 1, RELATED_DOCUMENTS))
+    };
+    let question = Question {
+        alias: &hiding.alias,
+        ..Question::within(delivery, collection, filters)
+    };
+    let mut answer = question.ask(request).await?;
     let mut page = result_page(collection, &mut answer, 1, RELATED_DOCUMENTS);
-    page.identifiers.push(identifier);
+    // A hit checks the subject as it was asked for, and an invalidation names it as it is stored.
+    if identifier != subject_identifier {
+        page.identifiers.push(identifier.into());
+    }
+    page.identifiers.push(subject_identifier);
     Ok(entry.store(page.body, &page.identifiers).await)
 }
 
 /// The number of documents of each source or, with no `source_field`, of the collection.
 pub async fn stats(delivery: &Delivery, collection: &Collection) -> Result<Value> {
-    let engine = delivery.engine()?;
-    let Some(source) = &collection.source_field else {
-        let request = json!({"size": 0, "track_total_hits": true});
-        let answer = search_alias(&engine, collection, &collection.alias, &request).await?;
-        return Ok(
-            json!([{"source_name": collection.name, "media_count": answer["hits"]["total"]["value"]}]),
-        );
+    stats_filtered(delivery, collection, &Filters::default()).await
+}
+
+pub(crate) async fn stats_filtered(
+    delivery: &Delivery,
+    collection: &Collection,
+    filters: &Filters,
+) -> Result<Value> {
+    let request = |index: &LiveIndex<'_>| {
+        let mut request = json!({"size": 0, "query": {"bool": filter_clauses(index, filters)?}});
+        match &collection.source_field {
+            Some(source) => {
+                let terms = json!({"field": index.exact_path(source), "size": 100});
+                request["aggs"] = json!({"sources": {"terms": terms}});
+            }
+            None => request["track_total_hits"] = true.into(),
+        }
+        Ok(request)
     };
-    let terms = json!({"field": collection.exact_field(source), "size": 100});
-    let request = json!({"size": 0, "aggs": {"sources": {"terms": terms}}});
-    let answer = search_alias(&engine, collection, &collection.alias, &request).await?;
+    let question = Question::within(delivery, collection, filters);
+    let answer = question.ask(request).await?;
+    if collection.source_field.is_none() {
+        let count = &answer["hits"]["total"]["value"];
+        return Ok(json!([{"source_name": collection.name, "media_count": count}]));
+    }
     let buckets = answer["aggregations"]["sources"]["buckets"]
         .as_array()
         .into_iter()
@@ -169,51 +218,63 @@ pub async fn stats(delivery: &Delivery, collection: &Collection) -> Result<Value
         .collect())
 }
 
-pub(crate) async fn search_alias(
-    engine: &Engine,
+pub(crate) fn filter_clauses(index: &LiveIndex<'_>, filters: &Filters) -> Result<Clauses> {
+    let mut clauses = Clauses::default();
+    filters.add_clauses(index, &mut clauses)?;
+    Ok(clauses)
+}
+
+/// How sensitive documents are kept out of an answer. Neither way touches a score, so both give one
+/// order.
+struct Hiding {
+    alias: String,
+    must_not: Option<Value>,
+}
+
+impl Hiding {
+    fn nothing(collection: &Collection) -> Self {
+        Self {
+            alias: collection.alias.clone(),
+            must_not: None,
+        }
+    }
+
+    fn sensitive(variables: &Variables, collection: &Collection) -> Result<Self> {
+        if variables.flag("USE_INDEX_BASED_SENSITIVITY", true)? {
+            return Ok(Self {
+                alias: collection.alias.clone(),
+                must_not: Some(json!({"term": {"sensitivity.any": true}})),
+            });
+        }
+        if !collection.legacy_fields {
+            return Err(usage!(
+                "USE_INDEX_BASED_SENSITIVITY=false needs legacy_fields = true for {}",
+                collection.name
+            ));
+        }
+        Ok(Self {
+            alias: collection.filtered_alias(),
+            must_not: Some(json!({"term": {"mature": true}})),
+        })
+    }
+}
+
+async fn find(
+    delivery: &Delivery,
     collection: &Collection,
-    alias: &str,
-    request: &Value,
+    identifier: &str,
+    filters: &Filters,
 ) -> Result<Value> {
-    let answer = engine.search_current(alias, request).await?;
-    answer.ok_or_else(|| no_index(collection, alias))
-}
-
-pub(crate) fn no_index(collection: &Collection, alias: &str) -> anyhow::Error {
-    not_found!(
-        "there is no index behind {alias} yet; run `freshet refresh {}`",
-        collection.name
-    )
-}
-
-/// Returns the alias to search. Neither way touches a score, so both give one order.
-fn hide_sensitive(
-    variables: &Variables,
-    collection: &Collection,
-    clauses: &mut Clauses,
-) -> Result<String> {
-    if variables.flag("USE_INDEX_BASED_SENSITIVITY", true)? {
-        clauses
-            .must_not
-            .push(json!({"term": {"sensitivity.any": true}}));
-        return Ok(collection.alias.clone());
-    }
-    if !collection.legacy_fields {
-        return Err(usage!(
-            "USE_INDEX_BASED_SENSITIVITY=false needs legacy_fields = true for {}",
-            collection.name
-        ));
-    }
-    clauses.must_not.push(json!({"term": {"mature": true}}));
-    Ok(collection.filtered_alias())
-}
-
-async fn find(engine: &Engine, collection: &Collection, identifier: &str) -> Result<Value> {
     let mut spellings = vec![identifier.to_owned()];
     spellings.extend(KeyType::Uuid.canonical(identifier));
-    let request =
-        json!({"size": 1, "query": {"terms": {collection.identifier_field(): spellings}}});
-    let mut answer = search_alias(engine, collection, &collection.alias, &request).await?;
+    let request = |index: &LiveIndex<'_>| {
+        let mut clauses = filter_clauses(index, filters)?;
+        let has_identifier = json!({"terms": {collection.identifier_field(): spellings}});
+        clauses.filter.push(has_identifier);
+        Ok(json!({"size": 1, "query": {"bool": clauses}}))
+    };
+    let question = Question::within(delivery, collection, filters);
+    let mut answer = question.ask(request).await?;
     let document = answer.pointer_mut("/hits/hits/0/_source").map(Value::take);
     document.ok_or_else(|| not_found!("{} has no document {identifier:?}", collection.name))
 }

@@ -2,16 +2,17 @@
 //! touches only the search engine.
 
 use std::collections::{BTreeMap, HashMap};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
+use freshet_shared::internal::field_of_copy;
+use freshet_shared::internal::search::{SearchableFields, searchable_fields};
 use freshet_shared::runtime::Services;
 use freshet_shared::settings::Collection;
-use freshet_shared::usage;
 use serde::Serialize;
 
-use crate::documents::no_index;
+use crate::live_index::no_index;
 
 /// How soon a promoted index's fields are seen.
 const KEPT_FOR: Duration = Duration::from_secs(3);
@@ -37,17 +38,30 @@ pub enum FieldKind {
 
 /// Where the index has a field's exact values.
 pub(crate) struct ExactField {
+    /// As the request spelled it.
+    pub name: String,
     pub path: String,
     pub kind: FieldKind,
+    /// The same, but for a range: the kind of its ends.
+    pub value_kind: FieldKind,
+    pub is_json_path: bool,
+    /// The user's own index definition may give a date any format.
+    pub may_have_own_format: bool,
 }
 
-/// The engine's name for the type of each field.
-#[derive(Clone, Default)]
-pub(crate) struct Fields(pub Arc<BTreeMap<String, String>>);
+/// Empty where the engine was not asked.
+#[derive(Clone, Default, PartialEq)]
+pub(crate) struct Fields(pub Arc<SearchableFields>);
 
 /// By alias.
 #[derive(Default)]
 struct KnownFields(Mutex<HashMap<String, Known>>);
+
+impl KnownFields {
+    fn by_alias(&self) -> MutexGuard<'_, HashMap<String, Known>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
 
 #[derive(Clone)]
 struct Known {
@@ -60,54 +74,70 @@ pub async fn filterable_fields(
     services: &Services,
     collection: &Collection,
 ) -> Result<BTreeMap<String, FieldKind>> {
-    Ok(Fields::of(services, collection).await?.listed(collection))
+    let fields = Fields::recent(services, collection).await?;
+    Ok(fields.listed(collection))
 }
 
 impl Fields {
-    pub async fn of(services: &Services, collection: &Collection) -> Result<Self> {
-        let alias = &collection.alias;
+    /// As they were at most `KEPT_FOR` ago.
+    pub async fn recent(services: &Services, collection: &Collection) -> Result<Self> {
         let known = services.keep(|| Ok(KnownFields::default()))?;
-        let by_alias = || known.0.lock().unwrap_or_else(PoisonError::into_inner);
         let is_recent = |known: &Known| known.read_at.elapsed().is_ok_and(|age| age < KEPT_FOR);
-        let recent = by_alias().get(alias).cloned().filter(is_recent);
-        if let Some(recent) = recent {
-            return Ok(recent.fields);
+        let kept = known.by_alias().get(&collection.alias).cloned();
+        match kept.filter(is_recent) {
+            Some(recent) => Ok(recent.fields),
+            None => Self::current(services, collection).await,
         }
-        let types = services.engine()?.field_types(alias).await?;
-        let fields = Self(Arc::new(types.ok_or_else(|| no_index(collection, alias))?));
+    }
+
+    pub async fn current(services: &Services, collection: &Collection) -> Result<Self> {
+        let alias = &collection.alias;
+        let searchable = searchable_fields(&*services.engine()?, alias).await?;
+        let searchable = searchable.ok_or_else(|| no_index(collection, alias))?;
+        let fields = Self(Arc::new(searchable));
         let now_known = Known {
             fields: fields.clone(),
             read_at: SystemTime::now(),
         };
-        by_alias().insert(alias.clone(), now_known);
+        let known = services.keep(|| Ok(KnownFields::default()))?;
+        known.by_alias().insert(alias.clone(), now_known);
         Ok(fields)
     }
 
-    /// An unknown name is a `Fault` that lists the known ones.
-    pub fn require(&self, collection: &Collection, name: &str) -> Result<ExactField> {
-        self.find(collection, name).ok_or_else(|| {
-            let known = Vec::from_iter(self.listed(collection).into_keys()).join(", ");
-            usage!(
-                "the index has no field {name:?} with exact values; use one of: {known}. For a path \
-                 into JSON, add it to filter_fields and run `freshet refresh {}`",
-                collection.name
-            )
-        })
+    /// The engine's name for the type of the field at `path`.
+    pub fn type_of(&self, path: &str) -> Option<&str> {
+        self.0.types.get(path).map(String::as_str)
     }
 
-    fn find(&self, collection: &Collection, name: &str) -> Option<ExactField> {
-        let paths = [collection.exact_field(name), format!("{name}.keyword")];
+    /// The index may have been built before a field became a text field, or while it was one.
+    pub fn find(&self, collection: &Collection, name: &str) -> Option<ExactField> {
+        let copy = field_of_copy(name);
+        let paths = [
+            collection.exact_field(name),
+            format!("{name}.keyword"),
+            format!("{copy}.keyword"),
+            name.to_owned(),
+        ];
         paths.into_iter().find_map(|path| {
-            let kind = kind_of(self.0.get(&path)?)?;
-            Some(ExactField { path, kind })
+            let engine_type = self.type_of(&path)?;
+            let kind = kind_of(engine_type)?;
+            let kind_of_ends = engine_type.strip_suffix("_range").and_then(kind_of);
+            Some(ExactField {
+                name: name.into(),
+                path,
+                kind,
+                value_kind: kind_of_ends.unwrap_or(kind),
+                is_json_path: self.type_of(&copy).is_some(),
+                may_have_own_format: collection.index.definition.is_some(),
+            })
         })
     }
 
-    fn listed(&self, collection: &Collection) -> BTreeMap<String, FieldKind> {
+    pub fn listed(&self, collection: &Collection) -> BTreeMap<String, FieldKind> {
         let is_for_users = |name: &&String| {
             !name.starts_with("freshet.") && !name.ends_with(".keyword") && *name != "weighted_tags"
         };
-        let names = self.0.keys().filter(is_for_users);
+        let names = self.0.types.keys().filter(is_for_users);
         names
             .filter_map(|name| Some((name.clone(), self.find(collection, name)?.kind)))
             .collect()

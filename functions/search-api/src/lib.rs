@@ -5,9 +5,13 @@
 
 mod compat;
 mod documents;
+mod expired_responses;
 mod fields;
+mod filter_values;
+mod filters;
 pub mod function_url;
 mod highlights;
+mod live_index;
 pub mod openapi;
 pub mod pool;
 mod query;
@@ -24,6 +28,13 @@ pub use self::documents::{related, search, show, stats};
 pub use self::fields::{FieldKind, filterable_fields};
 pub use self::query::Search;
 pub use self::response_cache::{ApiResult, CacheStatus, Entry};
+
+/// What only freshet's own crates use. None of it is promised.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::expired_responses::forget_expired_responses;
+    pub use crate::response_cache::bypass_cache_of;
+}
 
 /// What the function may ask of AWS: a review asks for an urgent drain.
 pub const ACCESS: Access = Access {

@@ -1,9 +1,10 @@
 //! The OpenAPI description of the routes. Pure.
 
+use freshet_shared::document::DocumentShape;
 use freshet_shared::settings::{Collection, Settings};
 use serde_json::{Map, Value, json};
 
-use crate::query::listed_filter_fields;
+use crate::filters::listed_filter_fields;
 
 /// Where the description is served.
 pub const PATH: &str = "/openapi.json";
@@ -44,7 +45,12 @@ fn fit(operation: &mut Value, collection: &Collection) {
         .to_owned();
     operation["operationId"] = format!("{id}_{}", collection.name).into();
     operation["tags"] = json!([collection.name]);
-    if id != "search" {
+    let has_listed_filters = match id.as_str() {
+        "search" => true,
+        "review" => false,
+        _ => collection.shape == DocumentShape::Columns,
+    };
+    if !has_listed_filters {
         return;
     }
     let Some(parameters) = operation["parameters"].as_array_mut() else {

@@ -9,7 +9,6 @@ use freshet_shared::document::TASK_TAG;
 use freshet_shared::message::Urgency;
 use freshet_shared::postgres::Postgres;
 use freshet_shared::runtime::Delivery;
-use freshet_shared::search::Engine;
 use freshet_shared::settings::Collection;
 use freshet_shared::source::SourceQuery;
 use freshet_shared::store::changes::{Caches, ChangeQueue, Lane};
@@ -20,7 +19,9 @@ use freshet_shared::{not_found, refused, usage};
 use serde::Deserialize;
 use serde_json::json;
 
-use crate::documents::search_alias;
+use crate::documents::filter_clauses;
+use crate::filters::Filters;
+use crate::live_index::{LiveIndex, Question};
 
 const HITS_PER_ROUND: usize = 200;
 const MAX_ROUNDS: usize = 10;
@@ -47,6 +48,15 @@ pub async fn pick(
     collection: &Collection,
     topic: Option<&str>,
 ) -> Result<Task> {
+    pick_filtered(delivery, collection, topic, &Filters::default()).await
+}
+
+pub(crate) async fn pick_filtered(
+    delivery: &Delivery,
+    collection: &Collection,
+    topic: Option<&str>,
+    filters: &Filters,
+) -> Result<Task> {
     let session = delivery.postgres()?.source_session(collection).await?;
     let source = SourceQuery::current(&session, collection).await?;
     let is_live = &source.task_is_live(&format!("NOT {}", source.is_marked_sql()));
@@ -56,7 +66,7 @@ pub async fn pick(
     };
     let mut tried = Vec::new();
     for _ in 0..MAX_ROUNDS {
-        let proposed = propose(&*delivery.engine()?, collection, topic, &tried).await?;
+        let proposed = propose(delivery, collection, topic, filters, &tried).await?;
         if let Some(task) = tasks
             .lease_first(&session, &proposed, collection.pool.lease_seconds)
             .await?
@@ -96,25 +106,34 @@ pub async fn review(
 
 /// The identifiers of random documents that have a task.
 async fn propose(
-    engine: &Engine,
+    delivery: &Delivery,
     collection: &Collection,
     topic: Option<&str>,
+    filters: &Filters,
     except: &[String],
 ) -> Result<Vec<String>> {
     let identifier_field = collection.identifier_field();
-    let mut filter = vec![json!({"term": {"weighted_tags": TASK_TAG}})];
-    if let (Some(field), Some(topic)) = (&collection.pool.topic_field, topic) {
-        filter.push(json!({"term": {collection.exact_field(field): topic}}));
-    }
-    let must_not =
-        json!([{"term": {"sensitivity.any": true}}, {"terms": {identifier_field: except}}]);
-    let query = json!({"function_score": {
-        "query": {"bool": {"filter": filter, "must_not": must_not}},
-        "random_score": {},
-        "boost_mode": "replace",
-    }});
-    let request = json!({"size": HITS_PER_ROUND, "query": query, "_source": [identifier_field]});
-    let answer = search_alias(engine, collection, &collection.alias, &request).await?;
+    let request = |index: &LiveIndex<'_>| {
+        let mut clauses = filter_clauses(index, filters)?;
+        let has_task = json!({"term": {"weighted_tags": TASK_TAG}});
+        clauses.filter.push(has_task);
+        if let (Some(field), Some(topic)) = (&collection.pool.topic_field, topic) {
+            let has_topic = json!({"term": {index.exact_path(field): topic}});
+            clauses.filter.push(has_topic);
+        }
+        clauses.must_not.extend([
+            json!({"term": {"sensitivity.any": true}}),
+            json!({"terms": {identifier_field: except}}),
+        ]);
+        let query = json!({"function_score": {
+            "query": {"bool": clauses},
+            "random_score": {},
+            "boost_mode": "replace",
+        }});
+        Ok(json!({"size": HITS_PER_ROUND, "query": query, "_source": [identifier_field]}))
+    };
+    let question = Question::within(delivery, collection, filters);
+    let answer = question.ask(request).await?;
     let hits = answer["hits"]["hits"].as_array().into_iter().flatten();
     Ok(hits
         .filter_map(|hit| collection.identifier_of(&hit["_source"]))

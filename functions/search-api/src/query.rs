@@ -3,17 +3,27 @@
 use std::collections::BTreeMap;
 
 use anyhow::Result;
-use freshet_shared::document::{SearchProfile, TASK_TAG};
+use freshet_shared::document::{DocumentShape, SearchProfile, TASK_TAG};
 use freshet_shared::settings::Collection;
 use freshet_shared::usage;
 use serde_json::{Value, json};
 
+use crate::filters::Filters;
 use crate::refinement::Refinement;
 
 const MAX_QUERY_CHARACTERS: usize = 200;
 const MAX_PAGE_SIZE: usize = 500;
 const MAX_DEPTH: usize = 10_000;
-const MAX_FILTER_VALUES: usize = 100;
+
+/// A field of such a name is no parameter.
+pub(crate) const RESERVED_PARAMETERS: [&str; 6] = [
+    "q",
+    "page",
+    "page_size",
+    "mature",
+    "unstable__include_sensitive_results",
+    "unstable__authority",
+];
 
 const TASK_KEYWORD: &str = "hasrecommendation:";
 
@@ -24,8 +34,7 @@ pub struct Search {
     has_task: Option<bool>,
     /// Searches of single fields, which apply where there is no `text`.
     fields: BTreeMap<String, String>,
-    filters: BTreeMap<String, Vec<String>>,
-    exclusions: BTreeMap<String, Vec<String>>,
+    pub(crate) filters: Filters,
     by_authority: bool,
     last_word_is_unfinished: bool,
     pub(crate) refinement: Refinement,
@@ -47,7 +56,6 @@ impl Search {
             ..Search::default()
         };
         let profile = collection.shape.search_profile(collection);
-        let filters = listed_filter_fields(collection);
         let mut fields: Vec<&str> = collection.text_fields.iter().map(String::as_str).collect();
         fields.extend(profile.single_fields);
         let given = |wanted: &str| parameters.iter().any(|(name, _)| name == wanted);
@@ -57,29 +65,20 @@ impl Search {
                  send only one of them"
             ));
         }
-        for (name, value) in parameters
-            .iter()
-            .filter(|(_, value)| !value.trim().is_empty())
-        {
+        for (name, value) in parameters {
             let name = name.as_str();
-            match (name, name.strip_prefix("excluded_")) {
-                ("q", _) => search.set_text(bounded(name, value)?)?,
-                ("page", _) => search.page = number(name, value, MAX_DEPTH)?,
-                ("page_size", _) => search.page_size = number(name, value, MAX_PAGE_SIZE)?,
-                ("mature" | "unstable__include_sensitive_results", _) => {
+            match name {
+                _ if Filters::is_listed(collection, name) => {
+                    search.filters.add_listed(collection, name, value)?
+                }
+                _ if value.trim().is_empty() => {}
+                "q" => search.set_text(bounded(name, value)?)?,
+                "page" => search.page = number(name, value, MAX_DEPTH)?,
+                "page_size" => search.page_size = number(name, value, MAX_PAGE_SIZE)?,
+                "mature" | "unstable__include_sensitive_results" => {
                     search.include_sensitive = flag(name, value)?
                 }
-                ("unstable__authority", _) => search.by_authority = flag(name, value)?,
-                _ if filters.contains(&name) => {
-                    search
-                        .filters
-                        .insert(collection.exact_field(name), list(name, value)?);
-                }
-                (_, Some(field)) if filters.contains(&field) => {
-                    search
-                        .exclusions
-                        .insert(collection.exact_field(field), list(name, value)?);
-                }
+                "unstable__authority" => search.by_authority = flag(name, value)?,
                 _ if fields.contains(&name) => {
                     let field = collection.shape.searched_field(name);
                     search
@@ -87,11 +86,11 @@ impl Search {
                         .insert(field.into(), bounded(name, value)?.into());
                 }
                 // These come last, so that a collection's own field of such a name keeps its meaning.
-                ("filter" | "_filter", _) => search.refinement.add_filter(value)?,
-                ("sort" | "_sort", _) => search.refinement.add_sort(value)?,
-                ("facet" | "_facet", _) => search.refinement.add_facets(value)?,
-                ("highlight" | "_highlight", _) => search.wants_highlights = flag(name, value)?,
-                ("prefix" | "_prefix", _) => search.last_word_is_unfinished = flag(name, value)?,
+                "filter" | "_filter" => search.add_filter(value)?,
+                "sort" | "_sort" => search.add_sort(value)?,
+                "facet" | "_facet" => search.add_facets(value)?,
+                "highlight" | "_highlight" => search.wants_highlights = flag(name, value)?,
+                "prefix" | "_prefix" => search.last_word_is_unfinished = flag(name, value)?,
                 _ => {}
             }
         }
@@ -106,7 +105,7 @@ impl Search {
 
     /// As the parameter `filter`, even if the collection has a field of that name.
     pub fn add_filter(&mut self, filter: &str) -> Result<()> {
-        self.refinement.add_filter(filter)
+        self.filters.add_condition(filter)
     }
 
     /// The same for `sort`.
@@ -154,14 +153,9 @@ impl Search {
         Ok(())
     }
 
-    /// The bool query, without the clause that hides sensitive documents.
+    /// The bool query, without the filters and the clause that hides sensitive documents.
     pub(crate) fn clauses(&self, collection: &Collection) -> Clauses {
-        let terms = |(field, values): (&String, &Vec<String>)| json!({"terms": {field: values}});
-        let mut clauses = Clauses {
-            filter: self.filters.iter().map(terms).collect(),
-            must_not: self.exclusions.iter().map(terms).collect(),
-            ..Clauses::default()
-        };
+        let mut clauses = Clauses::default();
         let has_task = json!({"term": {"weighted_tags": TASK_TAG}});
         match self.has_task {
             Some(true) => clauses.filter.push(has_task),
@@ -210,7 +204,14 @@ impl Search {
     ) {
         if self.text.is_empty() {
             for (field, text) in &self.fields {
-                clauses.must.push(text_query(profile, text, &[field]));
+                let mut query = text_query(profile, text, &[field]);
+                // The live index may still have it as a number or a date.
+                if collection.shape == DocumentShape::Columns
+                    && !collection.text_fields.contains(field)
+                {
+                    query["simple_query_string"]["lenient"] = true.into();
+                }
+                clauses.must.push(query);
             }
             clauses.must.push(json!({"match_all": {}}));
             return;
@@ -235,16 +236,6 @@ impl Search {
     }
 }
 
-/// The fields that are parameters under their own names.
-pub(crate) fn listed_filter_fields(collection: &Collection) -> Vec<&str> {
-    let mut filters = vec!["fingerprints"];
-    filters.extend(collection.source_field.as_deref());
-    filters.extend(collection.pool.topic_field.as_deref());
-    filters.extend(collection.shape.search_profile(collection).filter_fields);
-    filters.extend(collection.filter_fields.iter().map(String::as_str));
-    filters
-}
-
 fn text_query(profile: &SearchProfile, text: &str, fields: &[&str]) -> Value {
     let mut query = json!({
         "query": text,
@@ -259,6 +250,7 @@ fn text_query(profile: &SearchProfile, text: &str, fields: &[&str]) -> Value {
     }
     json!({"simple_query_string": query})
 }
+
 #[derive(Default, serde::Serialize)]
 pub(crate) struct Clauses {
     pub must: Vec<Value>,
@@ -290,20 +282,6 @@ fn flag(name: &str, value: &str) -> Result<bool> {
         "false" | "0" => Ok(false),
         _ => Err(usage!("{name} is {value:?}; use true or false")),
     }
-}
-
-fn list(name: &str, value: &str) -> Result<Vec<String>> {
-    let values: Vec<String> = value
-        .split(',')
-        .map(|part| part.trim().to_owned())
-        .collect();
-    if values.len() > MAX_FILTER_VALUES {
-        return Err(usage!(
-            "{name} has {} values; give at most {MAX_FILTER_VALUES}",
-            values.len()
-        ));
-    }
-    Ok(values)
 }
 
 #[cfg(test)]

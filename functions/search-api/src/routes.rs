@@ -8,6 +8,7 @@ use freshet_shared::{not_found, usage};
 use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
 
+use crate::filters::Filters;
 use crate::{ApiResult, CacheStatus, Search, documents, openapi, pool};
 
 /// An HTTP request, from whatever server took it.
@@ -62,9 +63,10 @@ impl Response {
         }
     }
 
-    fn for_the_cdn(body: Value) -> Self {
+    /// No purge can name the query string of a filtered answer.
+    fn for_the_cdn(body: Value, filters: &Filters) -> Self {
         Self {
-            may_be_kept_by_cdn: true,
+            may_be_kept_by_cdn: filters.is_empty(),
             ..Self::uncached(200, body)
         }
     }
@@ -126,17 +128,30 @@ async fn route(delivery: &Delivery, request: &Request<'_>) -> Result<Response> {
             let search = Search::from_parameters(collection, &parameters)?;
             Response::of_result(documents::search(delivery, collection, &search).await?)
         }
-        ("GET", ["stats"]) => Response::for_the_cdn(documents::stats(delivery, collection).await?),
+        ("GET", ["stats"]) => {
+            let filters = Filters::from_parameters(collection, &parameters)?;
+            let stats = documents::stats_filtered(delivery, collection, &filters).await?;
+            Response::for_the_cdn(stats, &filters)
+        }
         ("GET", [identifier]) => {
-            Response::for_the_cdn(documents::show(delivery, collection, identifier).await?)
+            let filters = Filters::from_parameters(collection, &parameters)?;
+            let document =
+                documents::show_filtered(delivery, collection, identifier, &filters).await?;
+            Response::for_the_cdn(document, &filters)
         }
         ("GET", [identifier, "related"]) => {
-            Response::of_result(documents::related(delivery, collection, identifier).await?)
+            let filters = Filters::from_parameters(collection, &parameters)?;
+            let page =
+                documents::related_filtered(delivery, collection, identifier, &filters).await?;
+            Response::of_result(page)
         }
         ("POST", ["tasks", "pick"]) => {
-            let topic = parameters.iter().find(|(name, _)| name == "topic");
-            let task =
-                pool::pick(delivery, collection, topic.map(|(_, topic)| topic.as_str())).await?;
+            let (topics, others): (Vec<_>, Vec<_>) = parameters
+                .into_iter()
+                .partition(|(name, _)| name == "topic");
+            let topic = topics.first().map(|(_, topic)| topic.as_str());
+            let filters = Filters::from_parameters(collection, &others)?;
+            let task = pool::pick_filtered(delivery, collection, topic, &filters).await?;
             Response::uncached(200, json!(task))
         }
         ("POST", ["tasks", identifier, "review"]) => {

@@ -1,0 +1,165 @@
+//! Asks the index behind a collection's alias as it was built, which may be with other settings
+//! than today's. It touches only the search engine.
+
+use std::borrow::Cow;
+
+use anyhow::Result;
+use freshet_shared::document::DocumentShape;
+use freshet_shared::internal::search::search_within_limits;
+use freshet_shared::runtime::Services;
+use freshet_shared::settings::Collection;
+use freshet_shared::{not_found, usage};
+use serde_json::Value;
+
+use crate::fields::{ExactField, Fields};
+use crate::filters::Filters;
+
+/// The first, and one more after each of two moves of the alias.
+const MAX_ATTEMPTS: usize = 3;
+
+/// What a request is built from.
+pub(crate) struct LiveIndex<'a> {
+    /// The settings, with the text fields and the popularity that the index has.
+    pub collection: Cow<'a, Collection>,
+    fields: Fields,
+}
+
+/// One question to a collection's index.
+pub(crate) struct Question<'a> {
+    pub services: &'a Services,
+    pub collection: &'a Collection,
+    pub alias: &'a str,
+    /// The request names fields that only the index can confirm.
+    pub needs_fields: bool,
+}
+
+impl<'a> Question<'a> {
+    /// To the collection's own alias, with no other fields than those of `filters`.
+    pub fn within(services: &'a Services, collection: &'a Collection, filters: &Filters) -> Self {
+        Self {
+            services,
+            collection,
+            alias: &collection.alias,
+            needs_fields: filters.needs_fields(),
+        }
+    }
+
+    /// The engine's answer to the request that `build` makes. If the alias has moved since the
+    /// fields were read, the request is built and sent again.
+    pub async fn ask(&self, build: impl Fn(&LiveIndex<'_>) -> Result<Value>) -> Result<Value> {
+        let mut index = LiveIndex::new(self.collection, self.recent_fields().await?);
+        let mut outcome = self.send(build(&index)).await;
+        for _ in 1..MAX_ATTEMPTS {
+            if !index.is_described() || outcome.as_ref().is_ok_and(|answer| index.gave(answer)) {
+                break;
+            }
+            match Fields::current(self.services, self.collection).await {
+                Ok(fields) if fields != index.fields => {
+                    index = LiveIndex::new(self.collection, fields);
+                }
+                _ => break,
+            }
+            outcome = self.send(build(&index)).await;
+        }
+        outcome
+    }
+
+    /// The preset's fields are fixed. A role that may only search gets by with the settings.
+    async fn recent_fields(&self) -> Result<Fields> {
+        if self.needs_fields {
+            return Fields::recent(self.services, self.collection).await;
+        }
+        if self.collection.shape != DocumentShape::Columns {
+            return Ok(Fields::default());
+        }
+        let fields = Fields::recent(self.services, self.collection).await;
+        Ok(fields.unwrap_or_default())
+    }
+
+    async fn send(&self, request: Result<Value>) -> Result<Value> {
+        let engine = self.services.engine()?;
+        let answer = search_within_limits(&engine, self.alias, &request?).await?;
+        answer.ok_or_else(|| no_index(self.collection, self.alias))
+    }
+}
+
+impl<'a> LiveIndex<'a> {
+    fn new(settings: &'a Collection, fields: Fields) -> Self {
+        let mut collection = Cow::Borrowed(settings);
+        if settings.shape == DocumentShape::Columns && !fields.0.types.is_empty() {
+            let text_fields = text_fields_as_built(settings, &fields);
+            if text_fields != settings.text_fields {
+                collection.to_mut().text_fields = text_fields;
+            }
+            let popularity = settings.popularity.as_ref();
+            let score_type = popularity.and_then(|each| fields.type_of(&each.score_column));
+            if score_type.is_some_and(|score_type| score_type != "rank_feature") {
+                collection.to_mut().popularity = None;
+            }
+        }
+        Self { collection, fields }
+    }
+
+    /// Whether the engine has told its fields.
+    pub fn is_described(&self) -> bool {
+        !self.fields.0.types.is_empty()
+    }
+
+    /// An answer with no hit does not tell which index gave it.
+    fn gave(&self, answer: &Value) -> bool {
+        let origin = &answer["hits"]["hits"][0]["_index"];
+        self.fields.0.indices.iter().any(|name| origin == name)
+    }
+
+    pub fn find(&self, name: &str) -> Option<ExactField> {
+        self.fields.find(&self.collection, name)
+    }
+
+    /// An unknown name is a `Fault` that lists the known ones.
+    pub fn require(&self, name: &str) -> Result<ExactField> {
+        self.find(name).ok_or_else(|| {
+            let known = Vec::from_iter(self.fields.listed(&self.collection).into_keys()).join(", ");
+            usage!(
+                "the index has no field {name:?} with exact values; use one of: {known}. For a path \
+                 into JSON, add it to filter_fields and run `freshet refresh {}`",
+                self.collection.name
+            )
+        })
+    }
+
+    /// Where a field that the settings name has its exact values.
+    pub fn exact_path(&self, name: &str) -> String {
+        match self.find(name) {
+            Some(field) => field.path,
+            None => self.collection.exact_field(name),
+        }
+    }
+}
+
+/// Without an index definition of the user's, just the text fields have the type `text`.
+fn text_fields_as_built(collection: &Collection, fields: &Fields) -> Vec<String> {
+    let mut names = collection.text_fields.clone();
+    if collection.index.definition.is_some() {
+        let words = ["text", "keyword", "search_as_you_type", "wildcard"];
+        let holds_words = |found: &str| words.iter().any(|ending| found.ends_with(ending));
+        names.retain(|name| fields.type_of(name).is_none_or(holds_words));
+        return names;
+    }
+    names.retain(|name| fields.type_of(name) == Some("text"));
+    for (name, engine_type) in &fields.0.types {
+        let parent = name.rsplit_once('.').map(|(parent, _)| parent);
+        let is_subfield = parent.is_some_and(|parent| fields.type_of(parent).is_some());
+        let is_the_users = !is_subfield && !name.starts_with("freshet.");
+        if engine_type == "text" && is_the_users && !names.contains(name) {
+            names.push(name.clone());
+        }
+    }
+    names
+}
+
+pub(crate) fn no_index(collection: &Collection, alias: &str) -> anyhow::Error {
+    not_found!(
+        "there is no index behind {alias} yet; run `freshet refresh {}`",
+        collection.name
+    )
+}
