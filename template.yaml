@@ -762,6 +762,7 @@ Resources:
       Role: !GetAtt CloudflarePurgerRole.Arn
       MemorySize: 128
       Timeout: 60
+      RecursiveLoop: Allow # A long purge continues itself, under a hop budget of its own.
       Environment:
         Variables:
           FRESHET_SECRET: !Ref CloudflareSecretArn
@@ -801,6 +802,11 @@ Resources:
                 Resource: !GetAtt CloudflarePurgerLogs.Arn
               - Effect: Allow
                 Action: ["sqs:ReceiveMessage", "sqs:DeleteMessage", "sqs:GetQueueAttributes", "sqs:ChangeMessageVisibility"]
+                Resource:
+                  - !GetAtt UrgentPurgeQueue.Arn
+                  - !GetAtt PurgeQueue.Arn
+              - Effect: Allow
+                Action: sqs:SendMessage
                 Resource:
                   - !GetAtt UrgentPurgeQueue.Arn
                   - !GetAtt PurgeQueue.Arn
@@ -1002,7 +1008,7 @@ Resources:
               - !If
                 - HasSearchDomain
                 - Effect: Allow
-                  Action: ["es:ESHttpGet", "es:ESHttpPost", "es:ESHttpDelete"]
+                  Action: ["es:ESHttpGet", "es:ESHttpPost", "es:ESHttpPut", "es:ESHttpDelete"]
                   Resource: !Sub ${SearchDomainArn}/*
                 - !Ref AWS::NoValue
 
@@ -1168,7 +1174,7 @@ Resources:
               - !If
                 - HasSearchDomain
                 - Effect: Allow
-                  Action: es:ESHttpPost
+                  Action: ["es:ESHttpGet", "es:ESHttpPost"]
                   Resource: !Sub ${SearchDomainArn}/*
                 - !Ref AWS::NoValue
 
@@ -1544,3 +1550,15 @@ Outputs:
   SearchUrl:
     Condition: HasSearchApi
     Value: !GetAtt SearchApiUrl.FunctionUrl
+  # Under fine-grained access control, map each of these to a role of the search domain.
+  BatchIndexerRoleArn:
+    Value: !GetAtt BatchIndexerRole.Arn
+  ReprocessorRoleArn:
+    Condition: HasReprocessor
+    Value: !GetAtt ReprocessorRole.Arn
+  PoolRefresherRoleArn:
+    Condition: HasPool
+    Value: !GetAtt PoolRefresherRole.Arn
+  SearchApiRoleArn:
+    Condition: HasSearchApi
+    Value: !GetAtt SearchApiRole.Arn

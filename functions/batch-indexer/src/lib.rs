@@ -23,6 +23,12 @@ use freshet_shared::message::{Message, Queue, Urgency};
 use freshet_shared::refused;
 use freshet_shared::runtime::{Access, Delivery, Function};
 
+/// What only freshet's own crates use. None of it is promised.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::refresh::cluster::check_cluster;
+}
+
 /// The function behind the index, moderation and changes queues.
 pub struct BatchIndexer;
 

@@ -13,11 +13,13 @@ use freshet_shared::{http, usage};
 use serde_json::{Value, json};
 use tokio::sync::Mutex;
 
-use crate::rate::Limits;
+use crate::rate::{ClockSpeed, Limits};
 
 const RATE_LIMIT_CODE: i64 = 1134;
 /// A longer wait is left to the queue.
 const LONGEST_WAIT: Duration = Duration::from_secs(45);
+/// Kept back for the request itself, and for sending on what is left.
+const TIME_AFTER_WAITING: Duration = Duration::from_secs(3);
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(20);
 
 pub(crate) enum Failure {
@@ -26,6 +28,8 @@ pub(crate) enum Failure {
     /// Something in this request is wrong.
     Rejected(String),
     Unavailable(String),
+    /// The rate limit allows no request in the time that is left.
+    RateLimited(String),
 }
 
 /// The client for one zone. A process has one, so that all its purges share the rate limits.
@@ -34,6 +38,7 @@ pub struct Cloudflare {
     endpoint: String,
     token: String,
     purge_by: PurgeBy,
+    speed: ClockSpeed,
     /// Apart, so that moderation never waits for a bulk purge's turn.
     urgent_limits: Limits,
     ordinary_limits: Limits,
@@ -70,14 +75,16 @@ impl Cloudflare {
         let settings = &services.settings.cloudflare;
         // There are two purge queues, and a deployed stack runs two workers on each.
         let workers = if services.is_deployed() { 4 } else { 2 };
+        let speed = ClockSpeed::of(services)?;
         let make = || {
             Ok(Self {
                 http: services.http()?,
                 endpoint: format!("{}/zones/{zone}/purge_cache", base.trim_end_matches('/')),
                 token: token.to_owned(),
                 purge_by: settings.purge_by,
-                urgent_limits: Limits::new(settings, workers),
-                ordinary_limits: Limits::new(settings, workers),
+                speed,
+                urgent_limits: Limits::new(settings, workers, speed),
+                ordinary_limits: Limits::new(settings, workers, speed),
                 blocked_until: Mutex::new(SystemTime::now()),
             })
         };
@@ -124,10 +131,10 @@ impl Cloudflare {
                 return Err(lasting_failure(status, cause));
             }
             let pause = when_limited.next();
-            *self.blocked_until.lock().await =
-                SystemTime::now() + retry_after.or(pause).unwrap_or_default();
+            let wait = retry_after.or(pause).unwrap_or_default() / self.speed.0;
+            *self.blocked_until.lock().await = SystemTime::now() + wait;
             if pause.is_none() {
-                return Err(Failure::Unavailable(cause));
+                return Err(Failure::RateLimited(cause));
             }
         }
     }
@@ -161,7 +168,7 @@ impl Cloudflare {
 
     async fn wait_for_turn(&self, urgency: Urgency, deadline: Deadline) -> Result<(), Failure> {
         let too_long = || {
-            Failure::Unavailable("Cloudflare's rate limit leaves no room for this purge yet".into())
+            Failure::RateLimited("Cloudflare's rate limit leaves no room for this purge yet".into())
         };
         let blocked = self
             .blocked_until
@@ -181,7 +188,11 @@ impl Cloudflare {
             limits.until_ready().await;
         };
         let turn = waiting::reported("Cloudflare's rate limit to allow another purge", turn);
-        let patience = deadline.time_left().saturating_sub(Duration::from_secs(3));
+        let kept_back = TIME_AFTER_WAITING / self.speed.0;
+        let patience = deadline.time_left().saturating_sub(kept_back);
+        if patience.is_zero() {
+            return Err(too_long());
+        }
         tokio::time::timeout(patience, turn)
             .await
             .map_err(|_| too_long())

@@ -3,6 +3,8 @@
 use std::num::NonZeroU32;
 use std::time::Duration;
 
+use anyhow::Result;
+use freshet_shared::runtime::Services;
 use freshet_shared::settings::{self, Plan, PurgeBy};
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 
@@ -18,6 +20,21 @@ const API_RATE: Rate = Rate {
     burst: 280,
 };
 
+/// How many times as fast as the real one the clock of the rate limits runs.
+#[derive(Clone, Copy)]
+pub(crate) struct ClockSpeed(pub u32);
+
+impl ClockSpeed {
+    pub fn of(services: &Services) -> Result<Self> {
+        Ok(*services.keep(|| Ok(Self(1)))?)
+    }
+}
+
+/// For a test against a stand-in whose clock runs as fast. Call it before the first purge.
+pub fn speed_up_clock(services: &Services, factor: u32) -> Result<()> {
+    services.keep(|| Ok(ClockSpeed(factor))).map(drop)
+}
+
 pub(crate) struct Limits {
     purges: DefaultDirectRateLimiter,
     api_calls: DefaultDirectRateLimiter,
@@ -25,10 +42,10 @@ pub(crate) struct Limits {
 
 impl Limits {
     /// The share of one of `workers`.
-    pub fn new(settings: &settings::Cloudflare, workers: u32) -> Self {
+    pub fn new(settings: &settings::Cloudflare, workers: u32, speed: ClockSpeed) -> Self {
         Self {
-            purges: limiter(purge_rate(settings), workers),
-            api_calls: limiter(API_RATE, workers),
+            purges: limiter(purge_rate(settings), workers, speed),
+            api_calls: limiter(API_RATE, workers, speed),
         }
     }
 
@@ -51,8 +68,8 @@ fn purge_rate(settings: &settings::Cloudflare) -> Rate {
     }
 }
 
-fn limiter(rate: Rate, workers: u32) -> DefaultDirectRateLimiter {
-    let period = Duration::from_secs(60) * workers / rate.per_minute;
+fn limiter(rate: Rate, workers: u32, speed: ClockSpeed) -> DefaultDirectRateLimiter {
+    let period = Duration::from_secs(60) * workers / rate.per_minute / speed.0;
     let burst = NonZeroU32::new(rate.burst / workers).unwrap_or(NonZeroU32::MIN);
     RateLimiter::direct(
         Quota::with_period(period)

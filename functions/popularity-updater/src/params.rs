@@ -11,6 +11,12 @@ use serde::{Deserialize, Serialize};
 use crate::catalog::Catalog;
 use crate::metrics_table::{self, Provider};
 
+/// Those whose values, as text, can be numbers.
+const READABLE_TYPES: [&str; 14] = [
+    "int2", "int4", "int8", "float4", "float8", "numeric", "oid", "text", "varchar", "bpchar",
+    "citext", "enum", "json", "jsonb",
+];
+
 /// Stored with the run.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Params {
@@ -36,6 +42,9 @@ impl Params {
             }
         }
         for (name, configured) in &settings.metrics {
+            if let Some(reason) = why_no_number(catalog, &configured.metric) {
+                return Err(usage!("the metric of {name:?} cannot be used: {reason}"));
+            }
             let provider = providers.entry(name.clone()).or_default();
             let differs = provider.metric != configured.metric
                 || provider.percentile != configured.percentile;
@@ -90,5 +99,19 @@ fn why_unusable(catalog: &Catalog<'_>, provider: &Provider) -> Option<String> {
     if catalog.settings.metadata_column.is_none() && !catalog.table.has(metric) {
         return Some(format!("there is no column {metric:?}"));
     }
-    None
+    why_no_number(catalog, metric)
+}
+
+/// Every row of such a column would be counted as unreadable.
+fn why_no_number(catalog: &Catalog<'_>, metric: &str) -> Option<String> {
+    let column = catalog.table.column(metric).ok()?;
+    let holds_numbers = !column.is_array && READABLE_TYPES.contains(&column.base_type.as_str());
+    if holds_numbers || catalog.settings.metadata_column.is_some() {
+        return None;
+    }
+    Some(format!(
+        "the column {metric:?} has the type {}, and a metric is a number; name a column that holds \
+         one, or add a generated column that makes one of it",
+        column.declared_type
+    ))
 }

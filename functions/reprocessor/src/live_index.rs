@@ -18,20 +18,29 @@ pub(crate) async fn prepare_for_comparing(
     let engine = &clients.engine;
     engine.check_supported().await?;
     let found = engine.describe(&[&index.name]).await?;
+    let session = clients.postgres.session().await?;
+    let owner = Owner::of_collection(&session, name).await?;
+    let searched = engine.describe(&[alias]).await?;
+    let known = Index::targets(&session, name).await?;
+    let is_searched = known.iter().any(|known| searched.contains_key(&known.name));
+    let mut others = searched.iter().filter(|_| !is_searched);
+    if let Some((other, info)) =
+        others.find(|(other, info)| ownership::is_made_by_freshet(other, info))
+    {
+        return Err(refused!(
+            "the alias {alias} does not point at {}, the live index of {name}, but at {other}, \
+             which belongs to {}; give a copy its own `alias` or `prefix`, or else run \
+             `freshet refresh {name}`",
+            index.name,
+            ownership::describe_owner(info, &owner)
+        ));
+    }
+
     let info = found
         .get(&index.name)
         .ok_or_else(|| ownership::deleted(collection, index))?;
-    let session = clients.postgres.session().await?;
-    ownership::check_owner(
-        index,
-        &index.name,
-        info,
-        &Owner::of_collection(&session, name).await?,
-    )?;
-
-    let searched = engine.describe(&[alias]).await?;
-    let known = Index::targets(&session, name).await?;
-    if !known.iter().any(|known| searched.contains_key(&known.name)) {
+    ownership::check_owner(index, &index.name, info, &owner)?;
+    if !is_searched {
         return Err(refused!(
             "the alias {alias} does not point at {}, the live index of {name}; \
              see `freshet doctor`",

@@ -5,15 +5,19 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use async_trait::async_trait;
+use freshet_shared::internal::http::without_redirects;
 use freshet_shared::message::Message;
 use freshet_shared::runtime::{Access, Delivery, Function};
 use freshet_shared::{http, refused};
-use serde_json::json;
+use serde_json::{Value, json};
 
 const MAX_CHARACTERS: usize = 3500;
 
 /// The function behind the notice queue.
 pub struct SlackNotifier;
+
+/// Slack redirects a malformed webhook to a page that answers 200.
+struct WebhookClient(http::Client);
 
 #[async_trait]
 impl Function for SlackNotifier {
@@ -29,9 +33,10 @@ impl Function for SlackNotifier {
             return Ok(());
         };
         let body = json!({"text": escape(&text), "mrkdwn": false});
+        let client = delivery.keep(|| Ok(WebhookClient(without_redirects()?)))?;
         for _ in 0..3 {
-            let sent = delivery
-                .http()?
+            let sent = client
+                .0
                 .post(url)
                 .json(&body)
                 .timeout(Duration::from_secs(5))
@@ -39,7 +44,7 @@ impl Function for SlackNotifier {
                 .await;
             let response = sent.map_err(http::failure).context("cannot reach Slack")?;
             match response.status().as_u16() {
-                200..300 => return Ok(()),
+                200..300 => return require_ok(&response.text().await.map_err(http::failure)?),
                 429 => {
                     tokio::time::sleep(
                         http::retry_after(&response)
@@ -48,7 +53,7 @@ impl Function for SlackNotifier {
                     )
                     .await
                 }
-                status @ 400..500 => {
+                status @ 300..500 => {
                     return Err(refused!("Slack answered {status}; check SLACK_WEBHOOK_URL"));
                 }
                 status => bail!("Slack answered {status}"),
@@ -56,6 +61,17 @@ impl Function for SlackNotifier {
         }
         bail!("Slack keeps answering 429")
     }
+}
+
+/// A webhook answers `ok`, and a workflow's `{"ok":true}`.
+fn require_ok(answer: &str) -> Result<()> {
+    let as_json: Value = serde_json::from_str(answer).unwrap_or_default();
+    if answer.trim() == "ok" || as_json["ok"] == true {
+        return Ok(());
+    }
+    Err(refused!(
+        "the answer to a notice was not Slack's `ok`; check SLACK_WEBHOOK_URL"
+    ))
 }
 
 /// A provider's name or a key must not become a mention or a link.

@@ -6,6 +6,7 @@ mod source;
 use anyhow::Result;
 use async_trait::async_trait;
 use freshet_shared::fault::Fault;
+use freshet_shared::internal::SCHEDULED_PREFIX;
 use freshet_shared::message::{Message, Queue, Request, RunKind, Start};
 use freshet_shared::runtime::{Access, Delivery, Function};
 use freshet_shared::terms::{TermList, check_not_halved};
@@ -80,7 +81,7 @@ async fn start<Options: Clone>(
             None => fetch_for(delivery, collection).await,
         };
         let collection = collection.name.clone();
-        let name = delivery.request_name(request);
+        let name = request_name(delivery, request);
         let stored = match &list {
             Ok(list) => store(delivery, &collection, list, allow_shorter).await,
             Err(error) => Err(freshet_shared::refused!("{error:#}")),
@@ -104,6 +105,15 @@ async fn start<Options: Clone>(
         delivery.send(kind.queue(), message).await?;
     }
     Ok(())
+}
+
+/// A schedule's request names neither a collection nor itself. Its name says so to the refresh.
+fn request_name<Options>(delivery: &Delivery, request: &Request<Options>) -> String {
+    let name = delivery.request_name(request);
+    if request.collection.is_none() && request.request.is_none() {
+        return format!("{SCHEDULED_PREFIX}{name}");
+    }
+    name
 }
 
 async fn store(

@@ -8,7 +8,7 @@ use anyhow::Result;
 use axum::extract::{Path, State};
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
-use axum::routing::{get, post};
+use axum::routing::{any, get, post};
 use axum::{Json, Router};
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 use serde_json::{Value, json};
@@ -52,12 +52,19 @@ pub struct StandIns {
 impl StandIns {
     /// Port 0 takes any that is free.
     pub async fn start(port: u16) -> Result<Self> {
+        Self::start_with_fast_clock(port, 1).await
+    }
+
+    /// The same limits, by a clock that runs `speed` times as fast.
+    pub async fn start_with_fast_clock(port: u16, speed: u32) -> Result<Self> {
         let listener = tokio::net::TcpListener::bind(("127.0.0.1", port)).await?;
         let services = Services {
             record: Mutex::default(),
-            urls: RateLimiter::direct(Quota::per_second(800.try_into()?)),
+            urls: RateLimiter::direct(
+                Quota::per_second((800 * speed).try_into()?).allow_burst(800.try_into()?),
+            ),
             prefix_requests: RateLimiter::direct(
-                Quota::per_minute(5.try_into()?).allow_burst(25.try_into()?),
+                Quota::per_minute((5 * speed).try_into()?).allow_burst(25.try_into()?),
             ),
         };
         let stand_ins = Self {
@@ -67,6 +74,8 @@ impl StandIns {
         let routes = Router::new()
             .route("/client/v4/zones/{zone}/purge_cache", post(purge))
             .route("/slack", post(notice))
+            .route("/slack/malformed", post(redirect_to_front_page))
+            .route("/slack/front-page", any(async || "<html></html>"))
             .route(
                 "/purged",
                 get(async |State(own): State<Self>| Json(own.purged())),
@@ -161,6 +170,11 @@ fn failure(status: u16, code: u32, message: &str) -> Response {
         Json(body),
     )
         .into_response()
+}
+
+/// What Slack answers to a webhook's URL that lacks a part.
+async fn redirect_to_front_page() -> impl IntoResponse {
+    (StatusCode::FOUND, [("location", "/slack/front-page")])
 }
 
 async fn notice(

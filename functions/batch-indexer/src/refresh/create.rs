@@ -13,6 +13,8 @@ use freshet_shared::source::{Reader, SourceQuery, plan};
 use freshet_shared::store::source_states;
 use serde_json::{Value, json};
 
+use super::cluster::{self, MINIMUM_INTERVAL, REFRESH_INTERVAL};
+
 const REPLICATION_TYPE: &str = "index.replication.type";
 const REPLICAS: &str = "index.number_of_replicas";
 
@@ -45,10 +47,11 @@ pub(super) async fn plan_and_create(
     }
     create_as_the_cluster_allows(&clients.engine, collection, &index.name, definition).await?;
     ownership::require_writable(clients, collection, index).await?;
+    cluster::rehearse(&clients.engine, collection, &index.name).await?;
     Ok(ranges)
 }
 
-/// Two of freshet's own choices give way where the cluster refuses them.
+/// freshet's own choices give way where the cluster refuses them.
 async fn create_as_the_cluster_allows(
     engine: &Engine,
     collection: &Collection,
@@ -74,7 +77,12 @@ async fn create_as_the_cluster_allows(
             other => return other,
         };
         let is_about_zones = refusal.contains("awareness");
-        if is_about_zones && definition["settings"][REPLICAS] != replicas {
+        let pauses_refreshes = definition["settings"][REFRESH_INTERVAL] == "-1";
+        if pauses_refreshes && refusal.contains(MINIMUM_INTERVAL) {
+            definition["settings"]
+                .as_object_mut()
+                .map(|settings| settings.remove(REFRESH_INTERVAL));
+        } else if is_about_zones && definition["settings"][REPLICAS] != replicas {
             definition["settings"][REPLICAS] = replicas.into();
         } else if is_about_zones {
             return Err(refused!(

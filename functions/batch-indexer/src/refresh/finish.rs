@@ -3,14 +3,12 @@
 
 use anyhow::Result;
 use chrono::Utc;
-use freshet_shared::document::definition;
 use freshet_shared::indices::{Index, IndexClients, IndexState, ownership};
 use freshet_shared::ledger::{Report, Run, State, Step};
 use freshet_shared::message::RefreshOptions;
-use freshet_shared::postgres::Session;
+use freshet_shared::postgres::{Session, Transaction};
 use freshet_shared::refusal::Refusal;
 use freshet_shared::runtime::Delivery;
-use freshet_shared::search::{Method, segment};
 use freshet_shared::settings::Collection;
 use freshet_shared::store::changes::{Caches, ChangeQueue, Lane};
 use freshet_shared::store::problems::{self, Subject};
@@ -19,6 +17,7 @@ use serde_json::json;
 
 use super::replicas::{self, Replicas};
 use super::sizes::{FAILED_SIZE_CHECK, Sizes};
+use super::{cluster, unrequested};
 use crate::aliases::{self, Aliases};
 use crate::changes;
 
@@ -27,7 +26,7 @@ const NAMED_REFUSALS: i64 = 5;
 
 pub(super) async fn finish(
     delivery: &Delivery,
-    session: &Session,
+    session: &Transaction,
     run: &Run,
     collection: &Collection,
     index: &Index,
@@ -35,7 +34,7 @@ pub(super) async fn finish(
     let clients = IndexClients::of(delivery)?;
     let engine = &clients.engine;
     let aliases = Aliases::of(delivery, collection)?;
-    let options: RefreshOptions = run.params()?;
+    let mut options: RefreshOptions = run.params()?;
     let mut report = Report {
         counts: run.counts(session).await?,
         ..Report::default()
@@ -51,14 +50,16 @@ pub(super) async fn finish(
 
     ownership::require_writable(&clients, collection, index).await?;
     aliases.follow().await?;
-    let settings = definition::serving_settings(collection);
-    engine
-        .json(
-            Method::PUT,
-            &format!("{}/_settings", segment(&index.name)),
-            Some(&settings),
-        )
-        .await?;
+    cluster::put_serving_settings(engine, collection, &index.name).await?;
+    // Somebody may have taken the alias during the load. A promotion finds the index held already.
+    if index.state == IndexState::Building
+        && unrequested::is_unrequested(session, run).await?
+        && let Some(reason) = unrequested::reason_to_leave_alias(&clients, collection).await?
+    {
+        options.hold = true;
+        run.set_params(session, options.clone()).await?;
+        report.notes.push(reason);
+    }
     // If so, an earlier attempt passed every check, moved the aliases, and was cut short.
     let is_live = Index::of_run(session, run).await?.state == IndexState::Live;
     match replicas::wait_for(engine, &index.name, collection.index.replicas).await? {

@@ -3,6 +3,7 @@
 //! It touches Postgres and the search engine. Searches see the old index until the last step.
 
 mod check;
+pub(crate) mod cluster;
 mod create;
 mod finish;
 mod held;
@@ -10,6 +11,7 @@ mod load;
 mod replicas;
 mod sizes;
 mod start;
+mod unrequested;
 
 use anyhow::Result;
 use async_trait::async_trait;

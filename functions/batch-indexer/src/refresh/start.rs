@@ -4,17 +4,20 @@
 use anyhow::Result;
 use freshet_shared::capture::Capture;
 use freshet_shared::indices::stamps::BuildInputs;
-use freshet_shared::indices::{Index, NewIndex, rules};
-use freshet_shared::ledger::{NewRun, Run, RunRequest};
+use freshet_shared::indices::{Index, IndexClients, NewIndex, rules};
+use freshet_shared::internal::terms::{ShorterList, check_new_list};
+use freshet_shared::ledger::{NewRun, Run, RunRequest, StartLock};
 use freshet_shared::message::{RefreshOptions, RunKind, Start};
 use freshet_shared::postgres::Session;
+use freshet_shared::refused;
 use freshet_shared::runtime::Delivery;
 use freshet_shared::settings::Collection;
 use freshet_shared::source::{SourceQuery, Table};
 use freshet_shared::store::source_states;
 
-use super::Refresh;
 use super::held::discard_held;
+use super::unrequested::{self, Origin};
+use super::{Refresh, cluster};
 use crate::aliases::{self, Aliases};
 use crate::orphans;
 
@@ -59,6 +62,26 @@ pub async fn is_obsolete(session: &Session, collection: &Collection, run: &Run) 
     source_states::has_another_definition(session, index.id, &source.definition_hash()).await
 }
 
+/// Why a refresh that no person asked for must not start.
+async fn reason_not_to_start(
+    delivery: &Delivery,
+    collection: &Collection,
+    lock: &StartLock<'_>,
+    origin: Origin,
+) -> Result<Option<String>> {
+    if origin == Origin::Person {
+        return Ok(None);
+    }
+    // A running refresh holds its own index for a moment. `schema_changes` has its own rule.
+    if origin == Origin::Schedule && lock.active.is_none() {
+        let reason = unrequested::reason_to_keep_held_index(&lock.transaction, collection).await?;
+        if reason.is_some() {
+            return Ok(reason);
+        }
+    }
+    unrequested::reason_to_leave_alias(&IndexClients::of(delivery)?, collection).await
+}
+
 async fn try_to_start(
     delivery: &Delivery,
     request: RunRequest<'_>,
@@ -70,6 +93,18 @@ async fn try_to_start(
     let Some(mut lock) = request.lock(&postgres).await? else {
         return Ok(());
     };
+    let origin = Origin::of_request(request.request);
+    if let Some(reason) = reason_not_to_start(delivery, collection, &lock, origin).await? {
+        if origin == Origin::SchemaChange {
+            return Err(refused!("{reason}"));
+        }
+        // A refusal would count as a failed run.
+        let name = &collection.name;
+        let notice = format!("the scheduled refresh of {name} is left out, since {reason}");
+        tracing::warn!("{notice}");
+        delivery.queues().notify(notice).await?;
+        return lock.record_no_run().await;
+    }
     let table = Table::require(
         &lock.transaction,
         options.table.as_ref().unwrap_or(&collection.table),
@@ -91,11 +126,19 @@ async fn try_to_start(
     source
         .check(&postgres.source_session(collection).await?)
         .await?;
-    delivery.engine()?.check_supported().await?;
+    let engine = delivery.engine()?;
+    engine.check_supported().await?;
+    cluster::check_cluster(&engine, collection).await?;
     let terms = rules::terms_to_start_with(delivery, &start.terms).await?;
-    if !options.allow_shorter_terms {
-        rules::refuse_halved_list(session, &collection.name, &terms).await?;
-    }
+    let shorter = ShorterList::from_flag(options.allow_shorter_terms);
+    check_new_list(
+        session,
+        &delivery.variables,
+        &collection.name,
+        &terms,
+        shorter,
+    )
+    .await?;
 
     let pin = rules::pin_current(session, &collection.name, &terms).await?;
     Capture::of(collection)

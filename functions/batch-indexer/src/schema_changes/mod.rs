@@ -15,8 +15,10 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use freshet_shared::capture::{self, Capture};
 use freshet_shared::fault::Fault;
+use freshet_shared::internal::source::adopt_new_partitions;
 use freshet_shared::ledger::Run;
 use freshet_shared::message::RunKind;
+use freshet_shared::postgres;
 use freshet_shared::runtime::Delivery;
 use freshet_shared::settings::{Collection, OnSchemaChange};
 use tokio::time::sleep;
@@ -27,7 +29,7 @@ use self::progress::Outdated;
 pub use self::report::{Finding, finding};
 
 /// What the name of each request from here starts with.
-const REQUEST_PREFIX: &str = "schema-change-";
+pub(crate) const REQUEST_PREFIX: &str = "schema-change-";
 
 /// A source that never stays as it is, is followed after this many times the settling time.
 const MOST_SETTLING_TIMES: u32 = 12;
@@ -123,9 +125,15 @@ async fn renew_triggers(
         Caller::Background => BACKGROUND_LOCK_PATIENCE,
     };
     let postgres = delivery.postgres()?.with_lock_patience(patience);
+    let unseen = || format!("some writes to {} go unseen", collection.name);
+    match adopt_new_partitions(&postgres, collection).await {
+        Ok(adopted) => report::record_new_partitions(delivery, collection, &adopted).await?,
+        // The next round tries again. A renewal that got the lock would cost a whole reprocess.
+        Err(error) if postgres::is_locked(&error) => return Err(error).with_context(unseen),
+        Err(error) => tracing::debug!("new partitions are left to a reprocess: {error:#}"),
+    }
     let renewed = Capture::of(collection).renew(&postgres).await;
-    let renewed =
-        renewed.with_context(|| format!("some writes to {} go unseen", collection.name))?;
+    let renewed = renewed.with_context(unseen)?;
     report::record_renewal(delivery, collection, &renewed).await
 }
 
@@ -136,6 +144,7 @@ async fn find_outdated(delivery: &Delivery, collection: &Collection) -> Result<O
         return Ok(None);
     };
     look.store_what_is_known(&session).await?;
+    report::record_withheld_columns(delivery, &look.source).await?;
     Outdated::of(&session, look).await
 }
 

@@ -2,10 +2,12 @@
 //! problem. It touches Postgres and the notice queue.
 
 use anyhow::Result;
+use freshet_shared::internal::source::withheld_columns;
 use freshet_shared::ledger::{Run, State};
 use freshet_shared::postgres::Session;
 use freshet_shared::runtime::Delivery;
 use freshet_shared::settings::{Collection, OnSchemaChange, Settings};
+use freshet_shared::source::SourceQuery;
 use freshet_shared::store::schema_changes;
 
 use super::look::Look;
@@ -132,6 +134,40 @@ pub(super) async fn record_renewal(
         ),
     };
     record(delivery, collection, &noticed, "renewed them").await
+}
+
+/// It sends no notice, since a job may add a partition every night.
+pub(super) async fn record_new_partitions(
+    delivery: &Delivery,
+    collection: &Collection,
+    partitions: &[String],
+) -> Result<()> {
+    let noticed = match partitions {
+        [] => return Ok(()),
+        [only] => format!("the partition {only} is new"),
+        [first, more @ ..] => format!("{first} and {} more partitions are new", more.len()),
+    };
+    let session = delivery.session().await?;
+    let action = "added triggers, and queued any rows";
+    schema_changes::add(&session, &collection.name, &noticed, action).await
+}
+
+/// Each is reported again only once the history no longer has it.
+pub(super) async fn record_withheld_columns(
+    delivery: &Delivery,
+    source: &SourceQuery,
+) -> Result<()> {
+    let collection = &source.collection;
+    for noticed in withheld_columns(source) {
+        let session = delivery.session().await?;
+        let history = schema_changes::latest(&session, &collection.name, i64::MAX).await?;
+        if history.iter().all(|change| change.noticed != noticed) {
+            let action = "to publish it, list it in `columns`";
+            tracing::warn!("{}: {noticed}; {action}", collection.name);
+            record(delivery, collection, &noticed, action).await?;
+        }
+    }
+    Ok(())
 }
 
 pub(super) async fn record_stop(delivery: &Delivery, outdated: &Outdated) -> Result<()> {

@@ -6,6 +6,7 @@ use freshet_shared::fault::Fault;
 use freshet_shared::indices::compare::IndexComparer;
 use freshet_shared::indices::stamps::{self, BuildInputs};
 use freshet_shared::indices::{Index, Readers, rules};
+use freshet_shared::internal::terms::{ShorterList, check_new_list};
 use freshet_shared::ledger::{Job, NewRun, Run, RunRequest};
 use freshet_shared::message::{ReprocessOptions, Start};
 use freshet_shared::runtime::Delivery;
@@ -46,9 +47,15 @@ pub(super) async fn try_to_start(
         .check_mapping(&reader.source)
         .await?;
     let terms = rules::terms_to_start_with(delivery, &start.terms).await?;
-    if !options.allow_shorter_terms {
-        rules::refuse_halved_list(session, &collection.name, &terms).await?;
-    }
+    let shorter = ShorterList::from_flag(options.allow_shorter_terms);
+    check_new_list(
+        session,
+        &delivery.variables,
+        &collection.name,
+        &terms,
+        shorter,
+    )
+    .await?;
     let pin = rules::pin_current(session, &collection.name, &terms).await?;
     let mut params = Params {
         signature: BuildInputs::new(&reader.source, &pin).signature(),
