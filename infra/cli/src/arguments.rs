@@ -212,6 +212,9 @@ pub struct Serve {
     /// Where to listen, as IP:PORT or as a port of 127.0.0.1
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:7420", value_parser = listen_address)]
     pub listen: SocketAddr,
+    /// A second address, with only the search routes and /healthz; put a proxy before this one
+    #[arg(long, value_name = "ADDRESS", value_parser = listen_address)]
+    pub public_listen: Option<SocketAddr>,
 }
 
 fn listen_address(text: &str) -> Result<SocketAddr, &'static str> {

@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 use batch_indexer::changes::{self, ModerationCounts};
 use freshet_shared::capture::Capture;
+use freshet_shared::internal::source::adopt_new_partitions;
 use freshet_shared::message::{self, Urgency};
 use freshet_shared::settings::Collection;
 use freshet_shared::waiting::Wait;
@@ -19,13 +20,31 @@ const POLL: Duration = Duration::from_millis(100);
 /// How many polls pass before a deployed stack is asked again to drain.
 const POLLS_PER_REQUEST: u32 = 300;
 
+/// More get one line, with their count.
+const LISTED_TABLES: usize = 20;
+
+const DUMP_HINT: &str = "a dump of these tables now needs schema freshet too, as with \
+                         `pg_dump -n public -n freshet`; see docs/database.md";
+
 pub async fn triggers(app: &App, command: Triggers) -> Result<()> {
     let postgres = app.delivery().postgres()?;
     match command {
         Triggers::Install { collection } => {
-            let tables = Capture::of(app.collection(&collection)?)
-                .install(&postgres)
-                .await?;
+            let collection = app.collection(&collection)?;
+            // What fails here, the installation reports.
+            if let Err(error) = adopt_new_partitions(&postgres, collection).await {
+                tracing::debug!("new partitions are left to a reprocess: {error:#}");
+            }
+            let tables = Capture::of(collection).install(&postgres).await?;
+            if tables.is_empty() {
+                let text = format!(
+                    "a materialized view takes no triggers; after each REFRESH of it, run \
+                     `freshet reprocess {}`",
+                    collection.name
+                );
+                return app.output.result(json!({"tables": tables}), text);
+            }
+            eprintln!("{DUMP_HINT}");
             print_tables(app, "installed on", &tables)
         }
         Triggers::Remove { collection } => {
@@ -38,12 +57,21 @@ pub async fn triggers(app: &App, command: Triggers) -> Result<()> {
 }
 
 fn print_tables(app: &App, verb: &str, tables: &[String]) -> Result<()> {
-    let lines = tables
-        .iter()
-        .map(|table| format!("triggers {verb} {table}"));
+    let lines = match tables {
+        [first, others @ ..] if tables.len() > LISTED_TABLES => {
+            let count = others.len();
+            vec![format!("triggers {verb} {first} and {count} more tables")]
+        }
+        _ => Vec::from_iter(
+            tables
+                .iter()
+                .map(|table| format!("triggers {verb} {table}")),
+        ),
+    };
     app.output
         .lines(json!({"tables": tables}), lines, "there were no triggers")
 }
+
 pub async fn moderate(
     app: &App,
     collection: String,

@@ -19,6 +19,7 @@ mod status;
 mod sync;
 mod terms;
 mod uninstall;
+mod unrecorded;
 mod up;
 
 use anyhow::Result;
@@ -34,6 +35,7 @@ use crate::app::App;
 use crate::arguments::{Arguments, Cache, Command, Terms};
 use crate::output::{self, Output};
 use crate::sample;
+use crate::signals::StopSignals;
 
 pub async fn run(
     Arguments {
@@ -67,6 +69,10 @@ pub async fn run(
     if let Some(name) = collection_of(&command) {
         app.collection(name)?;
     }
+    if starts_runs(&command) && app.services.variables.get("ELASTICSEARCH_URL").is_some() {
+        // A wrong URL is refused here, before a request is recorded or a notice sent.
+        app.services.engine()?;
+    }
     let needs_no_schema = matches!(
         command,
         Command::Migrate
@@ -80,6 +86,13 @@ pub async fn run(
     );
     if let Command::Status { .. } = command {
         migrate::check_readable(&app.services.session().await?).await?;
+    } else if let Command::Serve(_) | Command::Sync { follow: true } = command {
+        // After a change of settings they are caught already, and would not end a wait here.
+        let mut signals = StopSignals::catch()?;
+        tokio::select! {
+            checked = app.require_schema() => checked?,
+            () = signals.received() => return Ok(()),
+        }
     } else if !needs_no_schema {
         app.require_schema().await?;
     }
@@ -89,7 +102,7 @@ pub async fn run(
             unreachable!("these have returned above")
         }
         Command::Migrate => migrate(app).boxed_local(),
-        Command::Serve(options) => serve::serve(app, options.listen).boxed_local(),
+        Command::Serve(options) => async move { serve::serve(app, &options).await }.boxed_local(),
         Command::Explain {
             collection,
             identifier,
@@ -134,6 +147,18 @@ pub async fn run(
         Command::Dlq(command) => dlq::run(app, command).boxed_local(),
     };
     work.await
+}
+
+/// Whether the command can start a run that needs the search engine.
+fn starts_runs(command: &Command) -> bool {
+    matches!(
+        command,
+        Command::Refresh(_)
+            | Command::Reprocess(_)
+            | Command::Verify { .. }
+            | Command::Promote { .. }
+            | Command::Sync { .. }
+    )
 }
 
 /// For the commands that would otherwise learn of a wrong name only after connecting.

@@ -1,12 +1,19 @@
-//! `freshet search` and `show`. It touches the search engine and Redis.
+//! `freshet search` and `show`. It touches the search engine and Redis, and reads the outbox.
+
+use std::time::Duration;
 
 use anyhow::Result;
+use freshet_shared::internal::store::overdue_invalidations;
 use freshet_shared::settings::Collection;
 use search_api::CacheStatus;
+use search_api::internal::bypass_cache_of;
 use serde_json::{Value, json};
+use tokio::time::timeout;
 
 use crate::app::App;
 use crate::arguments::Search;
+
+const POSTGRES_PATIENCE: Duration = Duration::from_secs(1);
 
 pub async fn search(app: &App, arguments: Search) -> Result<()> {
     let collection = app.collection(&arguments.collection)?;
@@ -35,6 +42,8 @@ pub async fn search(app: &App, arguments: Search) -> Result<()> {
     if arguments.highlight {
         search.add_highlights();
     }
+    // Without Postgres, a search still answers.
+    let _ = timeout(POSTGRES_PATIENCE, bypass_stale_caches(app)).await;
     let search_api::ApiResult { mut body, cache } =
         search_api::search(&app.delivery(), collection, &search).await?;
     body["cache"] = json!(cache);
@@ -50,6 +59,14 @@ pub async fn search(app: &App, arguments: Search) -> Result<()> {
     }
     lines.extend(facet_lines(&body));
     app.output.lines(&body, lines, "")
+}
+
+async fn bypass_stale_caches(app: &App) -> Result<()> {
+    if app.services.cache()?.is_none() {
+        return Ok(());
+    }
+    let overdue = overdue_invalidations(&app.services.session().await?).await?;
+    bypass_cache_of(&app.services, overdue.into_keys().collect())
 }
 
 /// With each match between asterisks.

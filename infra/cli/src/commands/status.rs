@@ -1,4 +1,4 @@
-//! `freshet status`. It touches only Postgres.
+//! `freshet status`. It touches Postgres, and asks the search engine only which indices it has.
 
 use std::collections::BTreeMap;
 use std::io::IsTerminal;
@@ -9,17 +9,23 @@ use batch_indexer::health;
 use batch_indexer::orphans::{self, Orphan};
 
 use freshet_shared::indices::{Index, IndexState};
+use freshet_shared::internal::source::unfollowed_tables;
+use freshet_shared::internal::store::overdue_invalidations;
 use freshet_shared::ledger::Run;
 use freshet_shared::ledger::status::Status;
 use freshet_shared::postgres::{Session, migrate};
+use freshet_shared::refused;
 use freshet_shared::settings::{Collection, Settings};
+use freshet_shared::source::SourceQuery;
 use freshet_shared::store::changes::{Backlog, ChangeQueue};
 use freshet_shared::store::schema_changes::{self, SchemaChange};
 use freshet_shared::store::{outbox, problems, refusals, skipped_changes};
 use serde::Serialize;
 use serde_json::json;
+use tokio::time::timeout;
 
 use super::follow;
+use super::unrecorded::unrecorded_indices;
 use crate::app::App;
 use crate::output;
 
@@ -36,6 +42,8 @@ struct Overview {
     /// The latest few, the newest first.
     schema_changes: Vec<SchemaChange>,
     problems: Vec<String>,
+    /// Tables that an expression reads, and whose changes reach no document.
+    unfollowed_tables: Vec<String>,
 }
 
 #[derive(Serialize)]
@@ -49,13 +57,26 @@ struct Refusal {
 const LISTED_REFUSALS: i64 = 10;
 const LISTED_SCHEMA_CHANGES: i64 = 3;
 
+/// The status is shown without the search engine too.
+const ENGINE_PATIENCE: Duration = Duration::from_secs(2);
+
+/// It fails while a cache may hold what it should not.
 pub async fn status(app: &App, watch: bool) -> Result<()> {
+    let unrecorded = timeout(ENGINE_PATIENCE, unrecorded_indices(&app.delivery())).await;
+    let unrecorded = unrecorded.ok().and_then(Result::ok).unwrap_or_default();
     loop {
-        let status = read(app).await?;
+        let mut status = read(app).await?;
+        status.unrecorded_indices.clone_from(&unrecorded);
         if watch {
             output::write(separator(app))?;
         }
         app.output.lines(json!(status), status.lines(), "")?;
+        if !watch && status.owes_invalidations {
+            return Err(refused!(
+                "a cache may show rows that have changed or gone; `freshet sync` sends the \
+                 invalidations again"
+            ));
+        }
         if !watch {
             return Ok(());
         }
@@ -69,8 +90,11 @@ pub struct Installation {
     orphans: Vec<Orphan>,
     /// The number of messages in the outbox.
     outbox: i64,
+    /// One of them has failed, or is overdue.
+    owes_invalidations: bool,
+    unrecorded_indices: Vec<String>,
     #[serde(skip)]
-    is_up_to_date: bool,
+    schema_problem: Option<String>,
 }
 
 impl Installation {
@@ -86,9 +110,13 @@ impl Installation {
                 self.outbox
             ));
         }
-        if !self.is_up_to_date {
-            lines.push("schema freshet is out of date; run `freshet migrate`".into());
-        }
+        lines.extend(self.unrecorded_indices.iter().map(|index| {
+            format!(
+                "the index {index} is this installation's, but this database has no record of it; \
+                 delete it in the search engine once no alias and no copy of the database uses it"
+            )
+        }));
+        lines.extend(self.schema_problem.clone());
         lines
     }
 }
@@ -98,11 +126,22 @@ pub async fn read(app: &App) -> Result<Installation> {
     let settings = &app.services.settings;
     let session = app.delivery().session().await?;
     let is_up_to_date = migrate::check_usable(&session).await.is_ok();
+    let overdue = if is_up_to_date {
+        overdue_invalidations(&session).await?
+    } else {
+        BTreeMap::new()
+    };
     let mut collections = BTreeMap::new();
     for collection in settings.collections.values() {
         let mut overview = overview(&session, &collection.name).await?;
         if is_up_to_date {
             add_problems(&session, settings, collection, &mut overview).await?;
+        }
+        if let Some(cause) = overdue.get(&collection.name) {
+            let cause = cause.as_deref().unwrap_or("no process has sent it");
+            overview.problems.push(format!(
+                "an invalidation is owed to Redis ({cause}), so searches skip the cache"
+            ));
         }
         collections.insert(collection.name.clone(), overview);
     }
@@ -111,11 +150,15 @@ pub async fn read(app: &App) -> Result<Installation> {
     } else {
         Vec::new()
     };
+    let outbox = outbox::summary(&session).await?;
+    let schema_problem = migrate::check(&session).await.err();
     Ok(Installation {
         collections,
         orphans,
-        outbox: outbox::summary(&session).await?.waiting,
-        is_up_to_date,
+        outbox: outbox.waiting,
+        owes_invalidations: outbox.failed > 0 || !overdue.is_empty(),
+        unrecorded_indices: Vec::new(),
+        schema_problem: schema_problem.map(|error| format!("{error:#}")),
     })
 }
 
@@ -160,6 +203,7 @@ async fn overview(session: &Session, name: &str) -> Result<Overview> {
         skipped_changes: 0,
         schema_changes: Vec::new(),
         problems: Vec::new(),
+        unfollowed_tables: Vec::new(),
     })
 }
 
@@ -186,6 +230,11 @@ async fn add_problems(
             .into_iter()
             .map(|problem| problem.cause),
     );
+    // A source that cannot be read is among the problems.
+    if let Ok(source) = SourceQuery::current(session, collection).await {
+        let unfollowed = unfollowed_tables(session, &source).await;
+        overview.unfollowed_tables = unfollowed.unwrap_or_default();
+    }
     Ok(())
 }
 
@@ -246,6 +295,8 @@ fn describe(name: &str, overview: &Overview) -> Vec<String> {
             change.noticed, change.action
         ));
     }
+    let unfollowed = overview.unfollowed_tables.iter();
+    lines.extend(unfollowed.map(|finding| format!("  {finding}")));
     if overview.skipped_changes > 0 {
         let count = overview.skipped_changes;
         lines.push(format!(

@@ -7,6 +7,7 @@ use batch_indexer::uninstall::Installed;
 use cache_key_cleaner::OwnKeys;
 use freshet_shared::capture::LOCK_PATIENCE;
 use freshet_shared::indices::IndexClients;
+use freshet_shared::internal::postgres::is_usable_without_rows;
 use freshet_shared::postgres::removal;
 use freshet_shared::store::caches_in_use::{self, CacheService};
 use popularity_updater::ScoringTrigger;
@@ -74,7 +75,9 @@ impl Inventory {
         if !removal::has_schema(&session).await? {
             return Ok(None);
         }
-        app.require_schema().await?;
+        if !is_usable_without_rows(&session).await? {
+            app.require_schema().await?;
+        }
         removal::check_only_ours(&session).await?;
         caches_in_use::require(&session, &delivery.variables, CacheService::Redis).await?;
         let installed = Installed::find(&IndexClients::of(&delivery)?).await?;

@@ -28,7 +28,7 @@ struct Plan {
 pub async fn up(config: Option<&Path>, arguments: &Up, output: Output) -> Result<()> {
     let path = config.unwrap_or(Path::new(DEFAULT_SETTINGS));
     // What can fail early does, before anything is written.
-    serve::reserve(arguments.serve.listen)?;
+    serve::reserve(&arguments.serve)?;
     let session = Database::new(&Variables::from_environment(), "DATABASE_URL")?
         .session()
         .await?;
@@ -77,7 +77,7 @@ pub async fn up(config: Option<&Path>, arguments: &Up, output: Output) -> Result
         )
         .await?;
     }
-    serve::serve(app, arguments.serve.listen).await
+    serve::serve(app, &arguments.serve).await
 }
 
 /// The collection that the settings file already has for the table.

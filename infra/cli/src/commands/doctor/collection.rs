@@ -5,6 +5,9 @@ use anyhow::{Context, bail, ensure};
 use batch_indexer::{health, orphans, schema_changes};
 use freshet_shared::capture::Capture;
 use freshet_shared::document::CompiledRules;
+use freshet_shared::internal::source::{
+    included_partitions, refuse_extension_tables, unfollowed_tables, withheld_columns,
+};
 use freshet_shared::runtime::Delivery;
 use freshet_shared::settings::Collection;
 use freshet_shared::source::{ReadCursor, Reader, SourceQuery, Table, TableKind};
@@ -29,6 +32,7 @@ pub async fn table(delivery: &Delivery, collection: &Collection) -> CheckResult 
     let postgres = delivery.postgres()?;
     let session = postgres.source_session(collection).await?;
     let source = SourceQuery::current(&session, collection).await?;
+    refuse_extension_tables(&session, &source).await?;
     source.check(&session).await?;
     let Table {
         name, kind, oid, ..
@@ -89,6 +93,29 @@ pub async fn joins(delivery: &Delivery, collection: &Collection) -> Option<Check
     Some(checking.await)
 }
 
+/// What the documents leave out or do not follow. `None` where there is nothing to say.
+pub async fn fields(delivery: &Delivery, collection: &Collection) -> Option<CheckResult> {
+    let checking = async {
+        let session = delivery.session().await?;
+        let source = SourceQuery::current(&session, collection).await?;
+        let mut findings = unfollowed_tables(&session, &source).await?;
+        let has_triggers = Capture::of(collection).gaps(&session).await?.is_some();
+        ensure!(
+            findings.is_empty() || !has_triggers,
+            "{}",
+            findings.join("\n      ")
+        );
+        findings.extend(withheld_columns(&source));
+        findings.extend(included_partitions(&session, &source).await?);
+        Ok(findings)
+    };
+    match checking.await {
+        Ok(findings) if findings.is_empty() => None,
+        Ok(findings) => Some(note(findings.join("\n      "))),
+        Err(error) => Some(Err(error)),
+    }
+}
+
 pub async fn moderation(delivery: &Delivery, collection: &Collection) -> CheckResult {
     let session = delivery.session().await?;
     for name in collection
@@ -118,7 +145,8 @@ pub async fn triggers(delivery: &Delivery, collection: &Collection) -> CheckResu
     };
     ensure!(
         gaps.is_empty(),
-        "writes to {} go unseen; run {install}, after naming any table under a view in base_tables",
+        "writes to {} go unseen; run {install}, after naming any table under a view in base_tables; \
+         under an included view, {{ table = \"NAME\" }} will do for one that a foreign key joins to another",
         gaps.join(", ")
     );
     let session = delivery.session().await?;

@@ -20,6 +20,7 @@ pub async fn live_index(delivery: &Delivery, collection: &Collection) -> CheckRe
     let session = clients.postgres.session().await?;
     let Collection { name, alias, .. } = collection;
     let refresh = format!("run `freshet refresh {name}`");
+    batch_indexer::internal::check_cluster(engine, collection).await?;
     let links = engine
         .links(&[alias.clone(), collection.filtered_alias()])
         .await?;

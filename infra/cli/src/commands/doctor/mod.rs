@@ -162,6 +162,9 @@ async fn check_collection(
     if let Some(checked) = collection::joins(delivery, collection).await {
         findings.add(format!("{name}: joins"), checked);
     }
+    if let Some(checked) = collection::fields(delivery, collection).await {
+        findings.add(format!("{name}: fields"), checked);
+    }
     findings.add(
         format!("{name}: moderation"),
         collection::moderation(delivery, collection).await,

@@ -5,6 +5,7 @@ use cloudflare_purger::Cloudflare;
 use freshet_shared::cache::cmd;
 use freshet_shared::capture;
 use freshet_shared::indices::take_version;
+use freshet_shared::internal::cache::current_facts;
 use freshet_shared::postgres::migrate;
 use freshet_shared::runtime::Delivery;
 use freshet_shared::search::Method;
@@ -91,7 +92,14 @@ pub async fn redis(delivery: &Delivery) -> CheckResult {
         .all::<i64>(&[cmd("UNLINK").arg(&key).clone()])
         .await
         .context("its keys cannot be unlinked")?;
-    ok(format!("{} primaries", nodes.len()))
+    let primaries = nodes.len();
+    if current_facts(&cache).await?.may_evict_sets() {
+        return note(format!(
+            "{primaries} primaries, with an allkeys-* eviction policy; freshet's own responses stay \
+             right, but any that your application caches need a volatile-* policy or noeviction"
+        ));
+    }
+    ok(format!("{primaries} primaries"))
 }
 
 pub async fn terms(delivery: &Delivery) -> CheckResult {

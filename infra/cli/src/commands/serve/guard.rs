@@ -6,7 +6,7 @@
 use std::net::{IpAddr, SocketAddr};
 
 use axum::http::uri::Authority;
-use axum::http::{HeaderMap, Method, StatusCode};
+use axum::http::{HeaderMap, Method, Request, StatusCode, Version};
 use freshet_shared::fingerprint::sha256;
 use freshet_shared::variables::Variables;
 use subtle::ConstantTimeEq;
@@ -18,14 +18,20 @@ const TOKEN_VARIABLE: &str = "FRESHET_ADMIN_TOKEN";
 /// What the paths of the console's data and actions start with.
 pub const CONSOLE_PREFIX: &str = "/_freshet/";
 
-/// A proxy on this machine connects from loopback on behalf of anyone, and adds one of these.
-const PROXY_HEADERS: [&str; 4] = [
+pub const METRICS_PATH: &str = "/metrics";
+
+/// A proxy on this machine connects from loopback on behalf of anyone. Most add one of these.
+const PROXY_HEADERS: [&str; 7] = [
+    "cf-connecting-ip",
     "forwarded",
+    "via",
     "x-forwarded-for",
     "x-forwarded-host",
+    "x-forwarded-proto",
     "x-real-ip",
 ];
 
+#[derive(Clone)]
 pub struct Guard {
     is_on_loopback: bool,
     token: Option<String>,
@@ -36,6 +42,14 @@ impl Guard {
         Self {
             is_on_loopback: address.ip().to_canonical().is_loopback(),
             token: variables.get(TOKEN_VARIABLE).map(String::from),
+        }
+    }
+
+    /// For `--public-listen`, where no request counts as local.
+    pub fn for_the_public(&self) -> Self {
+        Self {
+            is_on_loopback: false,
+            token: self.token.clone(),
         }
     }
 
@@ -53,7 +67,8 @@ impl Guard {
         format!("{TOKEN_VARIABLE} is not set, so {lacking}; set it, and start freshet again")
     }
 
-    pub fn check(&self, method: &Method, path: &str, headers: &HeaderMap) -> Result<(), Reply> {
+    pub fn check<Body>(&self, request: &Request<Body>) -> Result<(), Reply> {
+        let headers = request.headers();
         let host = header(headers, "host").unwrap_or_default();
         if self.is_on_loopback && !names_loopback(host) {
             let detail = format!(
@@ -61,16 +76,20 @@ impl Guard {
             );
             return Err(Reply::refusal(StatusCode::FORBIDDEN, &detail));
         }
-        let changes_something = ![Method::GET, Method::HEAD].contains(method);
+        let changes_something = ![Method::GET, Method::HEAD].contains(request.method());
         if changes_something && is_cross_site(headers, host) {
             return Err(Reply::refusal(
                 StatusCode::FORBIDDEN,
                 "a page of another site may not change anything here",
             ));
         }
-        let is_local =
-            self.is_on_loopback && !PROXY_HEADERS.iter().any(|name| headers.contains_key(*name));
-        if changes_something || (path.starts_with(CONSOLE_PREFIX) && !is_local) {
+        let path = request.uri().path();
+        let is_proxied = is_proxied(request);
+        let is_local = self.is_on_loopback && !is_proxied;
+        let needs_token = changes_something
+            || (path.starts_with(CONSOLE_PREFIX) && !is_local)
+            || (path == METRICS_PATH && is_proxied);
+        if needs_token {
             return self.check_token(headers);
         }
         Ok(())
@@ -95,6 +114,12 @@ impl Guard {
         );
         Err(Reply::refusal(StatusCode::UNAUTHORIZED, &detail))
     }
+}
+
+/// Unless it is told otherwise, nginx adds no header. But it speaks HTTP/1.0, as no browser does.
+fn is_proxied<Body>(request: &Request<Body>) -> bool {
+    let has_header = |name: &&str| request.headers().contains_key(*name);
+    request.version() < Version::HTTP_11 || PROXY_HEADERS.iter().any(has_header)
 }
 
 fn header<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
@@ -139,10 +164,12 @@ mod tests {
         let variables = token.map(|token| (TOKEN_VARIABLE.to_owned(), token.to_owned()));
         let address = "0.0.0.0:7420".parse().unwrap();
         let guard = Guard::new(address, &Variables(variables.into_iter().collect()));
-        let mut headers = HeaderMap::new();
-        headers.insert("host", "search.example".parse().unwrap());
-        headers.insert("authorization", format!("Bearer {bearer}").parse().unwrap());
-        match guard.check(&method, path, &headers) {
+        let request = Request::builder()
+            .method(method)
+            .uri(path)
+            .header("host", "search.example")
+            .header("authorization", format!("Bearer {bearer}"));
+        match guard.check(&request.body(()).unwrap()) {
             Ok(()) => 200,
             Err(refusal) => refusal.status.as_u16(),
         }

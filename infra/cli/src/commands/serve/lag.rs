@@ -8,8 +8,8 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use freshet_shared::internal::store::oldest_changes;
 use freshet_shared::metrics::Event;
-use freshet_shared::store::changes::ChangeQueue;
 
 use crate::app::App;
 
@@ -77,10 +77,9 @@ pub async fn keep_sampling(app: &App, history: &LagHistory) {
 }
 
 async fn sample(app: &App, history: &LagHistory) -> Result<()> {
-    let session = app.delivery().session().await?;
+    let oldest = oldest_changes(&app.delivery().session().await?).await?;
     for name in app.services.settings.collection_names() {
-        let backlog = ChangeQueue::of(name).backlog(&session).await?;
-        history.record(name, backlog.oldest_seconds as f64);
+        history.record(name, oldest.get(name).copied().unwrap_or(0) as f64);
     }
     Ok(())
 }

@@ -9,6 +9,7 @@ use axum::extract::State;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
 use freshet_shared::indices::{Index, IndexState};
+use freshet_shared::internal::store::overdue_invalidations;
 use freshet_shared::ledger::status::Status;
 use freshet_shared::ledger::{self, Run};
 use freshet_shared::message::RunKind;
@@ -28,6 +29,7 @@ use prometheus_client::registry::{Metric, Registry};
 use tokio::time::timeout;
 
 use super::Server;
+use super::problem_counts::ProblemCounts;
 
 /// Well under the ten seconds that Prometheus waits by default.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -50,6 +52,7 @@ pub struct Metrics {
     backlog_age: Gauges,
     refusals: Gauges,
     problems: Gauges,
+    problem_counts: ProblemCounts,
     running: Gauges,
     run_rows: Gauges,
     run_failed: Gauges,
@@ -149,7 +152,7 @@ impl Metrics {
             problems: add(
                 all,
                 "problems",
-                "Failures of the background work that still last",
+                "Problems that `freshet status` would list",
                 Family::default(),
             ),
             running: add(
@@ -176,6 +179,7 @@ impl Metrics {
                 "Invalidations that no cache has taken yet",
                 Gauge::default(),
             ),
+            problem_counts: ProblemCounts::default(),
             registry,
         };
         metrics.start_at_zero(settings);
@@ -250,7 +254,15 @@ impl Metrics {
 
     async fn read_gauges(&self, delivery: &Delivery) -> Result<()> {
         let session = delivery.session().await?;
+        self.problem_counts.update(delivery).await?;
+        let overdue = overdue_invalidations(&session).await?;
         for name in delivery.settings.collection_names() {
+            let problems = problems::list(&session, name).await?.len()
+                + self.problem_counts.of(name).await
+                + usize::from(overdue.contains_key(name));
+            self.problems
+                .get_or_create(&labels([("collection", name)]))
+                .set(problems.try_into()?);
             self.read_collection(&session, name).await?;
             self.read_runs(&session, name).await?;
         }
@@ -265,14 +277,12 @@ impl Metrics {
             Some(live) => refusals::count(session, live.id).await?,
             None => 0,
         };
-        let problems = problems::list(session, name).await?.len().try_into()?;
         let collection = labels([("collection", name)]);
         self.backlog.get_or_create(&collection).set(backlog.changes);
         self.backlog_age
             .get_or_create(&collection)
             .set(backlog.oldest_seconds);
         self.refusals.get_or_create(&collection).set(refused);
-        self.problems.get_or_create(&collection).set(problems);
         Ok(())
     }
 

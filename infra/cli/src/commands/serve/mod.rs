@@ -13,22 +13,26 @@ mod health;
 mod lag;
 mod listener;
 mod metrics;
+mod problem_counts;
 mod reply;
 mod routes;
 mod schedules;
 mod unattended;
+mod unsent;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use freshet_shared::postgres::migrate;
+use freshet_shared::internal::postgres::check_servable;
 use freshet_shared::runtime::{Access, Delivery};
 use freshet_shared::store::outbox::Reclaim;
+use futures::future::join_all;
+use search_api::internal::forget_expired_responses;
 use serde_json::json;
 use tokio::sync::{Semaphore, watch};
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use self::cached::Cached;
 use self::guard::Guard;
@@ -36,8 +40,10 @@ use self::lag::LagHistory;
 pub use self::listener::reserve;
 use self::metrics::Metrics;
 use self::reply::Reply;
+use self::unsent::UnsentAnswers;
 use super::sync::follow_until_settings_change;
 use crate::app::{App, Mode};
+use crate::arguments::Serve;
 use crate::signals::StopSignals;
 
 /// As long as the deployed search-api has.
@@ -51,6 +57,8 @@ const POSTGRES_REQUESTS_AT_ONCE: usize = 4;
 /// How long messages in hand get to finish after a signal. The rest is in the ledger or the outbox.
 const TIME_TO_FINISH: Duration = Duration::from_secs(3);
 
+const EXPIRY_INTERVAL: Duration = Duration::from_secs(1);
+
 /// What the handlers share.
 struct Server {
     app: App,
@@ -58,6 +66,7 @@ struct Server {
     metrics: Arc<Metrics>,
     lag: Arc<LagHistory>,
     searches: Semaphore,
+    unsent: UnsentAnswers,
     postgres_requests: Semaphore,
     health: Cached<Reply>,
     gauges: Cached<()>,
@@ -75,6 +84,7 @@ impl Server {
             metrics: metrics.clone(),
             lag: lag.clone(),
             searches: Semaphore::new(SEARCHES_AT_ONCE),
+            unsent: UnsentAnswers::default(),
             postgres_requests: Semaphore::new(POSTGRES_REQUESTS_AT_ONCE),
             health: Cached::default(),
             gauges: Cached::default(),
@@ -95,36 +105,38 @@ impl Server {
 }
 
 /// Returns on SIGTERM or SIGINT, once the requests in hand have their answers.
-pub async fn serve(app: &App, listen: SocketAddr) -> Result<()> {
+pub async fn serve(app: &App, options: &Serve) -> Result<()> {
     let Mode::Embedded(channels) = &app.mode else {
         bail!("only an embedded command serves");
     };
     app.services.engine()?;
     let mut signals = StopSignals::catch()?;
     let preparing = async {
-        migrate::check(&app.services.session().await?).await?;
+        check_servable(&app.services.session().await?).await?;
         channels.reclaim(Reclaim::All).await
     };
     tokio::select! {
         prepared = preparing => prepared?,
         () = signals.received() => return Ok(()),
     };
-    let socket = listener::open(listen)?;
-    let address = socket.local_addr()?;
+    let sockets = listener::open(options)?;
+    let address = sockets.main.local_addr()?;
+    let public_address = sockets.public.as_ref().map(|socket| socket.local_addr());
     let server = Server::new(app, address);
 
     let (stop, stopped) = watch::channel(());
-    let answering = tokio::spawn(listener::answer(
-        socket,
-        routes::all(server.clone()),
-        stopped,
-    ));
-    print_address(&server, address)?;
+    let answer = |socket, routes| tokio::spawn(listener::answer(socket, routes, stopped.clone()));
+    let mut answering = vec![answer(sockets.main, routes::all(server.clone()))];
+    if let Some(socket) = sockets.public {
+        answering.push(answer(socket, routes::public(server.clone())));
+    }
+    print_addresses(&server, address, public_address.transpose()?)?;
     let endless = async {
         futures::join!(
             schedules::keep_to_them(app),
             unattended::keep_resuming(app, channels),
             lag::keep_sampling(app, &server.lag),
+            keep_forgetting_expired_responses(app),
         )
     };
     let outcome = tokio::select! {
@@ -134,14 +146,30 @@ pub async fn serve(app: &App, listen: SocketAddr) -> Result<()> {
     };
 
     drop(stop);
-    answering.await?;
+    for ended in join_all(answering).await {
+        ended?;
+    }
     let _ = timeout(TIME_TO_FINISH, channels.until_idle()).await;
     // After a signal that came meanwhile, there is no need to start again.
     let was_stopped = timeout(Duration::ZERO, signals.received()).await.is_ok();
     if was_stopped { Ok(()) } else { outcome }
 }
 
-fn print_address(server: &Server, mut address: SocketAddr) -> Result<()> {
+async fn keep_forgetting_expired_responses(app: &App) {
+    loop {
+        if let Err(error) = forget_expired_responses(&app.services).await {
+            // The searches report an outage.
+            tracing::debug!("expired responses stay in their sets for now: {error:#}");
+        }
+        sleep(EXPIRY_INTERVAL).await;
+    }
+}
+
+fn print_addresses(
+    server: &Server,
+    mut address: SocketAddr,
+    public: Option<SocketAddr>,
+) -> Result<()> {
     if !server.guard.has_token() {
         eprintln!("{}", server.guard.without_a_token());
     }
@@ -150,8 +178,11 @@ fn print_address(server: &Server, mut address: SocketAddr) -> Result<()> {
         address.set_ip([127, 0, 0, 1].into());
     }
     let url = format!("http://{address}/");
-    server
-        .app
-        .output
-        .result(json!({"url": url}), format!("the console is at {url}"))
+    let mut for_programs = json!({"url": url});
+    if let Some(public) = public {
+        eprintln!("searches alone are also served on {public}");
+        for_programs["public_url"] = format!("http://{public}/").into();
+    }
+    let for_people = format!("the console is at {url}");
+    server.app.output.result(for_programs, for_people)
 }

@@ -14,7 +14,7 @@ use axum::routing::{get, post};
 use search_api::{CacheStatus, routes};
 use tokio::time::timeout;
 
-use super::guard::CONSOLE_PREFIX;
+use super::guard::{CONSOLE_PREFIX, Guard, METRICS_PATH};
 use super::reply::Reply;
 use super::{REQUEST_TIME, Server, actions, assets, console, health, metrics};
 
@@ -35,7 +35,7 @@ pub fn all(server: Arc<Server>) -> Router {
     let in_console = |path: &str| format!("{CONSOLE_PREFIX}{path}");
     assets::routes()
         .route("/healthz", get(health::answer))
-        .route("/metrics", get(metrics::answer))
+        .route(METRICS_PATH, get(metrics::answer))
         .route(&in_console("overview"), get(console::overview))
         .route(&in_console("doctor"), get(console::doctor))
         .route(&in_console("collections"), get(console::names))
@@ -49,15 +49,23 @@ pub fn all(server: Arc<Server>) -> Router {
             post(actions::answer),
         )
         .fallback(search_api)
-        .layer(middleware::from_fn_with_state(server.clone(), admit))
+        .layer(middleware::from_fn_with_state(server.guard.clone(), admit))
         .with_state(server)
 }
 
-async fn admit(State(server): State<Arc<Server>>, request: Request, next: Next) -> Response {
+/// Those of `--public-listen`.
+pub fn public(server: Arc<Server>) -> Router {
+    let guard = server.guard.for_the_public();
+    Router::new()
+        .route("/healthz", get(health::answer))
+        .fallback(search_api)
+        .layer(middleware::from_fn_with_state(guard, admit))
+        .with_state(server)
+}
+
+async fn admit(State(guard): State<Guard>, request: Request, next: Next) -> Response {
     let answering = async {
-        server
-            .guard
-            .check(request.method(), request.uri().path(), request.headers())?;
+        guard.check(&request)?;
         let request = with_whole_body(request).await?;
         let response = timeout(REQUEST_TIME, next.run(request)).await;
         response.map_err(|_| {
@@ -133,16 +141,33 @@ async fn search_api(
         CacheStatus::Miss => "miss",
         CacheStatus::Bypass => "bypass",
     };
+    let mut response = within_memory_limit(&server, answer);
+    response
+        .headers_mut()
+        .insert("x-cache", HeaderValue::from_static(cache));
     if let Some(collection) =
         routes::collection_at(&delivery.settings, uri.path()).filter(|_| only_reads)
     {
+        let status = response.status().as_u16();
         server
             .metrics
-            .count_search(&collection.name, answer.status, cache, began.elapsed());
+            .count_search(&collection.name, status, cache, began.elapsed());
     }
-    let may_be_kept = answer.may_be_kept_by_cdn;
-    let mut response = ([("x-cache", cache)], Reply::from(answer)).into_response();
-    if may_be_kept {
+    response
+}
+
+fn within_memory_limit(server: &Server, answer: routes::Response) -> Response {
+    if answer.status != StatusCode::OK {
+        return Reply::from(answer).into_response();
+    }
+    let json = serde_json::to_vec(&answer.body).unwrap_or_default();
+    let Some(body) = server.unsent.admit(json) else {
+        let detail = "too many large answers are on their way; try again, or lower page_size";
+        let refusal = Reply::refusal(StatusCode::SERVICE_UNAVAILABLE, detail);
+        return ([(header::RETRY_AFTER, "1")], refusal).into_response();
+    };
+    let mut response = ([(header::CONTENT_TYPE, "application/json")], body).into_response();
+    if answer.may_be_kept_by_cdn {
         response.extensions_mut().insert(MayBeKeptByCdn);
     }
     response

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use chrono::{DateTime, Utc};
-use freshet_shared::indices::{Index, IndexState};
+use freshet_shared::internal::SCHEDULED_PREFIX;
 use freshet_shared::ledger::{RequestOutcome, RunRequest};
 use freshet_shared::message::{
     Message, PopularityOptions, Queue, RefreshOptions, ReprocessOptions, RunKind, VerifyOptions,
@@ -143,7 +143,7 @@ impl Work<'_> {
     async fn start(self, app: &App, due: DateTime<Utc>) -> Result<()> {
         match self {
             Self::Run { collection, kind } => {
-                let name = format!("scheduled for {}", due.to_rfc3339());
+                let name = format!("{SCHEDULED_PREFIX}for {}", due.to_rfc3339());
                 start_run(
                     app,
                     RunRequest {
@@ -169,33 +169,10 @@ impl Work<'_> {
     }
 }
 
-/// Nobody asked for a scheduled refresh, so it does not make a choice that is the operator's.
-async fn reason_to_leave_the_alias(app: &App, collection: &str) -> Result<Option<String>> {
-    for index in Index::targets(&app.delivery().session().await?, collection).await? {
-        let name = &index.name;
-        if index.state == IndexState::Held {
-            return Ok(Some(format!(
-                "{name} waits for `freshet promote {collection}`"
-            )));
-        }
-        if index.state == IndexState::Live && index.foreign_aliases.is_some() {
-            return Ok(Some(format!("freshet did not make the live index, {name}")));
-        }
-    }
-    Ok(None)
-}
-
 /// A refusal is an answer too: it is logged, sent as a notice, and not tried again.
 async fn start_run(app: &App, request: RunRequest<'_>) -> Result<()> {
     match request.kind {
         RunKind::Refresh => {
-            if let Some(cause) = reason_to_leave_the_alias(app, request.collection).await? {
-                tracing::warn!(
-                    "the scheduled refresh of {} is left out, since {cause}",
-                    request.collection
-                );
-                return Ok(());
-            }
             follow::send_request(app, request, RefreshOptions::default(), Message::Refresh).await?
         }
         RunKind::Verify => {

@@ -10,17 +10,21 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use batch_indexer::schema_changes::Following;
 use batch_indexer::{changes, health};
+use freshet_shared::internal::postgres::close_idle_connections;
+use freshet_shared::internal::store::pending_work;
 use freshet_shared::ledger;
 use freshet_shared::message::Urgency;
 use freshet_shared::settings::Collection;
 use freshet_shared::source::catalog_version;
-use freshet_shared::store::changes::{Waiting, waiting_drains};
+use freshet_shared::store::changes::Waiting;
 use freshet_shared::store::outbox::Reclaim;
 use futures::future::join_all;
+use search_api::internal::bypass_cache_of;
 use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
 
 use super::BOTH_URGENCIES;
+use super::turns::Turns;
 use crate::app::App;
 use crate::embedded::Channels;
 use crate::signals::StopSignals;
@@ -38,6 +42,11 @@ const BUSY_HEALTH_INTERVAL: Duration = Duration::from_secs(5);
 const IDLE_HEALTH_INTERVAL: Duration = Duration::from_secs(120);
 /// A problem that lasts is logged again after this long.
 const REMINDER_INTERVAL: Duration = Duration::from_secs(300);
+
+/// Of each urgency. Each takes a few connections.
+const DRAINS_AT_ONCE: usize = 4;
+/// A connection that a busy moment needed is closed once it has been unused for this long.
+const IDLE_CONNECTION_TIME: Duration = Duration::from_secs(5);
 
 /// Ends the command, which `main` then starts again.
 #[derive(Debug)]
@@ -92,13 +101,16 @@ pub async fn follow_until_settings_change(
 ) -> Result<SettingsChanged> {
     let version = watch::Sender::new(catalog_version(&app.services.session().await?).await?);
     let collections = app.services.settings.collections.values();
-    let health_checks =
-        collections.map(|collection| keep_healthy(app, collection, version.subscribe()));
+    let turns = Turns::at_once(1);
+    let health_checks = collections.zip(1..).map(|(collection, position)| {
+        keep_healthy(app, collection, position, &turns, version.subscribe())
+    });
     let endless = async {
         futures::join!(
             keep_draining(app),
             join_all(health_checks),
-            keep_reclaiming(channels)
+            keep_reclaiming(channels),
+            keep_closing_idle_connections(app),
         );
     };
     tokio::select! {
@@ -112,18 +124,24 @@ struct DrainLoop<'a> {
     collection: &'a Collection,
     urgency: Urgency,
     wake: Notify,
+    turns: &'a Turns,
 }
 
 /// One query polls for all drains. Each runs in a loop of its own, so that one which is stuck holds
 /// up no other.
 async fn keep_draining(app: &App) {
+    // Apart, so that moderation never waits behind edits.
+    let turns = BOTH_URGENCIES.map(|_| Turns::at_once(DRAINS_AT_ONCE));
     let mut drains = Vec::new();
     for collection in app.services.settings.collections.values() {
-        drains.extend(BOTH_URGENCIES.map(|urgency| DrainLoop {
-            collection,
-            urgency,
-            wake: Notify::new(),
-        }));
+        for (urgency, turns) in BOTH_URGENCIES.into_iter().zip(&turns) {
+            drains.push(DrainLoop {
+                collection,
+                urgency,
+                wake: Notify::new(),
+                turns,
+            });
+        }
     }
     let polling = async {
         loop {
@@ -139,9 +157,10 @@ impl DrainLoop<'_> {
     async fn run(&self, app: &App) {
         loop {
             self.wake.notified().await;
-            if let Err(error) =
+            let draining = async {
                 changes::drain_collection(&app.delivery(), self.collection, self.urgency).await
-            {
+            };
+            if let Err(error) = self.turns.take(draining).await {
                 pause_after(&error).await;
             }
         }
@@ -157,9 +176,10 @@ async fn poll_until_failure(app: &App, drains: &[DrainLoop<'_>]) -> Result<()> {
     let names = app.services.settings.collection_names();
     let session = app.services.session().await?;
     loop {
-        let waiting = waiting_drains(&session, &names).await?;
+        let pending = pending_work(&session, &names).await?;
+        bypass_cache_of(&app.services, pending.with_overdue_invalidations)?;
         for drain in drains {
-            if waiting.iter().any(|each| drain.takes(each)) {
+            if pending.drains.iter().any(|each| drain.takes(each)) {
                 drain.wake.notify_one();
             }
         }
@@ -215,15 +235,35 @@ async fn keep_reclaiming(channels: &Channels) {
     }
 }
 
-async fn keep_healthy(app: &App, collection: &Collection, mut version: watch::Receiver<String>) {
+async fn keep_closing_idle_connections(app: &App) {
+    loop {
+        sleep(LOOK_INTERVAL).await;
+        if let Ok(database) = app.services.database() {
+            close_idle_connections(&database, IDLE_CONNECTION_TIME);
+        }
+    }
+}
+
+/// `position` counts the collections from 1. It spreads their idle checks over the time.
+async fn keep_healthy(
+    app: &App,
+    collection: &Collection,
+    position: u32,
+    turns: &Turns,
+    mut version: watch::Receiver<String>,
+) {
     let collections = u32::try_from(app.services.settings.collections.len()).unwrap_or(u32::MAX);
+    let mut idle_intervals = position;
     let mut log = ProblemLog::default();
     loop {
-        version.mark_unchanged();
-        let pause = match take_a_round(app, collection).await {
+        let round = async {
+            version.mark_unchanged();
+            take_a_round(app, collection).await
+        };
+        let pause = match turns.take(round).await {
             Ok(Following::Nothing) => {
                 log = ProblemLog::default();
-                IDLE_HEALTH_INTERVAL * collections
+                IDLE_HEALTH_INTERVAL * idle_intervals
             }
             Ok(_) => BUSY_HEALTH_INTERVAL,
             Err(error) => {
@@ -232,7 +272,12 @@ async fn keep_healthy(app: &App, collection: &Collection, mut version: watch::Re
             }
         };
         // Whichever comes first begins the next round.
-        let _ = timeout(pause, version.changed()).await;
+        let has_waited_whole_pause = timeout(pause, version.changed()).await.is_err();
+        idle_intervals = if has_waited_whole_pause {
+            collections
+        } else {
+            position
+        };
     }
 }
 

@@ -3,6 +3,7 @@
 
 mod following;
 mod runs;
+mod turns;
 
 use std::time::Duration;
 
