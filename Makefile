@@ -24,25 +24,29 @@ demo-stack: build sam-build ## Tell it again on template.yaml, deployed to a loc
 
 test: ## Run the unit, property and end-to-end tests
 	@infra/local/services install time
-	@variables=$$(infra/local/services up postgres pgbouncer redis redis-cluster elasticsearch alembic chromium); eval "$$variables"; \
+	@variables=$$(infra/local/services up postgres pgbouncer redis redis-cluster elasticsearch alembic chromium nginx); eval "$$variables"; \
 	cargo test --workspace --lib --bin freshet --test e2e -- --skip deployed:: --skip chaos:: --skip openverse_rows:: --skip upgrade:: \
-		--skip sam_local:: --skip ::chinook:: --skip ::extensions:: --skip ::replication::; \
-	FRESHET_TEST_ENGINE=elasticsearch cargo test --workspace --test e2e -- refresh:: changes:: verify:: $(ON_EACH_ENGINE) \
-		--skip ::extensions::
+		--skip sam_local:: --skip ::chinook:: --skip ::extensions:: --skip ::replication:: --skip ::across_versions::; \
+	FRESHET_TEST_ENGINE=elasticsearch cargo test --workspace --test e2e -- $(ON_EACH_ENGINE) --skip ::extensions::
 
-test-newest: ## Run the tests that depend on a server's version or extensions, on Postgres 18 and OpenSearch 3
-	@variables=$$(infra/local/services up postgres-newest opensearch-newest); eval "$$variables"; \
+test-newest: ## Run the tests that depend on a server's version or extensions, on Postgres 18, OpenSearch 3 and Elasticsearch 9
+	@variables=$$(infra/local/services up postgres-newest opensearch-newest elasticsearch-newest); eval "$$variables"; \
+	DATABASE_URL=$$FRESHET_TEST_NEWEST_DATABASE_URL FRESHET_TEST_ELASTICSEARCH_URL=$$FRESHET_TEST_NEWEST_ELASTICSEARCH_URL \
+	FRESHET_TEST_ENGINE=elasticsearch cargo test --workspace --test e2e -- refresh:: changes:: verify:: any_value:: --skip points_and_shapes; \
 	DATABASE_URL=$$FRESHET_TEST_NEWEST_DATABASE_URL ELASTICSEARCH_URL=$$FRESHET_TEST_NEWEST_ENGINE_URL \
 	FRESHET_TEST_POSTGRES_PROGRAMS=$$FRESHET_TEST_NEWEST_POSTGRES_PROGRAMS cargo test --workspace --test e2e -- \
 		any_key::a_key any_table:: related::random changes:: formats:: popularity:: refresh:: reprocess:: search:: stored_hashes:: verify:: \
 		migrations::columns:: migrations::relations::partitions migrations::replication:: migrations::triggers:: \
+		::across_versions:: migrations::partitions:: pgsync::old_spellings \
 		$(ON_EACH_ENGINE) safety::decisions:: safety::ownership:: safety::triggers:: safety::waiting::
 
-test-upgrade: ## Open what the last release stored, and compile its source against today's crates
+test-upgrade: ## Open what each release stored, and compile its source against today's crates
 	@variables=$$(infra/local/services up); eval "$$variables"; \
-	released=$$(infra/local/released debug); \
-	FRESHET_TEST_RELEASED_COMMAND=$$released cargo test --workspace --test e2e -- upgrade::
-	@infra/local/released compile
+	for commit in $$(infra/local/released list); do \
+		released=$$(infra/local/released debug "$$commit"); export "FRESHET_TEST_COMMAND_$$commit=$$released"; \
+	done; \
+	cargo test --workspace --test e2e -- upgrade::
+	@for commit in $$(infra/local/released list); do infra/local/released compile "$$commit"; done
 
 test-stack: lambdas ## Test the functions deployed to a local emulator
 	@variables=$$(infra/local/services up ministack sam); eval "$$variables"; \

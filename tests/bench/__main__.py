@@ -5,6 +5,7 @@ from functools import cache
 
 import backlog
 import chart
+import crowds
 import follower
 import growth
 import ledger
@@ -28,7 +29,7 @@ from watch import stolen_time
 
 ON_THE_DATABASE = ["popularity", "triggers"]
 ON_THE_INDEX = ["refresh", "upkeep", "moderation", "searches", "serve", "follower"]
-USUAL = ["startup", "single-rows", *ON_THE_DATABASE, "matcher", *ON_THE_INDEX]
+USUAL = ["startup", "single-rows", "crowds", *ON_THE_DATABASE, "matcher", *ON_THE_INDEX]
 SCALE = ["ledger", "backlog", "growth"]
 APART = ["stack", "released", "related", "fan-out"]
 GROUPS = {"usual": USUAL, "scale": SCALE}
@@ -39,6 +40,8 @@ def measure_usual(rig: Rig, figures: Figures, parts: set[str], rows: int, runs: 
         startup.measure(figures, runs)
     if "single-rows" in parts:
         single_rows.measure(rig, figures, runs, rows)
+    if "crowds" in parts:
+        crowds.measure(rig, figures)
     figures.add("`freshet sample`, seconds", rig.fill(rows).seconds)
     upkeep.plant_rare_term(rig, rows)
     if "popularity" in parts:

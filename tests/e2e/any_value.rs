@@ -117,7 +117,11 @@ mod extensions {
         site.ok("triggers install c").await;
         let counts = site.counts("refresh c").await;
         assert_eq!([&counts["values_left_out"], &counts["documents"]], [1, 4]);
-        let nearest = json!({"knn": {"embedding": {"vector": [0.1, 0.9, 0.2], "k": 1}}});
+        let nearest = if crate::support::site::is_on_elasticsearch() {
+            json!({"knn": {"field": "embedding", "query_vector": [0.1, 0.9, 0.2], "k": 1}})
+        } else {
+            json!({"knn": {"embedding": {"vector": [0.1, 0.9, 0.2], "k": 1}}})
+        };
         assert_eq!(matching(&site, nearest).await, ["2"]);
         site.sql("UPDATE t SET loose = '[1e-5,2]' WHERE id = 1")
             .await;

@@ -1,5 +1,6 @@
+use crate::support::kettles::kettles;
 use crate::support::site::{certificate, with_option};
-use crate::support::{Broker, Proxy, Site, variable};
+use crate::support::{Broker, NOWHERE, Proxy, Site, variable};
 
 /// On the servers that `make test` starts, whatever others the environment names.
 async fn on_local_postgres() -> Site {
@@ -172,4 +173,104 @@ async fn a_connection_that_died_while_idle_is_replaced() {
     let first = client().await;
     site.redis(&format!("CLIENT KILL ID {first}")).await;
     assert_ne!(client().await, first);
+}
+
+#[tokio::test]
+async fn each_frameworks_url_connects_and_none_weakens_tls_unasked() {
+    let mut site = on_local_postgres().await;
+    let port = variable("FRESHET_TEST_POSTGRES_PORT");
+    let place = format!("127.0.0.1:{port}/{}", site.name);
+    site.sql(
+        r#"CREATE SCHEMA "Shop"; CREATE TABLE "Shop".t (id int PRIMARY KEY, name text);
+           CREATE TABLE t (LIKE "Shop".t INCLUDING ALL);
+           INSERT INTO "Shop".t VALUES (1, 'in the shop'); INSERT INTO t VALUES (1, 'in public')"#,
+    )
+    .await;
+    site.configure("collections.c.table = 't'");
+    site.ok("migrate").await;
+    for (url, status, expected) in [
+        ("postgresql://postgres@PLACE?schema=public", 0, "in public"),
+        ("postgresql://postgres@PLACE?schema=Shop", 0, "in the shop"),
+        (
+            "postgresql://postgres@PLACE?pgbouncer=true&connection_limit=1",
+            0,
+            "in public",
+        ),
+        (
+            "postgres://postgres@PLACE?pool=5&timeout=5000&encoding=unicode",
+            0,
+            "in public",
+        ),
+        ("postgis://postgres@PLACE", 0, "in public"),
+        ("postgresql+psycopg://postgres@PLACE", 0, "in public"),
+        (
+            "jdbc:postgresql://PLACE?user=postgres&currentSchema=%22Shop%22",
+            0,
+            "in the shop",
+        ),
+        (
+            "postgres://postgres@PLACE?sslmode=no-verify",
+            0,
+            "in public",
+        ),
+        (
+            "postgres://postgres@PLACE?gssencmode=disable&client_encoding=utf8",
+            0,
+            "in public",
+        ),
+        ("\"postgres://postgres@PLACE\"", 0, "in public"),
+        ("'postgres://postgres@PLACE'", 0, "in public"),
+        ("postgres://postgres@PLACE?sslmod=require", 2, "sslmod"),
+        (
+            "jdbc:postgresql://PLACE?user=postgres&ssl=true",
+            1,
+            "UnknownIssuer",
+        ),
+        (
+            "postgres://postgres@PLACE?gssencmode=require",
+            2,
+            "Kerberos",
+        ),
+    ] {
+        site.set("DATABASE_URL", &url.replace("PLACE", &place));
+        let outcome = site.run("preview c", b"").await;
+        let printed = outcome.stdout + &outcome.stderr;
+        assert!(
+            outcome.status == status && printed.contains(expected),
+            "{url}: {printed}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn an_engines_url_needs_a_scheme_and_a_dead_node_of_a_list_is_passed_over() {
+    let mut site = kettles().await;
+    let requests = site.count("freshet.requests").await;
+    let url = site.set("ELASTICSEARCH_URL", "localhost:9200");
+    for command in ["refresh c", "reprocess c", "verify c", "sync"] {
+        site.fails(command, 2, "put http:// or https://").await;
+    }
+    assert_eq!(site.count("freshet.requests").await, requests);
+
+    site.set("ELASTICSEARCH_URL", &format!("http://{NOWHERE},{url}"));
+    site.ok("refresh c").await;
+    assert_eq!(site.json("search c kettle").await["result_count"], 200);
+}
+
+#[tokio::test]
+async fn an_http_proxy_that_never_connects_is_given_up_on_as_a_host_is() {
+    let mut site = Site::empty().await;
+    site.configure("collections.image = {}");
+    // It takes connections into its backlog, and answers no CONNECT.
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    site.set(
+        "HTTPS_PROXY",
+        &format!("http://{}", silent.local_addr().unwrap()),
+    );
+    site.set("ELASTICSEARCH_URL", &format!("https://{NOWHERE}"));
+    let finding = finding(&site, "search engine").await;
+    assert!(
+        finding.contains("Connect") && finding.contains("timed out"),
+        "{finding}"
+    );
 }

@@ -58,8 +58,11 @@ async fn a_run_of_a_later_releases_kind_is_passed_over() {
 async fn a_stored_ledger_migrates_and_its_runs_resume() {
     let site = Site::with_works(40, "").await;
     // Back to the schema of the first release.
-    site.sql("DROP FUNCTION freshet.count_ranges, freshet.add_progress CASCADE")
-        .await;
+    site.sql(
+        "DROP FUNCTION freshet.count_ranges, freshet.add_progress, freshet.make_way_for_id,
+             freshet.skip_if_subscribed CASCADE",
+    )
+    .await;
     site.sql("DROP TABLE freshet.progress; DROP INDEX freshet.ranges_failed")
         .await;
     site.sql(
@@ -88,7 +91,7 @@ async fn a_stored_ledger_migrates_and_its_runs_resume() {
     let before = site.progress().await;
     assert!(before.contains(&[3, 2, 1, 9]), "{before:?}");
     site.fails("doctor", 1, "freshet migrate").await;
-    assert_eq!(site.json("migrate").await["applied"], 7);
+    assert_eq!(site.json("migrate").await["applied"], 8);
     assert_eq!(site.progress().await, before);
     assert!(
         site.ok("status")

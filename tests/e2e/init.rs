@@ -134,3 +134,38 @@ mod chinook {
         site.ok("verify track").await;
     }
 }
+
+#[tokio::test]
+async fn a_settings_file_is_written_back_as_it_was_saved() {
+    let site = Site::empty().await;
+    site.sql("CREATE TABLE t (id int PRIMARY KEY, name text)")
+        .await;
+    let path = site.folder.path().join("freshet.toml");
+    let encodings: [fn(&str) -> Vec<u8>; 3] = [
+        |text| text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        |text| text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        |text| text.into(),
+    ];
+    for encode in encodings {
+        let before = encode("\u{feff}# Größe\r\nworkers = 3\r\n");
+        std::fs::write(&path, &before).unwrap();
+        site.ok("init --table t").await;
+        let after = std::fs::read(&path).unwrap();
+        let added = encode("\r\n[collections.t]\r\n");
+        assert!(after.starts_with(&[before, added].concat()));
+    }
+}
+
+#[tokio::test]
+async fn a_table_name_that_cannot_be_one_names_its_setting() {
+    let site = Site::empty().await;
+    for (keys, setting) in [
+        ("table = 'book.'", "table"),
+        ("table = 't', mature_table = 'a..b'", "mature_table"),
+        ("table = 't', include.x.table = '\"open'", "include.x"),
+    ] {
+        site.configure(&format!("collections.c = {{ {keys} }}"));
+        let printed = site.fails("migrate", 2, "no table's name").await;
+        assert!(printed.contains(setting), "{printed}");
+    }
+}

@@ -8,13 +8,14 @@ use regex::Regex;
 use crate::support::{files_under, in_checkout};
 
 /// The layers of `shared`. A module imports only from its own layer and those before it.
-const LAYERS: [&str; 5] = [
+const LAYERS: [&str; 6] = [
     "counts deadline document fault fingerprint key message postgres_text refusal settings source_state terms \
      variables waiting",
     "alias_link aws cache http metrics postgres search tls transport",
     "capture source store",
     "runtime",
     "indices lambda ledger",
+    "internal",
 ];
 
 /// The product's code by path, without its comments, unit tests and `compat` modules.

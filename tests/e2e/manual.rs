@@ -22,7 +22,7 @@ fn help(command: &[String]) -> String {
     String::from_utf8(output.stdout).unwrap()
 }
 
-fn subcommands(help: &str) -> Vec<String> {
+pub fn subcommands(help: &str) -> Vec<String> {
     let Some((_, listed)) = help.split_once("\nCommands:\n") else {
         return Vec::new();
     };

@@ -177,3 +177,90 @@ async fn the_guide_takes_a_real_index_over_and_back_with_no_search_failing() {
     pgsync_writes("From PGSync again").await;
     assert_eq!(searched().await, "From PGSync again");
 }
+
+async fn site_with_schema(tables: &str, mut entry: Value) -> Site {
+    let site = Site::empty().await;
+    site.sql(tables).await;
+    entry["database"] = site.name.clone().into();
+    entry["index"] = "items".into();
+    site.write("schema.json", &json!([entry]).to_string());
+    site
+}
+
+#[tokio::test]
+async fn old_spellings_are_translated_and_a_password_is_not_searched() {
+    let tables = "
+        CREATE TABLE item (id int PRIMARY KEY, name text, password text);
+        CREATE TABLE owner (id int PRIMARY KEY REFERENCES item, api_key text);
+        INSERT INTO item VALUES (1, 'kettle', 'sesame'); INSERT INTO owner VALUES (1, 'sesame')";
+    let entry = json!({
+        "setting": {"analysis": {
+            "filter": {"grams": {"type": "nGram", "min_gram": 3, "max_gram": 10}},
+            "analyzer": {"parts": {"tokenizer": "standard", "filter": ["standard", "lowercase", "grams"]}},
+        }},
+        "nodes": {
+            "table": "item",
+            "columns": ["name", "password"],
+            "transform": {"mapping": {"name": {"type": "text", "analyzer": "parts"}}},
+            "children": [child("owner", "object", "one_to_one", json!({}))],
+        },
+    });
+    let site = site_with_schema(tables, entry).await;
+    let warnings = site.json("init --from-pgsync schema.json").await["warnings"].to_string();
+    assert!(
+        warnings.contains("password") && warnings.contains("api_key"),
+        "{warnings}"
+    );
+    for command in ["migrate", "refresh items"] {
+        site.ok(command).await;
+    }
+    for (word, count) in [("ttl", 1), ("sesame", 0)] {
+        assert_eq!(
+            site.json(&format!("search items {word}")).await["result_count"],
+            count
+        );
+    }
+    assert_eq!(
+        site.documents("items").await["1"]["owner"],
+        json!({"id": 1})
+    );
+}
+
+#[tokio::test]
+async fn every_join_that_cannot_be_found_is_reported_at_once() {
+    let names = ["first", "second", "third"];
+    let tables = ["item", "first", "second", "third"]
+        .map(|name| format!("CREATE TABLE {name} (id int PRIMARY KEY);"));
+    let children = names.map(|name| child(name, "object", "one_to_many", json!({})));
+    let entry = json!({"nodes": {"table": "item", "children": children}});
+    let site = site_with_schema(&tables.concat(), entry).await;
+    let printed = site
+        .fails("init --from-pgsync schema.json", 1, "foreign key")
+        .await;
+    for name in names {
+        assert!(printed.contains(&format!("include.{name}")), "{printed}");
+    }
+}
+
+#[tokio::test]
+async fn the_guides_steps_work_on_a_materialized_view() {
+    let tables = "
+        CREATE TABLE item (id int PRIMARY KEY, name text); INSERT INTO item VALUES (1, 'kettle');
+        CREATE MATERIALIZED VIEW shown AS TABLE item; CREATE UNIQUE INDEX ON shown (id)";
+    let nodes = json!({"table": "shown", "primary_key": ["id"], "base_tables": ["item"]});
+    let site = site_with_schema(tables, json!({"nodes": nodes})).await;
+    for command in [
+        "init --from-pgsync schema.json",
+        "migrate",
+        "triggers install items",
+        "refresh items --hold",
+        "promote items",
+    ] {
+        site.ok(command).await;
+    }
+    site.sql("UPDATE item SET name = 'pot'; REFRESH MATERIALIZED VIEW shown")
+        .await;
+    site.ok("sync").await;
+    assert_eq!(site.documents("items").await["1"]["name"], "pot");
+    site.ok("doctor").await;
+}

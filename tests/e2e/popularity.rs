@@ -358,3 +358,19 @@ async fn workers_that_are_short_of_time_hand_on_what_they_have_not_written() {
         assert_eq!(site.count(WRONG).await, 0);
     }
 }
+
+#[tokio::test]
+async fn a_metric_that_is_no_number_is_refused_before_the_run() {
+    let site = Site::empty().await;
+    site.sql("CREATE TABLE t (id int PRIMARY KEY, seen timestamptz, liked bool, days date[])")
+        .await;
+    site.ok("migrate").await;
+    for metric in ["seen", "liked", "days"] {
+        site.configure(&format!(
+            "collections.c = {{ table = 't', popularity.metrics.all.metric = '{metric}' }}"
+        ));
+        site.fails("popularity c --setup", 2, "a metric is a number")
+            .await;
+    }
+    assert_eq!(site.count("freshet.runs").await, 0);
+}

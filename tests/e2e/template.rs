@@ -2,13 +2,15 @@
 //! exactly those.
 
 use std::collections::BTreeSet;
+use std::sync::{Arc, Mutex};
 
 use freshet_shared::message::{Envelope, Queue};
 use freshet_shared::settings::Settings;
+use search_api::routes::{Request, respond};
+use serde_json::json;
 use yaml_rust2::{Yaml, YamlLoader};
 
-use crate::support::consumer_of;
-use crate::support::in_checkout;
+use crate::support::{Broker, Proxy, Site, consumer_of, in_checkout};
 
 /// The reader drops tags, so `!GetAtt A.Arn` is the text `A.Arn` and `!If` is a list.
 fn resources() -> Yaml {
@@ -200,4 +202,83 @@ fn each_role_allows_what_its_function_declares_and_no_more() {
         allowed.retain(|grant| !grant.starts_with("es:"));
         assert_eq!(allowed, wanted, "{name}");
     }
+}
+
+/// The emulator enforces no role of a search domain's, so this holds each function's real requests
+/// against the template.
+#[tokio::test]
+async fn each_role_allows_the_requests_that_its_function_sends_to_the_search_engine() {
+    let pool = "collections.image.pool = { min_per_topic = 2, min_hours_since_edit = 0 }";
+    let mut site = Site::live(200, pool).await;
+    let proxy = Proxy::before(&mut site).await;
+    let methods = Arc::new(Mutex::new(BTreeSet::new()));
+    let seen = methods.clone();
+    proxy.record().before_each = Some(Arc::new(move |request| {
+        let method = request.split(' ').next().unwrap().to_owned();
+        seen.lock().unwrap().insert(method);
+        Box::pin(async {})
+    }));
+    let resources = resources();
+    let mut senders = BTreeSet::new();
+    let mut check = |function: &'static str| {
+        let role = format!("{:?}", resources[format!("{function}Role").as_str()]).to_uppercase();
+        for method in std::mem::take(&mut *methods.lock().unwrap()) {
+            assert!(
+                role.contains(&format!("ES:ESHTTP{method}")),
+                "{function} sends {method}"
+            );
+            senders.insert(function);
+        }
+    };
+
+    let broker = Broker::new(&site);
+    for (queue, mut message) in [
+        (Queue::Terms, json!({"type": "refresh"})),
+        (Queue::Terms, json!({"type": "refresh"})),
+        (
+            Queue::Terms,
+            json!({"type": "reprocess", "options": {"force": true}}),
+        ),
+        (
+            Queue::Reprocess,
+            json!({"type": "verify", "options": {"repair": true}}),
+        ),
+        (Queue::Pool, json!({"type": "fill_pool"})),
+    ] {
+        // An earlier release's index names no owner, and the first writer marks it.
+        let mapping = format!("{}/_mapping", site.alias("image"));
+        site.engine("PUT", &mapping, json!({"_meta": {}})).await;
+        site.sql("UPDATE image SET title = title || ' again' WHERE id = 1")
+            .await;
+        message["collection"] = "image".into();
+        broker.send(queue, message).await;
+        while let Some(letter) = broker.take(|_| 0) {
+            broker.deliver(&letter).await.unwrap();
+            check(consumer_of(letter.queue).name);
+        }
+    }
+    let work = site.identifier(2).await;
+    for (method, rest, query) in [
+        (
+            "GET",
+            String::new(),
+            "filter=source!=x&sort=id&facet=source",
+        ),
+        ("GET", "stats".into(), ""),
+        ("GET", format!("{work}/related"), ""),
+        ("POST", "tasks/pick".into(), ""),
+    ] {
+        let path = &format!("/v1/images/{rest}");
+        let request = Request {
+            method,
+            path,
+            query,
+            body: b"",
+        };
+        let response = respond(&broker.call(), &request).await;
+        assert!(response.status < 500, "{path}: {}", response.body);
+        check("SearchApi");
+    }
+    let expected = ["BatchIndexer", "PoolRefresher", "Reprocessor", "SearchApi"];
+    assert_eq!(senders, expected.into());
 }

@@ -4,7 +4,7 @@ use axum::routing::get;
 use freshet_shared::message::Queue;
 use serde_json::json;
 
-use crate::support::{Broker, NOWHERE, Site, serve};
+use crate::support::{Broker, NOWHERE, Site, kettles, serve};
 
 #[tokio::test]
 async fn a_bad_list_starts_nothing_and_no_term_is_printed() {
@@ -93,4 +93,44 @@ async fn a_deployed_stack_uses_the_mock_terms_only_when_asked() {
         assert_eq!(site.count("freshet.runs WHERE state = 'done'").await, runs);
     }
     assert!(site.stand_ins.record().notices[0].contains("UseMockTerms"));
+}
+
+#[tokio::test]
+async fn the_mock_terms_never_replace_a_real_list() {
+    let mut site = Site::empty().await;
+    site.set_terms("7 8");
+    site.sql(kettles::KETTLES).await;
+    site.configure(&kettles::settings(""));
+    kettles::go_live(&site).await;
+    site.variables.remove("SENSITIVE_TERMS_URL");
+    for command in [
+        "refresh c",
+        "reprocess c",
+        "refresh c --allow-shorter-terms",
+    ] {
+        site.fails(command, 1, "SENSITIVE_TERMS_URL").await;
+    }
+    assert_eq!(site.json("search c kettle").await["result_count"], 198);
+}
+
+#[tokio::test]
+async fn a_term_from_a_word_processor_matches_and_a_note_gets_a_warning() {
+    let site = Site::empty().await;
+    site.write(
+        "terms.txt",
+        "blue\u{a0}moon\nglim\u{ad}mer\nfizzle # a note\n",
+    );
+    let lines = b"a blue moon\na glimmer\na kettle\n";
+    let outcome = site.run("--json terms check", lines).await;
+    assert_eq!(
+        outcome.stdout.matches("true").count(),
+        2,
+        "{}",
+        outcome.stdout
+    );
+    let warning = outcome.stderr;
+    assert!(
+        warning.contains("line 3") && !warning.contains("fizzle"),
+        "{warning}"
+    );
 }

@@ -1,10 +1,35 @@
-//! What the last release's own command stored opens in this build, and needs no rebuild.
+//! What each release's own command stored opens in this build, and needs no rebuild.
 
-use std::path::PathBuf;
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+use std::process::Command;
 
+use regex::{Captures, Regex};
 use serde_json::{Value, json};
 
-use crate::support::{Site, in_time, variable};
+use crate::support::kettles::{KETTLES, assert_healthy, go_live, settings};
+use crate::support::{Fate, Proxy, Site, in_time, until, variable};
+
+#[derive(Clone, Copy)]
+struct Release {
+    commit: &'static str,
+    last_migration: &'static str,
+}
+
+const FIRST: Release = Release {
+    commit: "39a4e02",
+    last_migration: "8",
+};
+const SECOND: Release = Release {
+    commit: "ab04ca7",
+    last_migration: "12",
+};
+
+impl Release {
+    fn command(self) -> PathBuf {
+        variable(&format!("FRESHET_TEST_COMMAND_{}", self.commit)).into()
+    }
+}
 
 const PRODUCTS: &str = "
     CREATE TYPE stock AS ENUM ('few', 'many');
@@ -30,16 +55,15 @@ collections.products.columns = ['id', 'name', 'price', 'weight', 'labels', 'extr
 const COLLECTIONS: [&str; 3] = ["image", "audio", "products"];
 
 /// An installation that the released command made and used. Further commands are this build's.
-async fn made_by_the_release() -> Site {
+async fn made_by(release: Release) -> Site {
     let mut site = Site::empty().await;
-    let released = PathBuf::from(variable("FRESHET_TEST_RELEASED_COMMAND"));
-    let this_build = std::mem::replace(&mut site.command, released);
+    let this_build = std::mem::replace(&mut site.command, release.command());
     site.fill(1500, SETTINGS).await;
     site.sql(PRODUCTS).await;
     assert_eq!(
         site.text("SELECT max(version) FROM freshet.migrations")
             .await,
-        "8"
+        release.last_migration
     );
 
     site.ok("fingerprints add image starts-with-c --field title --kind prefix --value C")
@@ -71,10 +95,19 @@ async fn versioned_documents(site: &Site, collection: &str) -> Value {
 }
 
 #[tokio::test]
-async fn nothing_that_the_release_stored_needs_a_rebuild() {
-    let site = made_by_the_release().await;
+async fn nothing_that_the_first_release_stored_needs_a_rebuild() {
+    assert_needs_no_rebuild(FIRST).await;
+}
+
+#[tokio::test]
+async fn nothing_that_the_second_release_stored_needs_a_rebuild() {
+    assert_needs_no_rebuild(SECOND).await;
+}
+
+async fn assert_needs_no_rebuild(release: Release) {
+    let site = made_by(release).await;
     let indices = site.indices().await;
-    let triggers = "SELECT tgname FROM pg_trigger WHERE NOT tgisinternal AND tgname !~ ':replica$' ORDER BY tgrelid, tgname";
+    let triggers = "SELECT tgname FROM pg_trigger WHERE NOT tgisinternal AND tgenabled <> 'R' ORDER BY tgrelid, tgname";
     let runs = site.count("freshet.runs").await;
     let trigger_names = site.texts(triggers).await;
     let tasks = site.count("freshet.tasks").await;
@@ -110,7 +143,7 @@ async fn nothing_that_the_release_stored_needs_a_rebuild() {
 
 #[tokio::test]
 async fn its_triggers_are_renewed_under_writes_and_a_later_migration_is_followed() {
-    let site = made_by_the_release().await;
+    let site = made_by(FIRST).await;
     site.ok("migrate").await;
     let general =
         "pg_trigger WHERE tgfoid = 'freshet.queue_rows'::regproc AND tgname !~ ':truncate$'";
@@ -142,8 +175,17 @@ async fn its_triggers_are_renewed_under_writes_and_a_later_migration_is_followed
 }
 
 #[tokio::test]
-async fn its_queue_cache_decisions_and_former_index_go_on_working() {
-    let site = made_by_the_release().await;
+async fn the_first_releases_queue_cache_decisions_and_former_index_go_on_working() {
+    assert_goes_on_working(FIRST).await;
+}
+
+#[tokio::test]
+async fn the_second_releases_queue_cache_decisions_and_former_index_go_on_working() {
+    assert_goes_on_working(SECOND).await;
+}
+
+async fn assert_goes_on_working(release: Release) {
+    let site = made_by(release).await;
     site.sql("UPDATE products SET name = 'queued by the release' WHERE id = 1")
         .await;
     let cached = site.redis_keys("rescache:").await;
@@ -172,5 +214,70 @@ async fn its_queue_cache_decisions_and_former_index_go_on_working() {
         );
         site.ok("verify products").await;
         site.ok("rollback products").await;
+    }
+}
+
+#[tokio::test]
+async fn related_tables_a_queued_change_and_a_run_in_progress_carry_over() {
+    let mut site = Site::empty().await;
+    let this_build = std::mem::replace(&mut site.command, SECOND.command());
+    site.sql(&format!(
+        "{KETTLES}; CREATE TABLE brand (id int PRIMARY KEY, label text);
+         CREATE TABLE tag (id int PRIMARY KEY, word text);
+         CREATE TABLE tagged (t_id int REFERENCES t, tag_id int REFERENCES tag);
+         INSERT INTO brand VALUES (1, 'first'); INSERT INTO tag VALUES (1, 'tin'); INSERT INTO tagged VALUES (2, 1)"
+    ))
+    .await;
+    site.configure(&settings(
+        "fields.twice = 't.n * 2', include.brand.on.n = 'id', include.tag.through = 'tagged'",
+    ));
+    go_live(&site).await;
+
+    let proxy = Proxy::before(&mut site).await;
+    proxy.script([Fate::Forward], || Fate::Hang);
+    let mut refresh = site.spawn("refresh c");
+    until("a range hangs", async || proxy.record().bulks.len() > 1).await;
+    refresh.kill().await.unwrap();
+    proxy.heal();
+    site.sql("UPDATE brand SET label = 'queued'; UPDATE tag SET word = 'queued'; DELETE FROM t WHERE id = 3")
+        .await;
+    let run = site
+        .text("SELECT id FROM freshet.runs WHERE state = 'running'")
+        .await;
+
+    site.command = this_build;
+    site.ok("migrate").await;
+    assert_eq!(site.json("refresh c").await["id"].to_string(), run);
+    assert_healthy(&site).await;
+    assert_eq!(site.count("freshet.runs WHERE kind <> 'verify'").await, 2);
+    assert_eq!(site.documents("c").await["1"]["brand"]["label"], "queued");
+
+    // A process of the release that is still running goes on too.
+    site.command = SECOND.command();
+    site.sql("UPDATE tag SET word = 'later'").await;
+    site.ok("sync").await;
+    assert_eq!(site.documents("c").await["2"]["tag"][0]["word"], "later");
+}
+
+/// Each command and flag under `words`, as in `cache forget` and `refresh --hold`.
+fn offered_by(command: &Path, words: &[&str]) -> BTreeSet<String> {
+    let output = Command::new(command).args(words).arg("--help").output();
+    let help = String::from_utf8(output.unwrap().stdout).unwrap();
+    let flags = Regex::new(r"(?m)^\s+(?:-\w, )?(--[\w-]+)").unwrap();
+    let with_words = |flag: Captures| format!("{} {}", words.join(" "), &flag[1]);
+    let mut offered = BTreeSet::from_iter(flags.captures_iter(&help).map(with_words));
+    for name in crate::manual::subcommands(&help) {
+        offered.extend(offered_by(command, &[words, &[&name]].concat()));
+    }
+    offered
+}
+
+#[test]
+fn every_released_command_and_flag_is_still_there() {
+    let today = offered_by(Path::new(env!("CARGO_BIN_EXE_freshet")), &[]);
+    for release in [FIRST, SECOND] {
+        let released = offered_by(&release.command(), &[]);
+        assert!(released.contains("refresh --hold"));
+        assert_eq!(Vec::from_iter(released.difference(&today)), [""; 0]);
     }
 }

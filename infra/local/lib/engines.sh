@@ -5,6 +5,7 @@
 OPENSEARCH=2.19.6
 OPENSEARCH_NEWEST=3.5
 ELASTICSEARCH=8.19.4
+ELASTICSEARCH_NEWEST=9.2.0
 
 unpack_engine() {
     local name=$1 zip
@@ -78,22 +79,35 @@ start_opensearch_newest() {
 }
 
 # With TLS and a password. It lacks the stemmers and `rank_feature`, so it cannot hold the Openverse mapping.
-start_elasticsearch() {
-    local home=$STATE/elasticsearch url
-    need default-jre-headless
+# launch_elasticsearch NAME VERSION SHA256 PORT JAVA_HOME VARIABLE
+launch_elasticsearch() {
+    local name=$1 version=$2 checksum=$3 port=$4 java=$5 variable=$6 home=$STATE/$1 url
     if [ ! -f "$home/installed" ]; then
-        unpack_engine elasticsearch "org.elasticsearch.distribution.integ-test-zip:elasticsearch:$ELASTICSEARCH:zip" \
-            553088b4c0f60f04d7c63da609aaeae372c483159f4fb8013599e91233aab0de
+        unpack_engine "$name" "org.elasticsearch.distribution.integ-test-zip:elasticsearch:$version:zip" "$checksum"
         make_certificates
         cp "$STATE/tls/server.key" "$STATE/tls/server.crt" "$home/config"
-        ES_JAVA_HOME=$(java_home) "$home/bin/elasticsearch-users" useradd freshet -p local-only -r superuser >&2
+        ES_JAVA_HOME=$java "$home/bin/elasticsearch-users" useradd freshet -p local-only -r superuser >&2
         touch "$home/installed"
     fi
-    is_running elasticsearch || launch_engine elasticsearch ES 19400 1g "$(java_home)" -Expack.security.enabled=true \
+    is_running "$name" || launch_engine "$name" ES "$port" 1g "$java" -Expack.security.enabled=true \
         -Expack.security.http.ssl.enabled=true -Expack.security.http.ssl.key=server.key \
         -Expack.security.http.ssl.certificate=server.crt
-    url=https://freshet:local-only@localhost:$(port_of elasticsearch)
-    await elasticsearch curl -fs --noproxy '*' --cacert "$STATE/tls/ca.crt" \
+    url=https://freshet:local-only@localhost:$(port_of "$name")
+    await "$name" curl -fs --noproxy '*' --cacert "$STATE/tls/ca.crt" \
         "$url/_cluster/health?wait_for_status=yellow&timeout=1s"
-    offer FRESHET_TEST_ELASTICSEARCH_URL "$url"
+    offer "$variable" "$url"
+}
+
+start_elasticsearch() {
+    need default-jre-headless
+    launch_elasticsearch elasticsearch "$ELASTICSEARCH" 553088b4c0f60f04d7c63da609aaeae372c483159f4fb8013599e91233aab0de \
+        19400 "$(java_home)" FRESHET_TEST_ELASTICSEARCH_URL
+}
+
+# It takes the newest OpenSearch's Java 21.
+start_elasticsearch_newest() {
+    conda_tools opensearch "opensearch=$OPENSEARCH_NEWEST.0" openjdk=21
+    launch_elasticsearch elasticsearch-newest "$ELASTICSEARCH_NEWEST" \
+        bf44938a0490ba2a303d39c9cb64b38963dd08c812ce93e10816e878585bcb6b \
+        19800 "$TOOLS/conda/opensearch/lib/jvm" FRESHET_TEST_NEWEST_ELASTICSEARCH_URL
 }

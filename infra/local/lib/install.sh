@@ -22,6 +22,8 @@ java_home() {
 
 pgbouncer_bin() { PATH=$PATH:/usr/sbin command -v pgbouncer; }
 
+nginx_bin() { PATH=$PATH:/usr/sbin command -v nginx; }
+
 has() {
     case $1 in
     postgresql) postgres_bin ;;
@@ -32,6 +34,7 @@ has() {
     procps) command -v ps ;;
     build-essential) command -v cc ;;
     pgbouncer) pgbouncer_bin ;;
+    nginx-light) nginx_bin ;;
     python3-venv) python3 -c 'import ensurepip' ;;
     *) type -P "$1" ;;
     esac >/dev/null 2>&1

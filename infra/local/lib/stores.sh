@@ -50,6 +50,9 @@ start_postgres_newest() {
     launch_postgres postgres-newest "$TOOLS/conda/postgres/bin" 15532 -c wal_level=logical
     offer FRESHET_TEST_NEWEST_DATABASE_URL "postgres://postgres@127.0.0.1:$(port_of postgres-newest)/postgres"
     offer FRESHET_TEST_NEWEST_POSTGRES_PROGRAMS "$TOOLS/conda/postgres/bin"
+    # For the tests that upgrade a server of their own.
+    need postgresql
+    offer FRESHET_TEST_OLDEST_POSTGRES_PROGRAMS "$(postgres_bin)"
 }
 
 # It is no server: the tests run its migrations.

@@ -115,3 +115,36 @@ async fn a_renamed_key_is_loud_until_its_setting_follows_and_nothing_is_lost() {
     );
     assert_followed(&site, "DELETE FROM t WHERE number = 3").await;
 }
+
+#[tokio::test]
+async fn a_new_column_that_looks_like_a_secret_is_left_out_and_reported_once() {
+    let site = live(
+        &format!("{KETTLES}; ALTER TABLE t ADD api_key text DEFAULT 'old'"),
+        "",
+    )
+    .await;
+    follows(
+        &site,
+        "ALTER TABLE t ADD password_hash text DEFAULT 'new'",
+        NO_RUN,
+    )
+    .await;
+    follows(
+        &site,
+        "ALTER TABLE t ADD colour text DEFAULT 'red'",
+        REFRESH,
+    )
+    .await;
+    let document = &site.documents("c").await["1"];
+    assert_eq!([&document["api_key"], &document["colour"]], ["old", "red"]);
+    assert!(document.get("password_hash").is_none());
+    assert_eq!(notices(&site).matches("password_hash").count(), 1);
+    assert!(site.ok("doctor").await.contains("password_hash"));
+
+    site.edit_settings(
+        "table = 't'",
+        "table = 't', columns = ['name', 'password_hash']",
+    );
+    follows(&site, "", REFRESH).await;
+    assert_eq!(site.documents("c").await["1"]["password_hash"], "new");
+}

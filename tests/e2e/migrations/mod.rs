@@ -2,6 +2,7 @@
 
 mod background;
 mod columns;
+mod partitions;
 mod random;
 mod relations;
 mod replication;

@@ -1,64 +1,17 @@
 //! An invalidation is never dropped for a service that is unset, full, or laid out in another way.
 
-use std::process::Stdio;
-
 use freshet_shared::cache::{self, cmd};
 use serde_json::json;
-use tokio::process::{Child, Command};
 
-use super::{KETTLES, assert_healthy, go_live, kettles, live, settings};
-use crate::support::{NOWHERE, Site, until, variable};
+use super::{assert_healthy, go_live, kettles, live};
+use crate::support::own_redis::{OwnRedis, site_with_redis_at};
+use crate::support::{NOWHERE, Site};
 
 /// A site on a Redis of its own, whose settings it may change.
-async fn on_own_redis(options: &[&str]) -> (Child, tempfile::TempDir, Site) {
-    let free_port = || std::net::TcpListener::bind("127.0.0.1:0").unwrap();
-    let [port, bus] = [free_port(), free_port()]
-        .map(|listener| listener.local_addr().unwrap().port().to_string());
-    let folder = tempfile::tempdir().unwrap();
-    let mut command = Command::new("redis-server");
-    command
-        .args([
-            "--bind",
-            "127.0.0.1",
-            "--port",
-            &port,
-            "--cluster-port",
-            &bus,
-            "--save",
-            "",
-        ])
-        .args(options);
-    let server = command
-        .current_dir(&folder)
-        .stdout(Stdio::null())
-        .kill_on_drop(true)
-        .spawn()
-        .unwrap();
-    let ask = async |words: &str| {
-        let output = Command::new("redis-cli")
-            .args(["-h", "127.0.0.1", "-p", &port])
-            .args(words.split(' '))
-            .output();
-        String::from_utf8(output.await.unwrap().stdout).unwrap()
-    };
-    until("Redis answers", async || ask("PING").await.contains("PONG")).await;
-    if ask("CLUSTER ADDSLOTSRANGE 0 16383").await.contains("OK") {
-        until("the cluster is up", async || {
-            ask("CLUSTER INFO").await.contains("cluster_state:ok")
-        })
-        .await;
-    }
-    let site = Site::on(|name| {
-        if name == "REDIS_URL" {
-            format!("redis://127.0.0.1:{port}")
-        } else {
-            variable(name)
-        }
-    })
-    .await;
-    site.sql(KETTLES).await;
-    site.configure(&settings(""));
-    (server, folder, site)
+async fn on_own_redis(options: &[&str]) -> (OwnRedis, Site) {
+    let redis = OwnRedis::start(options).await;
+    let site = site_with_redis_at(redis.port).await;
+    (redis, site)
 }
 
 #[tokio::test]
@@ -109,7 +62,7 @@ async fn a_shell_that_does_not_name_a_cache_keeps_its_invalidations() {
 
 #[tokio::test]
 async fn a_full_redis_still_loses_its_responses_and_gets_its_marker_later() {
-    let (_server, _folder, site) = on_own_redis(&["--maxmemory-policy", "noeviction"]).await;
+    let (_server, site) = on_own_redis(&["--maxmemory-policy", "noeviction"]).await;
     go_live(&site).await;
     for (command, marker) in [
         ("moderate c deindex 7", "rescachemark:work:7"),
@@ -138,7 +91,7 @@ async fn a_cluster_that_announces_host_names_is_flushed() {
         "--cluster-announce-ip",
         "127.0.0.1",
     ];
-    let (_server, _folder, site) = on_own_redis(
+    let (_server, site) = on_own_redis(
         &[
             &options[..],
             &["--cluster-preferred-endpoint-type", "hostname"],
@@ -157,7 +110,7 @@ async fn a_cluster_that_announces_host_names_is_flushed() {
 
 #[tokio::test]
 async fn doctor_fails_where_redis_may_not_be_scanned() {
-    let (_server, _folder, site) = on_own_redis(&[]).await;
+    let (_server, site) = on_own_redis(&[]).await;
     go_live(&site).await;
     let cache = site.direct.cache().unwrap().unwrap();
     let allow_scan = async |rule: &str| {

@@ -3,3 +3,5 @@
 mod background;
 mod console;
 mod http;
+mod proxies;
+mod restarts;

@@ -4,6 +4,9 @@ pub mod browser;
 mod functions;
 pub mod iam;
 pub mod kettles;
+pub mod manual;
+pub mod own_postgres;
+pub mod own_redis;
 pub mod proxy;
 pub mod served;
 pub mod shelf;
@@ -73,6 +76,12 @@ pub async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
         }
     };
     in_time(what, polling).await;
+}
+
+/// A port of loopback on which nothing listened just now.
+pub fn free_port() -> u16 {
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    listener.local_addr().unwrap().port()
 }
 
 /// Serves `routes` on a free port, and returns its URL.
