@@ -40,7 +40,7 @@ async fn the_hosts_writes_reach_the_index_once_each_and_only_visible_ones_purge(
 
     site.ok("triggers remove image").await;
     site.sql("UPDATE image SET title = 'Unseen'").await;
-    let on_the_hosts_tables = "pg_trigger WHERE tgrelid <> 'freshet.ranges'::regclass";
+    let on_the_hosts_tables = "pg_trigger WHERE tgrelid::regclass::text !~ '^freshet[.]'";
     assert_eq!(
         (
             site.count(on_the_hosts_tables).await,

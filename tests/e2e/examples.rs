@@ -5,12 +5,13 @@ use crate::support::served::Served;
 use crate::support::{Site, files_under};
 
 /// Each page with a script, and what runs it.
-const PAGES: [(&str, &str); 10] = [
+const PAGES: [(&str, &str); 11] = [
     ("database.md", "database/"),
     (
         "deploying.md",
         "deployed.rs and sam_local.rs, on an emulator",
     ),
+    ("openverse.md", "this file, with no stack"),
     ("pgsync.md", "pgsync.rs"),
     ("popularity.md", "this file"),
     ("related-tables.md", "this file"),
@@ -42,6 +43,7 @@ async fn run_pages(site: &Site, pages: &[&str], identifier: &str) {
         .flat_map(|page| blocks(&format!("docs/{page}"), "", "sh"));
     for line in scripts.collect::<String>().lines() {
         let line = line.replace(" ID", &format!(" {identifier}"));
+        let line = line.replace(" --stack freshet", "");
         if let Some((_, rest)) = line.split_once("freshet serve") {
             let flags = rest
                 .split('#')
@@ -100,4 +102,10 @@ async fn those_on_images() {
     run_pages(&site, &["popularity.md", "reprocessing.md"], &identifier).await;
     site.ok("sync").await;
     site.assert_in_step("image").await;
+
+    site.sql("CREATE TABLE temp_import_image (LIKE image INCLUDING ALL); INSERT INTO temp_import_image TABLE image")
+        .await;
+    let before = site.behind("image").await;
+    run_pages(&site, &["openverse.md"], &identifier).await;
+    assert_ne!(site.behind("image").await, before);
 }

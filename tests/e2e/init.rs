@@ -161,7 +161,7 @@ async fn a_table_name_that_cannot_be_one_names_its_setting() {
     let site = Site::empty().await;
     for (keys, setting) in [
         ("table = 'book.'", "table"),
-        ("table = 't', mature_table = 'a..b'", "mature_table"),
+        ("table = 't', mature_table = '.b'", "mature_table"),
         ("table = 't', include.x.table = '\"open'", "include.x"),
     ] {
         site.configure(&format!("collections.c = {{ {keys} }}"));

@@ -369,8 +369,8 @@ async fn a_metric_that_is_no_number_is_refused_before_the_run() {
         site.configure(&format!(
             "collections.c = {{ table = 't', popularity.metrics.all.metric = '{metric}' }}"
         ));
-        site.fails("popularity c --setup", 2, "a metric is a number")
-            .await;
+        site.ok("popularity c --setup").await;
+        site.fails("popularity c", 2, "a metric is a number").await;
     }
     assert_eq!(site.count("freshet.runs").await, 0);
 }

@@ -103,11 +103,7 @@ async fn the_mock_terms_never_replace_a_real_list() {
     site.configure(&kettles::settings(""));
     kettles::go_live(&site).await;
     site.variables.remove("SENSITIVE_TERMS_URL");
-    for command in [
-        "refresh c",
-        "reprocess c",
-        "refresh c --allow-shorter-terms",
-    ] {
+    for command in ["refresh c", "reprocess c"] {
         site.fails(command, 1, "SENSITIVE_TERMS_URL").await;
     }
     assert_eq!(site.json("search c kettle").await["result_count"], 198);

@@ -78,6 +78,25 @@ start_opensearch_newest() {
     offer FRESHET_TEST_NEWEST_ENGINE_URL "$url"
 }
 
+# Users with the privileges that docs/settings.md lists, and one that lacks some. They share the first one's password.
+add_limited_users() {
+    local config=$1 user hash names='names: ["freshet_test_*-c", "freshet_test_*-c-*"]'
+    hash=$(sed -n 's/^freshet://p' "$config/users")
+    for user in indexer searcher without_monitor; do
+        echo "$user:$hash" >>"$config/users"
+        echo "$user:$user" >>"$config/users_roles"
+    done
+    cat >"$config/roles.yml" <<ROLES
+indexer:
+  cluster: [monitor]
+  indices: [{$names, privileges: [all]}]
+searcher:
+  indices: [{$names, privileges: [read, view_index_metadata]}]
+without_monitor:
+  indices: [{$names, privileges: [all]}]
+ROLES
+}
+
 # With TLS and a password. It lacks the stemmers and `rank_feature`, so it cannot hold the Openverse mapping.
 # launch_elasticsearch NAME VERSION SHA256 PORT JAVA_HOME VARIABLE
 launch_elasticsearch() {
@@ -89,6 +108,7 @@ launch_elasticsearch() {
         ES_JAVA_HOME=$java "$home/bin/elasticsearch-users" useradd freshet -p local-only -r superuser >&2
         touch "$home/installed"
     fi
+    grep -q '^indexer:' "$home/config/users" || add_limited_users "$home/config"
     is_running "$name" || launch_engine "$name" ES "$port" 1g "$java" -Expack.security.enabled=true \
         -Expack.security.http.ssl.enabled=true -Expack.security.http.ssl.key=server.key \
         -Expack.security.http.ssl.certificate=server.crt

@@ -5,6 +5,7 @@ pub(crate) mod own_keys;
 pub(crate) mod server;
 
 use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
@@ -39,6 +40,8 @@ pub struct Cache {
     address: ConnectionInfo,
     certificates: Option<TlsCertificates>,
     connection: Mutex<Option<Connection>>,
+    /// Each may lead to another server than the last.
+    connections_made: AtomicU64,
     facts: Mutex<Option<server::KeptFacts>>,
 }
 
@@ -105,6 +108,7 @@ impl Cache {
             address,
             certificates,
             connection: Mutex::default(),
+            connections_made: AtomicU64::default(),
             facts: Mutex::default(),
         })
     }
@@ -244,8 +248,8 @@ impl Cache {
             .connect()
             .await
             .context("cannot connect to Redis; check REDIS_URL")?;
+        self.connections_made.fetch_add(1, Ordering::SeqCst);
         *self.connection.lock().await = Some(connection.clone());
-        *self.facts.lock().await = None;
         operation(connection).await.context("Redis")
     }
 

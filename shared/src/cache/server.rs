@@ -1,8 +1,9 @@
 //! What `INFO` says of the primaries. It touches only Redis.
 
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use redis::{Value, cmd};
 
 use super::{Cache, own_keys, read};
@@ -10,6 +11,9 @@ use crate::fingerprint::sha256;
 
 /// A new connection always reads them again.
 const KEPT_FOR: Duration = Duration::from_secs(1);
+
+/// They are read again if the client connects anew meanwhile, as it does on first use.
+const MAX_READINGS: usize = 5;
 
 /// Each is left empty by a server that refuses `INFO`.
 #[derive(Clone, Default)]
@@ -39,25 +43,35 @@ impl ServerFacts {
 pub(super) struct KeptFacts {
     facts: ServerFacts,
     read_at: Instant,
+    connections_made: u64,
 }
 
 /// As they were at most a second ago, on this connection.
 pub async fn recent_facts(cache: &Cache) -> Result<ServerFacts> {
+    let connections_so_far = || cache.connections_made.load(Ordering::SeqCst);
     if let Some(kept) = &*cache.facts.lock().await
         && kept.read_at.elapsed() < KEPT_FOR
+        && kept.connections_made == connections_so_far()
     {
         return Ok(kept.facts.clone());
     }
-    let infos = info_of_each_primary(cache).await?;
-    let facts = ServerFacts {
-        generation: generation(cache, &infos).await?,
-        ..facts_in(&infos)
-    };
-    *cache.facts.lock().await = Some(KeptFacts {
-        facts: facts.clone(),
-        read_at: Instant::now(),
-    });
-    Ok(facts)
+    for _ in 0..MAX_READINGS {
+        let connections_made = connections_so_far();
+        let infos = info_of_each_primary(cache).await?;
+        let facts = ServerFacts {
+            generation: generation(cache, &infos).await?,
+            ..facts_in(&infos)
+        };
+        if connections_made == connections_so_far() {
+            *cache.facts.lock().await = Some(KeptFacts {
+                facts: facts.clone(),
+                read_at: Instant::now(),
+                connections_made,
+            });
+            return Ok(facts);
+        }
+    }
+    bail!("Redis: the connection keeps being lost")
 }
 
 /// As they are now, but for the generation. It writes nothing.

@@ -9,7 +9,7 @@ use crate::store::rules::longest_real_list_in_use;
 use crate::terms::TermList;
 use crate::variables::Variables;
 
-/// What the user has said of a list that is much shorter than the last.
+/// What the user has said of a list that is much shorter than the last, or is the mock one.
 #[derive(Clone, Copy, PartialEq)]
 pub enum ShorterList {
     /// Nothing.
@@ -37,14 +37,15 @@ pub async fn check_new_list(
     list: &TermList,
     shorter: ShorterList,
 ) -> Result<()> {
+    if shorter == ShorterList::Allowed {
+        return Ok(());
+    }
+    rules::refuse_halved_list(session, collection, list).await?;
     let is_mock = *list == TermList::mock() && variables.get("SENSITIVE_TERMS_URL").is_none();
     if is_mock {
         refuse_to_replace_real_list(session, collection, list).await?;
     }
-    match shorter {
-        ShorterList::Refused => rules::refuse_halved_list(session, collection, list).await,
-        ShorterList::Allowed => Ok(()),
-    }
+    Ok(())
 }
 
 async fn refuse_to_replace_real_list(
@@ -60,8 +61,7 @@ async fn refuse_to_replace_real_list(
     match longest_real_list_in_use(session, collection).await? {
         Some(terms @ 1..) => Err(refused!(
             "{collection} has a real list of {terms} terms, which the mock terms would replace; set \
-             SENSITIVE_TERMS_URL or, to go without a list, set mock_terms = false and pass \
-             --allow-shorter-terms"
+             SENSITIVE_TERMS_URL or, to go without a list, pass --allow-shorter-terms"
         )),
         _ => Ok(()),
     }

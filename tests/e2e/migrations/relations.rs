@@ -114,7 +114,7 @@ async fn partitions_are_attached_detached_and_dropped() {
     let site = live(PARTITIONED, "").await;
     let attach = "CREATE TABLE top (LIKE t); INSERT INTO top VALUES (300, 'attached', 1);
         ALTER TABLE t ATTACH PARTITION top FOR VALUES FROM (300) TO (400); INSERT INTO top VALUES (301, 'straight', 1)";
-    follows(&site, attach, REPROCESS).await;
+    follows(&site, attach, NO_RUN).await;
     assert_followed(&site, "INSERT INTO top VALUES (302, 'later', 1)").await;
 
     let away_and_back = "ALTER TABLE t DETACH PARTITION top; DELETE FROM top WHERE id = 300;
@@ -144,7 +144,7 @@ async fn partitions_are_attached_detached_and_dropped() {
 async fn children_come_and_go() {
     let site = kettles().await;
     let inherit = "CREATE TABLE child (LIKE t); INSERT INTO child VALUES (900, 'heir', 1); ALTER TABLE child INHERIT t";
-    follows(&site, inherit, REPROCESS).await;
+    follows(&site, inherit, NO_RUN).await;
     assert_followed(&site, "UPDATE child SET n = 2").await;
     follows(&site, "ALTER TABLE child NO INHERIT t", REPROCESS).await;
     assert_followed(&site, EDIT).await;
@@ -210,7 +210,7 @@ async fn included_tables_are_followed_too() {
         (
             "CREATE TABLE later_notes PARTITION OF note FOR VALUES FROM (10) TO (20);
              INSERT INTO later_notes VALUES (11, 'later')",
-            REPROCESS,
+            NO_RUN,
         ),
         ("REFRESH MATERIALIZED VIEW total", REPROCESS),
         ("DROP TABLE first_notes", REPROCESS),

@@ -107,25 +107,13 @@ async fn the_manuals_privileges_are_enough_and_a_lacking_one_is_found_before_the
     site.configure(&settings(""));
     site.ok("migrate").await;
 
-    let name = site.name.clone();
-    let user = json!({"password": "only-for-a-test", "roles": [name]});
-    site.engine("PUT", &format!("_security/user/{name}"), user)
-        .await;
-    let as_user = url.replace("freshet:local-only", &format!("{name}:only-for-a-test"));
-    site.set("ELASTICSEARCH_URL", &as_user);
-    let grant = async |on_cluster: &[&str], on_indices: &[&str]| {
-        let names = [site.alias("c"), site.alias("c-*")];
-        let role =
-            json!({"cluster": on_cluster, "indices": [{"names": names, "privileges": on_indices}]});
-        site.engine("PUT", &format!("_security/role/{name}"), role)
-            .await;
-    };
-
-    grant(&[], &["all"]).await;
+    // `infra/local/lib/engines.sh` makes these users.
+    let as_user = |name: &str| url.replace("//freshet:", &format!("//{name}:"));
+    site.set("ELASTICSEARCH_URL", &as_user("without_monitor"));
     site.fails("refresh c", 1, "privileges that docs/settings.md lists")
         .await;
     assert_eq!(site.indices().await, Vec::<String>::new());
-    grant(&["monitor"], &["all"]).await;
+    site.set("ELASTICSEARCH_URL", &as_user("indexer"));
     for command in [
         "triggers install c",
         "refresh c",
@@ -135,15 +123,11 @@ async fn the_manuals_privileges_are_enough_and_a_lacking_one_is_found_before_the
         site.ok(command).await;
     }
     assert_healthy(&site).await;
-    grant(&[], &["read", "view_index_metadata"]).await;
+    site.set("ELASTICSEARCH_URL", &as_user("searcher"));
     assert_eq!(
         site.json("search c kettle --filter n<5").await["result_count"],
         3
     );
-    for kind in ["user", "role"] {
-        site.engine("DELETE", &format!("_security/{kind}/{name}"), Value::Null)
-            .await;
-    }
 }
 
 #[tokio::test]

@@ -57,7 +57,7 @@ async fn behind_a_plain_nginx_nothing_of_the_consoles_answers_without_the_token(
         "/_freshet/doctor",
         "/_freshet/collections",
         "/_freshet/collections/c",
-        "/_freshet/collections/c/explain?identifier=1",
+        "/_freshet/collections/c/explain?id=1",
     ];
     for (upstream, with_token) in [(&served.url, 200), (&public, 404)] {
         let (_nginx, url) = nginx_before(&site, upstream).await;

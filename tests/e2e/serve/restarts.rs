@@ -4,7 +4,6 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use reqwest::Client;
-use serde_json::json;
 
 use crate::support::kettles::{KETTLES, go_live, kettles, live, live_index};
 use crate::support::served::send;
@@ -70,8 +69,7 @@ async fn a_search_never_fails_through_new_settings_a_promotion_and_a_rollback() 
         let has_ended = async || site.count("freshet.runs WHERE state = 'running'").await == 0;
         until("the run has ended", has_ended).await;
 
-        let rolled_back = served.act("c", json!({"action": "rollback"})).await;
-        assert_eq!(rolled_back.status, 200, "{}", rolled_back.text);
+        site.ok("rollback c").await;
         assert_eq!(served.found("c", "kettle").await, Some(200));
         site.ok("sync").await;
         is_ending.store(true, Ordering::Relaxed);

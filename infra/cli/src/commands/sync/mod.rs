@@ -88,9 +88,8 @@ async fn sync_once(app: &App) -> Result<()> {
         futures::join!(drain_queued(app, &BOTH_URGENCIES), join_all(following));
     if followed
         .iter()
-        .any(|runs| runs.as_ref().is_ok_and(|runs| !runs.is_empty()))
+        .any(|outcome| matches!(outcome, Ok(runs::Afterwards::DrainAgain)))
     {
-        // The old index may have refused what the new one takes.
         let before = drained.unwrap_or(0);
         drained = drain_again(app).await.map(|changes| before + changes);
     }

@@ -4,6 +4,7 @@
 use anyhow::{Result, anyhow};
 use batch_indexer::health;
 use batch_indexer::schema_changes::{self, Caller, Following};
+use freshet_shared::capture::Capture;
 use freshet_shared::ledger::{self, Run, RunRequest, State};
 use freshet_shared::message::{Message, RunKind, VerifyOptions};
 use freshet_shared::settings::Collection;
@@ -15,9 +16,25 @@ use crate::commands::follow;
 /// A source that is still changing after so many rounds is left to the health check.
 const MOST_ROUNDS: usize = 6;
 
-/// Returns the runs that it took to make the live index right.
-pub async fn follow_schema_changes(app: &App, collection: &Collection) -> Result<Vec<Run>> {
-    let mut runs = Vec::new();
+/// Whether following the source has left anything for a drain.
+#[derive(PartialEq)]
+pub enum Afterwards {
+    NothingToDrain,
+    /// A new partition's rows are queued, or the old index refused what the new one takes.
+    DrainAgain,
+}
+
+/// Returns once the runs that it takes to make the live index right have ended.
+pub async fn follow_schema_changes(app: &App, collection: &Collection) -> Result<Afterwards> {
+    let session = app.delivery().session().await?;
+    let lacking = Capture::of(collection)
+        .tables_lacking_triggers(&session)
+        .await;
+    drop(session);
+    let mut afterwards = match lacking {
+        Ok(tables) if !tables.is_empty() => Afterwards::DrainAgain,
+        _ => Afterwards::NothingToDrain,
+    };
     for _ in 0..MOST_ROUNDS {
         let id = match schema_changes::follow(&app.delivery(), collection, Caller::Command).await? {
             Following::Nothing => break,
@@ -51,9 +68,9 @@ pub async fn follow_schema_changes(app: &App, collection: &Collection) -> Result
         if run.state == State::Failed {
             return Err(failure_of(&run));
         }
-        runs.push(run);
+        afterwards = Afterwards::DrainAgain;
     }
-    Ok(runs)
+    Ok(afterwards)
 }
 
 pub async fn make_up_for_missed_writes(app: &App, collection: &Collection) -> Result<()> {
