@@ -2,6 +2,7 @@
 
 pub use crate::document::columns::json_paths::field_of_copy;
 pub use crate::settings::secrets::looks_like_a_secret;
+pub use crate::without_aws::needs_aws;
 
 /// What the name of a request starts with if a schedule made it.
 pub const SCHEDULED_PREFIX: &str = "scheduled ";
@@ -51,6 +52,11 @@ pub mod source {
 /// Schema `freshet`.
 #[cfg(feature = "postgres")]
 pub mod store {
+    /// Deletes the requests of which no repeat can arrive any more.
+    pub async fn delete_old_requests(session: &crate::postgres::Session) -> anyhow::Result<()> {
+        crate::store::requests::delete_old(session).await
+    }
+
     pub use crate::store::indices::unrecorded_names;
     pub use crate::store::pending::{
         PendingWork, oldest_changes, overdue_invalidations, pending_work,

@@ -27,7 +27,7 @@ const RESERVE: Duration = Duration::from_secs(3);
 /// so no tick goes by older settings than the one before it.
 const RELOAD_SETTINGS_EVERY: Duration = Duration::from_secs(30);
 
-/// The same for a new secret that caused no failure.
+/// How soon a function reads a new secret that caused no failure.
 const RELOAD_SECRET_EVERY: Duration = Duration::from_secs(300);
 
 /// What a function keeps between invocations.

@@ -37,6 +37,7 @@ pub mod terms;
 mod transport;
 pub mod variables;
 pub mod waiting;
+mod without_aws;
 
 #[cfg(feature = "aws")]
 pub mod aws;

@@ -13,7 +13,7 @@ pub trait MessageSender: Send + Sync {
     /// Returns once every body is safely queued.
     async fn send(&self, queue: Queue, bodies: Vec<String>) -> Result<()>;
 
-    /// The same for one body, which no consumer sees before `delay` has passed. A sender that has
+    /// Sends one body, which no consumer sees before `delay` has passed. A sender that has
     /// no delays sends it at once.
     async fn send_later(&self, queue: Queue, body: String, _delay: Duration) -> Result<()> {
         self.send(queue, vec![body]).await

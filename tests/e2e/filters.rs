@@ -100,6 +100,10 @@ async fn a_value_means_what_it_says_or_gets_our_own_advice() {
         ("filter=account_id%3E=5..10", "write account_id=5..10"),
         ("filter=flag=perhaps", "true or false"),
         ("account_id=one", "holds numbers"),
+        ("account_id=..", "takes no range"),
+        ("account_id=0..9", "takes no range"),
+        ("filter=account_id=..", "has no ends"),
+        ("filter=day=20222", "holds dates"),
         ("filter=custom.seats=10..200", "fields.seats"),
     ] {
         let detail = advice(query).await;

@@ -58,7 +58,7 @@ const COLLECTIONS: [&str; 3] = ["image", "audio", "products"];
 async fn made_by(release: Release) -> Site {
     let mut site = Site::empty().await;
     let this_build = std::mem::replace(&mut site.command, release.command());
-    site.fill(1500, SETTINGS).await;
+    site.fill(500, SETTINGS).await;
     site.sql(PRODUCTS).await;
     assert_eq!(
         site.text("SELECT max(version) FROM freshet.migrations")

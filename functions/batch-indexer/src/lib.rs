@@ -6,6 +6,7 @@
 pub mod aliases;
 pub mod changes;
 mod compat;
+mod duties;
 pub mod health;
 pub mod orphans;
 mod poll;
@@ -26,6 +27,8 @@ use freshet_shared::runtime::{Access, Delivery, Function};
 /// What only freshet's own crates use. None of it is promised.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::duties::{DUTY_INTERVAL, run_duties};
+    pub use crate::health::report::{HealthReport, Problem, ProblemKind};
     pub use crate::refresh::cluster::check_cluster;
 }
 

@@ -1,25 +1,38 @@
 //! What a deployed stack does each minute. It may touch all that the function may.
 
 use anyhow::Result;
-use freshet_shared::indices::IndexClients;
 use freshet_shared::ledger;
 use freshet_shared::message::Urgency;
 use freshet_shared::runtime::Delivery;
-use freshet_shared::store::changes::ChangeQueue;
-use freshet_shared::store::{caches_in_use, problems};
-
 use freshet_shared::settings::Collection;
+use freshet_shared::store::changes::ChangeQueue;
 use futures::{StreamExt, stream};
 
-use crate::{aliases, health, poll};
+use crate::health::report::HealthReport;
+use crate::{duties, health, poll};
 
 const COLLECTIONS_AT_ONCE: usize = 4;
 
-/// Starts the drains, publishes the backlog and the problems, follows migrations, and takes up runs that have stopped.
+/// Every step is taken, whichever fails: the alarm on problems takes silence for health. Returns the
+/// first failure.
 pub(crate) async fn tick(delivery: &Delivery) -> Result<()> {
+    let outcomes = [
+        start_drains(delivery).await,
+        publish_backlogs(delivery).await,
+        ledger::sweep(delivery).await,
+        check_collections(delivery).await,
+        duties::run_duties(delivery).await,
+    ];
+    outcomes.into_iter().collect()
+}
+
+async fn start_drains(delivery: &Delivery) -> Result<()> {
     delivery.queues().request_drain(Urgency::Urgent).await?;
     delivery.queues().request_drain(Urgency::Ordinary).await?;
-    poll::schedule(delivery).await?;
+    poll::schedule(delivery).await
+}
+
+async fn publish_backlogs(delivery: &Delivery) -> Result<()> {
     let session = delivery.session().await?;
     for name in delivery.settings.collections.keys() {
         let backlog = ChangeQueue::of(name).backlog(&session).await?;
@@ -31,9 +44,10 @@ pub(crate) async fn tick(delivery: &Delivery) -> Result<()> {
             ],
         );
     }
-    caches_in_use::record(&session, &delivery.variables).await?;
-    ledger::sweep(delivery).await?;
+    Ok(())
+}
 
+async fn check_collections(delivery: &Delivery) -> Result<()> {
     // Side by side, since each may wait for a migration to end.
     let collections = delivery.settings.collections.values();
     let checks =
@@ -42,8 +56,7 @@ pub(crate) async fn tick(delivery: &Delivery) -> Result<()> {
         .buffer_unordered(COLLECTIONS_AT_ONCE)
         .collect()
         .await;
-    outcomes.into_iter().collect::<Result<()>>()?;
-    aliases::delete_retired_indices(&IndexClients::of(delivery)?).await
+    outcomes.into_iter().collect()
 }
 
 async fn check_and_publish(delivery: &Delivery, collection: &Collection) -> Result<()> {
@@ -56,8 +69,12 @@ async fn check_and_publish(delivery: &Delivery, collection: &Collection) -> Resu
             "the collection has a problem"
         );
     }
-    let recorded = problems::list(&delivery.session().await?, name).await?;
-    let has_problem = checked.is_err() || !recorded.is_empty();
+    let recorded = async { HealthReport::recorded(&delivery.session().await?, collection).await };
+    let recorded = recorded.await;
+    let has_none_recorded = recorded
+        .as_ref()
+        .is_ok_and(|report| report.problems.is_empty());
+    let has_problem = checked.is_err() || !has_none_recorded;
     delivery.publish(name, &[("Problems", i64::from(has_problem))]);
-    Ok(())
+    recorded.map(drop)
 }

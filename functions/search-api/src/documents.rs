@@ -3,17 +3,17 @@
 use anyhow::Result;
 use freshet_shared::document::Sensitivity;
 use freshet_shared::key::KeyType;
+use freshet_shared::not_found;
 use freshet_shared::runtime::Delivery;
 use freshet_shared::settings::Collection;
-use freshet_shared::variables::Variables;
-use freshet_shared::{not_found, usage};
 use serde_json::{Value, json};
 
 use crate::filters::Filters;
 use crate::highlights;
-use crate::live_index::{LiveIndex, Question};
-use crate::query::{Clauses, Search};
+use crate::live_index::LiveIndex;
+use crate::query::Search;
 use crate::response_cache::{ApiResult, Entry};
+use crate::scope::{Clauses, NamedFields, Scope};
 
 const RELATED_DOCUMENTS: usize = 10;
 
@@ -30,12 +30,14 @@ pub async fn search(
     collection: &Collection,
     search: &Search,
 ) -> Result<ApiResult> {
-    let hiding = if search.include_sensitive {
-        Hiding::nothing(collection)
+    let scope = if search.include_sensitive {
+        Scope::with_sensitive(delivery, collection, &search.filters)
     } else {
-        Hiding::sensitive(&delivery.variables, collection)?
+        Scope::without_sensitive(delivery, collection, &search.filters)?
     };
-    let name = cache_name(collection, search, &hiding);
+    // It is made from the settings alone, so a cached answer needs no word from the engine.
+    let request = text_request(collection, search, scope.sensitivity_clauses());
+    let name = scope.cache_name(&format!("{request}{}", search.refinement.cache_name()));
     let mut entry = Entry::new(delivery, collection, "search", &name);
     if !search.may_be_cached() {
         entry.bypass();
@@ -43,21 +45,20 @@ pub async fn search(
     if let Some(cached) = entry.get_page(collection, None).await {
         return Ok(cached);
     }
-    let question = Question {
-        services: delivery,
-        collection,
-        alias: &hiding.alias,
-        needs_fields: search.filters.needs_fields() || !search.refinement.is_empty(),
+    let named = if search.refinement.is_empty() {
+        NamedFields::None
+    } else {
+        NamedFields::Some
     };
-    let whole = |index: &LiveIndex<'_>| search_request(index, search, &hiding);
-    let without_highlights = |index: &LiveIndex<'_>| {
-        let mut request = whole(index)?;
+    let whole = |index: &LiveIndex<'_>, of_scope| search_request(index, search, of_scope);
+    let without_highlights = |index: &LiveIndex<'_>, of_scope| {
+        let mut request = whole(index, of_scope)?;
         request["highlight"]["fields"] = json!({});
         Ok(request)
     };
-    let mut answer = match question.ask(&whole).await {
+    let mut answer = match scope.ask(named, &whole).await {
         Err(error) if highlights::met_a_long_text(&error) => {
-            question.ask(without_highlights).await?
+            scope.ask(named, without_highlights).await?
         }
         other => other?,
     };
@@ -74,17 +75,8 @@ pub async fn search(
     Ok(entry.store(page.body, &page.identifiers).await)
 }
 
-/// It is made from the settings alone, so a cached answer needs no word from the engine.
-fn cache_name(collection: &Collection, search: &Search, hiding: &Hiding) -> String {
-    let request = text_request(collection, search, hiding, Clauses::default());
-    let filters = search.filters.cache_name();
-    let refinement = search.refinement.cache_name();
-    format!("{} {request}{filters}{refinement}", hiding.alias)
-}
-
-fn search_request(index: &LiveIndex<'_>, search: &Search, hiding: &Hiding) -> Result<Value> {
-    let filtering = filter_clauses(index, &search.filters)?;
-    let mut request = text_request(&index.collection, search, hiding, filtering);
+fn search_request(index: &LiveIndex<'_>, search: &Search, of_scope: Clauses) -> Result<Value> {
+    let mut request = text_request(&index.collection, search, of_scope);
     if let Some(sort) = request["sort"].as_array_mut() {
         sort.splice(..0, search.refinement.sort(index)?);
     }
@@ -95,16 +87,10 @@ fn search_request(index: &LiveIndex<'_>, search: &Search, hiding: &Hiding) -> Re
 }
 
 /// The parts of a search that need no field's type.
-fn text_request(
-    collection: &Collection,
-    search: &Search,
-    hiding: &Hiding,
-    filtering: Clauses,
-) -> Value {
+fn text_request(collection: &Collection, search: &Search, of_scope: Clauses) -> Value {
     let mut clauses = search.clauses(collection);
-    clauses.filter.extend(filtering.filter);
-    clauses.must_not.extend(filtering.must_not);
-    clauses.must_not.extend(hiding.must_not.clone());
+    clauses.filter.extend(of_scope.filter);
+    clauses.must_not.extend(of_scope.must_not);
     let mut request = page_request(collection, &clauses, search.page, search.page_size);
     if search.wants_highlights {
         request["highlight"] = highlights::request(collection);
@@ -144,16 +130,15 @@ pub(crate) async fn related_filtered(
     identifier: &str,
     filters: &Filters,
 ) -> Result<ApiResult> {
-    let hiding = Hiding::sensitive(&delivery.variables, collection)?;
-    // The filters come first, where no identifier can imitate them.
-    let name = format!("{}{} {identifier}", filters.cache_name(), hiding.alias);
+    let scope = Scope::without_sensitive(delivery, collection, filters)?;
+    let name = scope.cache_name(identifier);
     let mut entry = Entry::new(delivery, collection, "related", &name);
     if let Some(cached) = entry.get_page(collection, Some(identifier)).await {
         return Ok(cached);
     }
     let subject = find(delivery, collection, identifier, &Filters::default()).await?;
     let subject_identifier = collection.identifier_of(&subject).unwrap_or_default();
-    let request = |index: &LiveIndex<'_>| {
+    let request = |index: &LiveIndex<'_>, mut clauses: Clauses| {
         let mut alike = collection
             .shape
             .related_clauses(&index.collection, &subject);
@@ -162,17 +147,11 @@ pub(crate) async fn related_filtered(
         }
         let is_alike = json!({"bool": {"should": alike, "minimum_should_match": 1}});
         let is_subject = json!({"term": {collection.identifier_field(): subject_identifier}});
-        let mut clauses = filter_clauses(index, filters)?;
         clauses.must.push(is_alike);
         clauses.must_not.push(is_subject);
-        clauses.must_not.extend(hiding.must_not.clone());
         Ok(page_request(collection, &clauses, 1, RELATED_DOCUMENTS))
     };
-    let question = Question {
-        alias: &hiding.alias,
-        ..Question::within(delivery, collection, filters)
-    };
-    let mut answer = question.ask(request).await?;
+    let mut answer = scope.ask(NamedFields::None, request).await?;
     let mut page = result_page(collection, &mut answer, 1, RELATED_DOCUMENTS);
     // A hit checks the subject as it was asked for, and an invalidation names it as it is stored.
     if identifier != subject_identifier {
@@ -192,8 +171,8 @@ pub(crate) async fn stats_filtered(
     collection: &Collection,
     filters: &Filters,
 ) -> Result<Value> {
-    let request = |index: &LiveIndex<'_>| {
-        let mut request = json!({"size": 0, "query": {"bool": filter_clauses(index, filters)?}});
+    let request = |index: &LiveIndex<'_>, clauses: Clauses| {
+        let mut request = json!({"size": 0, "query": {"bool": clauses}});
         match &collection.source_field {
             Some(source) => {
                 let terms = json!({"field": index.exact_path(source), "size": 100});
@@ -203,8 +182,8 @@ pub(crate) async fn stats_filtered(
         }
         Ok(request)
     };
-    let question = Question::within(delivery, collection, filters);
-    let answer = question.ask(request).await?;
+    let scope = Scope::with_sensitive(delivery, collection, filters);
+    let answer = scope.ask(NamedFields::None, request).await?;
     if collection.source_field.is_none() {
         let count = &answer["hits"]["total"]["value"];
         return Ok(json!([{"source_name": collection.name, "media_count": count}]));
@@ -218,47 +197,6 @@ pub(crate) async fn stats_filtered(
         .collect())
 }
 
-pub(crate) fn filter_clauses(index: &LiveIndex<'_>, filters: &Filters) -> Result<Clauses> {
-    let mut clauses = Clauses::default();
-    filters.add_clauses(index, &mut clauses)?;
-    Ok(clauses)
-}
-
-/// How sensitive documents are kept out of an answer. Neither way touches a score, so both give one
-/// order.
-struct Hiding {
-    alias: String,
-    must_not: Option<Value>,
-}
-
-impl Hiding {
-    fn nothing(collection: &Collection) -> Self {
-        Self {
-            alias: collection.alias.clone(),
-            must_not: None,
-        }
-    }
-
-    fn sensitive(variables: &Variables, collection: &Collection) -> Result<Self> {
-        if variables.flag("USE_INDEX_BASED_SENSITIVITY", true)? {
-            return Ok(Self {
-                alias: collection.alias.clone(),
-                must_not: Some(json!({"term": {"sensitivity.any": true}})),
-            });
-        }
-        if !collection.legacy_fields {
-            return Err(usage!(
-                "USE_INDEX_BASED_SENSITIVITY=false needs legacy_fields = true for {}",
-                collection.name
-            ));
-        }
-        Ok(Self {
-            alias: collection.filtered_alias(),
-            must_not: Some(json!({"term": {"mature": true}})),
-        })
-    }
-}
-
 async fn find(
     delivery: &Delivery,
     collection: &Collection,
@@ -267,14 +205,13 @@ async fn find(
 ) -> Result<Value> {
     let mut spellings = vec![identifier.to_owned()];
     spellings.extend(KeyType::Uuid.canonical(identifier));
-    let request = |index: &LiveIndex<'_>| {
-        let mut clauses = filter_clauses(index, filters)?;
+    let request = |_: &LiveIndex<'_>, mut clauses: Clauses| {
         let has_identifier = json!({"terms": {collection.identifier_field(): spellings}});
         clauses.filter.push(has_identifier);
         Ok(json!({"size": 1, "query": {"bool": clauses}}))
     };
-    let question = Question::within(delivery, collection, filters);
-    let mut answer = question.ask(request).await?;
+    let scope = Scope::with_sensitive(delivery, collection, filters);
+    let mut answer = scope.ask(NamedFields::None, request).await?;
     let document = answer.pointer_mut("/hits/hits/0/_source").map(Value::take);
     document.ok_or_else(|| not_found!("{} has no document {identifier:?}", collection.name))
 }

@@ -8,11 +8,10 @@ use std::time::{Duration, SystemTime};
 use anyhow::Result;
 use freshet_shared::internal::field_of_copy;
 use freshet_shared::internal::search::{SearchableFields, searchable_fields};
+use freshet_shared::not_found;
 use freshet_shared::runtime::Services;
 use freshet_shared::settings::Collection;
 use serde::Serialize;
-
-use crate::live_index::no_index;
 
 /// How soon a promoted index's fields are seen.
 const KEPT_FOR: Duration = Duration::from_secs(3);
@@ -42,7 +41,7 @@ pub(crate) struct ExactField {
     pub name: String,
     pub path: String,
     pub kind: FieldKind,
-    /// The same, but for a range: the kind of its ends.
+    /// The kind of a filter's value. For a range, it is that of its ends.
     pub value_kind: FieldKind,
     pub is_json_path: bool,
     /// The user's own index definition may give a date any format.
@@ -142,6 +141,13 @@ impl Fields {
             .filter_map(|name| Some((name.clone(), self.find(collection, name)?.kind)))
             .collect()
     }
+}
+
+pub(crate) fn no_index(collection: &Collection, alias: &str) -> anyhow::Error {
+    not_found!(
+        "there is no index behind {alias} yet; run `freshet refresh {}`",
+        collection.name
+    )
 }
 
 fn kind_of(engine_type: &str) -> Option<FieldKind> {

@@ -9,7 +9,7 @@ use serde_json::{Map, Value, json};
 
 use crate::fields::{ExactField, FieldKind};
 
-const RANGE_SIGN: &str = "..";
+pub(crate) const RANGE_SIGN: &str = "..";
 
 /// A whole year or month is sent in this format, whichever the field has.
 const DATE_FORMAT: &str = "strict_date_optional_time||epoch_millis";
@@ -29,6 +29,12 @@ pub(crate) fn equal_to(field: &ExactField, text: &str) -> Result<Value> {
         Some((low, high)) if has_order => {
             let mut bounds = vec![("gte", low), ("lte", high)];
             bounds.retain(|(_, end)| !end.trim().is_empty());
+            if bounds.is_empty() {
+                return Err(usage!(
+                    "the range for {:?} has no ends; give it one or both",
+                    field.name
+                ));
+            }
             return range(field, &bounds);
         }
         Some((low, high)) if is_range_of_numbers(low, high) => refuse_json_number(field)?,
@@ -166,8 +172,8 @@ fn date(text: &str) -> Option<Operand> {
 
 /// Date arithmetic, a year with a sign, or milliseconds since 1970.
 fn is_for_the_engine(text: &str) -> bool {
-    let could_be_a_date_without_hyphens = [6, 8].contains(&text.len());
-    let is_milliseconds = text.parse::<u64>().is_ok() && !could_be_a_date_without_hyphens;
+    // A shorter number is more likely a mistyped date than a time in January 1970.
+    let is_milliseconds = text == "0" || (text.len() >= 10 && text.parse::<u64>().is_ok());
     let is_arithmetic = text.starts_with("now") || text.contains("||");
     is_milliseconds || is_arithmetic || text.starts_with(['+', '-'])
 }

@@ -9,12 +9,22 @@ use freshet_shared::usage;
 use serde_json::{Value, json};
 
 use crate::fields::{ExactField, FieldKind};
-use crate::filter_values;
+use crate::filter_values::{self, RANGE_SIGN};
 use crate::live_index::LiveIndex;
-use crate::query::{Clauses, RESERVED_PARAMETERS};
+use crate::scope::Clauses;
 
 const MAX_CONDITIONS: usize = 100;
 const MAX_LISTED_VALUES: usize = 100;
+
+/// A field of such a name is no parameter.
+const RESERVED_PARAMETERS: [&str; 6] = [
+    "q",
+    "page",
+    "page_size",
+    "mature",
+    "unstable__include_sensitive_results",
+    "unstable__authority",
+];
 
 /// The longer ones first, since each of the shorter is part of one.
 const OPERATORS: [(&str, Operator); 6] = [
@@ -48,7 +58,7 @@ pub(crate) struct Filters {
     conditions: Vec<Condition>,
     /// The values of each parameter that has a field's name.
     wanted: BTreeMap<String, Vec<String>>,
-    /// The same, with `excluded_` before the name.
+    /// The values of each parameter that has `excluded_` before a field's name.
     excluded: BTreeMap<String, Vec<String>>,
 }
 
@@ -121,8 +131,11 @@ impl Filters {
     }
 
     /// Whether it cannot be applied without the index's fields.
-    pub fn needs_fields(&self) -> bool {
-        !self.conditions.is_empty()
+    pub fn needs_fields(&self, collection: &Collection) -> bool {
+        // With a wrong path, an exclusion would exclude nothing. The preset's paths are fixed.
+        let has_exclusions =
+            !self.excluded.is_empty() && collection.shape == DocumentShape::Columns;
+        has_exclusions || !self.conditions.is_empty()
     }
 
     /// What tells these filters from others in a response's key. Empty if there are none.
@@ -130,7 +143,7 @@ impl Filters {
         if self.is_empty() {
             return String::new();
         }
-        format!(" {self:?}")
+        format!("{self:?} ")
     }
 
     pub fn add_clauses(&self, index: &LiveIndex<'_>, clauses: &mut Clauses) -> Result<()> {
@@ -139,7 +152,7 @@ impl Filters {
         }
         for (name, values) in &self.excluded {
             // An index that lacks the field would exclude nothing.
-            if index.is_described() && index.collection.shape == DocumentShape::Columns {
+            if index.collection.shape == DocumentShape::Columns {
                 index.require(name)?;
             }
             clauses.must_not.push(any_listed(index, name, values)?);
@@ -204,6 +217,11 @@ fn any_listed(index: &LiveIndex<'_>, name: &str, values: &[String]) -> Result<Va
     let Some(field) = index.find(name).filter(is_typed) else {
         return Ok(json!({"terms": {index.exact_path(name): values}}));
     };
+    if values.iter().any(|value| value.contains(RANGE_SIGN)) {
+        return Err(usage!(
+            "{name} takes no range; list its values, or write filter={name}=LOW..HIGH"
+        ));
+    }
     let queries = values
         .iter()
         .map(|value| filter_values::equal_to(&field, value));

@@ -9,6 +9,7 @@ mod expired_responses;
 mod fields;
 mod filter_values;
 mod filters;
+#[cfg(feature = "aws")]
 pub mod function_url;
 mod highlights;
 mod live_index;
@@ -18,6 +19,7 @@ mod query;
 mod refinement;
 mod response_cache;
 pub mod routes;
+mod scope;
 
 use freshet_shared::message::Queue;
 use freshet_shared::runtime::Access;

@@ -1,21 +1,15 @@
-//! Asks the index behind a collection's alias as it was built, which may be with other settings
-//! than today's. It touches only the search engine.
+//! The index behind a collection's alias as it was built, which may be with other settings than
+//! today's. Pure.
 
 use std::borrow::Cow;
 
 use anyhow::Result;
 use freshet_shared::document::DocumentShape;
-use freshet_shared::internal::search::search_within_limits;
-use freshet_shared::runtime::Services;
 use freshet_shared::settings::Collection;
-use freshet_shared::{not_found, usage};
+use freshet_shared::usage;
 use serde_json::Value;
 
 use crate::fields::{ExactField, Fields};
-use crate::filters::Filters;
-
-/// The first, and one more after each of two moves of the alias.
-const MAX_ATTEMPTS: usize = 3;
 
 /// What a request is built from.
 pub(crate) struct LiveIndex<'a> {
@@ -24,67 +18,8 @@ pub(crate) struct LiveIndex<'a> {
     fields: Fields,
 }
 
-/// One question to a collection's index.
-pub(crate) struct Question<'a> {
-    pub services: &'a Services,
-    pub collection: &'a Collection,
-    pub alias: &'a str,
-    /// The request names fields that only the index can confirm.
-    pub needs_fields: bool,
-}
-
-impl<'a> Question<'a> {
-    /// To the collection's own alias, with no other fields than those of `filters`.
-    pub fn within(services: &'a Services, collection: &'a Collection, filters: &Filters) -> Self {
-        Self {
-            services,
-            collection,
-            alias: &collection.alias,
-            needs_fields: filters.needs_fields(),
-        }
-    }
-
-    /// The engine's answer to the request that `build` makes. If the alias has moved since the
-    /// fields were read, the request is built and sent again.
-    pub async fn ask(&self, build: impl Fn(&LiveIndex<'_>) -> Result<Value>) -> Result<Value> {
-        let mut index = LiveIndex::new(self.collection, self.recent_fields().await?);
-        let mut outcome = self.send(build(&index)).await;
-        for _ in 1..MAX_ATTEMPTS {
-            if !index.is_described() || outcome.as_ref().is_ok_and(|answer| index.gave(answer)) {
-                break;
-            }
-            match Fields::current(self.services, self.collection).await {
-                Ok(fields) if fields != index.fields => {
-                    index = LiveIndex::new(self.collection, fields);
-                }
-                _ => break,
-            }
-            outcome = self.send(build(&index)).await;
-        }
-        outcome
-    }
-
-    /// The preset's fields are fixed. A role that may only search gets by with the settings.
-    async fn recent_fields(&self) -> Result<Fields> {
-        if self.needs_fields {
-            return Fields::recent(self.services, self.collection).await;
-        }
-        if self.collection.shape != DocumentShape::Columns {
-            return Ok(Fields::default());
-        }
-        let fields = Fields::recent(self.services, self.collection).await;
-        Ok(fields.unwrap_or_default())
-    }
-
-    async fn send(&self, request: Result<Value>) -> Result<Value> {
-        let engine = self.services.engine()?;
-        let answer = search_within_limits(&engine, self.alias, &request?).await?;
-        answer.ok_or_else(|| no_index(self.collection, self.alias))
-    }
-}
-
 impl<'a> LiveIndex<'a> {
-    fn new(settings: &'a Collection, fields: Fields) -> Self {
+    pub fn new(settings: &'a Collection, fields: Fields) -> Self {
         let mut collection = Cow::Borrowed(settings);
         if settings.shape == DocumentShape::Columns && !fields.0.types.is_empty() {
             let text_fields = text_fields_as_built(settings, &fields);
@@ -105,8 +40,12 @@ impl<'a> LiveIndex<'a> {
         !self.fields.0.types.is_empty()
     }
 
+    pub fn has(&self, fields: &Fields) -> bool {
+        self.fields == *fields
+    }
+
     /// An answer with no hit does not tell which index gave it.
-    fn gave(&self, answer: &Value) -> bool {
+    pub fn gave(&self, answer: &Value) -> bool {
         let origin = &answer["hits"]["hits"][0]["_index"];
         self.fields.0.indices.iter().any(|name| origin == name)
     }
@@ -155,11 +94,4 @@ fn text_fields_as_built(collection: &Collection, fields: &Fields) -> Vec<String>
         }
     }
     names
-}
-
-pub(crate) fn no_index(collection: &Collection, alias: &str) -> anyhow::Error {
-    not_found!(
-        "there is no index behind {alias} yet; run `freshet refresh {}`",
-        collection.name
-    )
 }

@@ -19,9 +19,9 @@ use freshet_shared::{not_found, refused, usage};
 use serde::Deserialize;
 use serde_json::json;
 
-use crate::documents::filter_clauses;
 use crate::filters::Filters;
-use crate::live_index::{LiveIndex, Question};
+use crate::live_index::LiveIndex;
+use crate::scope::{Clauses, NamedFields, Scope};
 
 const HITS_PER_ROUND: usize = 200;
 const MAX_ROUNDS: usize = 10;
@@ -113,8 +113,7 @@ async fn propose(
     except: &[String],
 ) -> Result<Vec<String>> {
     let identifier_field = collection.identifier_field();
-    let request = |index: &LiveIndex<'_>| {
-        let mut clauses = filter_clauses(index, filters)?;
+    let request = |index: &LiveIndex<'_>, mut clauses: Clauses| {
         let has_task = json!({"term": {"weighted_tags": TASK_TAG}});
         clauses.filter.push(has_task);
         if let (Some(field), Some(topic)) = (&collection.pool.topic_field, topic) {
@@ -132,8 +131,9 @@ async fn propose(
         }});
         Ok(json!({"size": HITS_PER_ROUND, "query": query, "_source": [identifier_field]}))
     };
-    let question = Question::within(delivery, collection, filters);
-    let answer = question.ask(request).await?;
+    // It hides sensitive documents itself, in the one way that every collection has.
+    let scope = Scope::with_sensitive(delivery, collection, filters);
+    let answer = scope.ask(NamedFields::None, request).await?;
     let hits = answer["hits"]["hits"].as_array().into_iter().flatten();
     Ok(hits
         .filter_map(|hit| collection.identifier_of(&hit["_source"]))

@@ -10,20 +10,11 @@ use serde_json::{Value, json};
 
 use crate::filters::Filters;
 use crate::refinement::Refinement;
+use crate::scope::Clauses;
 
 const MAX_QUERY_CHARACTERS: usize = 200;
 const MAX_PAGE_SIZE: usize = 500;
 const MAX_DEPTH: usize = 10_000;
-
-/// A field of such a name is no parameter.
-pub(crate) const RESERVED_PARAMETERS: [&str; 6] = [
-    "q",
-    "page",
-    "page_size",
-    "mature",
-    "unstable__include_sensitive_results",
-    "unstable__authority",
-];
 
 const TASK_KEYWORD: &str = "hasrecommendation:";
 
@@ -108,17 +99,17 @@ impl Search {
         self.filters.add_condition(filter)
     }
 
-    /// The same for `sort`.
+    /// As the parameter `sort`, even if the collection has a field of that name.
     pub fn add_sort(&mut self, fields: &str) -> Result<()> {
         self.refinement.add_sort(fields)
     }
 
-    /// The same for `facet`.
+    /// As the parameter `facet`, even if the collection has a field of that name.
     pub fn add_facets(&mut self, fields: &str) -> Result<()> {
         self.refinement.add_facets(fields)
     }
 
-    /// The same for `highlight`.
+    /// As the parameter `highlight`, even if the collection has a field of that name.
     pub fn add_highlights(&mut self) {
         self.wants_highlights = true;
     }
@@ -153,7 +144,7 @@ impl Search {
         Ok(())
     }
 
-    /// The bool query, without the filters and the clause that hides sensitive documents.
+    /// The bool query, without the clauses of its scope.
     pub(crate) fn clauses(&self, collection: &Collection) -> Clauses {
         let mut clauses = Clauses::default();
         let has_task = json!({"term": {"weighted_tags": TASK_TAG}});
@@ -249,14 +240,6 @@ fn text_query(profile: &SearchProfile, text: &str, fields: &[&str]) -> Value {
         query["quote_field_suffix"] = suffix.into();
     }
     json!({"simple_query_string": query})
-}
-
-#[derive(Default, serde::Serialize)]
-pub(crate) struct Clauses {
-    pub must: Vec<Value>,
-    pub should: Vec<Value>,
-    pub filter: Vec<Value>,
-    pub must_not: Vec<Value>,
 }
 
 fn bounded<'a>(name: &str, value: &'a str) -> Result<&'a str> {

@@ -148,7 +148,7 @@ async fn route(delivery: &Delivery, request: &Request<'_>) -> Result<Response> {
         ("POST", ["tasks", "pick"]) => {
             let (topics, others): (Vec<_>, Vec<_>) = parameters
                 .into_iter()
-                .partition(|(name, _)| name == "topic");
+                .partition(|(name, _)| name == "topic" && collection.pool.topic_field.is_some());
             let topic = topics.first().map(|(_, topic)| topic.as_str());
             let filters = Filters::from_parameters(collection, &others)?;
             let task = pool::pick_filtered(delivery, collection, topic, &filters).await?;

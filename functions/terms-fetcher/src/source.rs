@@ -8,7 +8,7 @@ use freshet_shared::settings::Collection;
 use freshet_shared::terms::{MAX_BYTES, TermList};
 use freshet_shared::variables::Variables;
 use freshet_shared::waiting::backoff;
-use freshet_shared::{aws, http, refused, usage};
+use freshet_shared::{http, refused, usage};
 use tokio::io::AsyncReadExt;
 
 const VARIABLE: &str = "SENSITIVE_TERMS_URL";
@@ -26,7 +26,7 @@ pub async fn fetch(services: &Services) -> Result<TermList> {
     }
 }
 
-/// The same, by the collection's own `mock_terms`.
+/// Reads and checks the list. With no source set, the collection's own `mock_terms` decides.
 pub async fn fetch_for(services: &Services, collection: &Collection) -> Result<TermList> {
     match services.variables.get(VARIABLE) {
         Some(source) => read(services, source).await,
@@ -56,7 +56,7 @@ async fn read(services: &Services, source: &str) -> Result<TermList> {
     {
         None => read_file(source).await?,
         Some((scheme, path)) if scheme == "file" => read_file(path).await?,
-        Some((scheme, _)) if scheme == "s3" => aws::read_uri(source, MAX_BYTES).await?,
+        Some((scheme, _)) if scheme == "s3" => read_from_s3(source).await?,
         Some((scheme, _)) if scheme == "http" || scheme == "https" => {
             download(services, source).await?
         }
@@ -67,6 +67,17 @@ async fn read(services: &Services, source: &str) -> Result<TermList> {
         }
     };
     TermList::parse(&bytes)
+}
+
+#[cfg(feature = "aws")]
+async fn read_from_s3(uri: &str) -> Result<Vec<u8>> {
+    freshet_shared::aws::read_uri(uri, MAX_BYTES).await
+}
+
+#[cfg(not(feature = "aws"))]
+async fn read_from_s3(_uri: &str) -> Result<Vec<u8>> {
+    let what = format!("s3:// in {VARIABLE}");
+    Err(freshet_shared::internal::needs_aws(&what))
 }
 
 async fn read_file(path: &str) -> Result<Vec<u8>> {

@@ -5,7 +5,6 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::Result;
-use freshet_shared::aws::{self, SqsBus};
 use freshet_shared::postgres::migrate;
 use freshet_shared::runtime::{Access, Delivery, Services};
 use freshet_shared::settings::{self, Collection, Settings};
@@ -14,14 +13,14 @@ use freshet_shared::variables::Variables;
 
 use crate::embedded::{Channels, FolderStore};
 use crate::output::Output;
-use crate::stack;
+use crate::stack::Stack;
 
 pub const DEFAULT_SETTINGS: &str = "freshet.toml";
 
 #[derive(Clone)]
 pub enum Mode {
     Embedded(Arc<Channels>),
-    Deployed(Arc<SqsBus>),
+    Deployed(Arc<Stack>),
 }
 
 #[derive(Clone)]
@@ -52,15 +51,14 @@ impl App {
                 folder,
             });
         };
-        stack::add_variables(stack, &mut variables).await?;
+        let stack = Stack::find(stack, &mut variables).await?;
         let settings = match config {
             Some(_) => read_settings(config)?,
-            None => aws::read_settings(variables.get("FRESHET_SETTINGS")).await?,
+            None => stack.read_settings().await?,
         };
-        let bus = Arc::new(SqsBus::new(&variables));
         Ok(App {
-            services: Services::new(settings, variables, bus.clone(), folder.clone()),
-            mode: Mode::Deployed(bus),
+            services: Services::new(settings, variables, stack.sender(), folder.clone()),
+            mode: Mode::Deployed(Arc::new(stack)),
             settings_path: None,
             output,
             folder,
@@ -77,7 +75,7 @@ impl App {
 
     /// For commands that use schema `freshet`.
     pub async fn require_schema(&self) -> Result<()> {
-        let session = self.services.session().await?;
+        let session = self.services.session_without_deadline().await?;
         migrate::check_usable(&session).await?;
         self.folder
             .belongs_to(migrate::installation(&session).await?);

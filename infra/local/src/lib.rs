@@ -55,7 +55,7 @@ impl StandIns {
         Self::start_with_fast_clock(port, 1).await
     }
 
-    /// The same limits, by a clock that runs `speed` times as fast.
+    /// Starts them with the free plans' limits, by a clock that runs `speed` times as fast.
     pub async fn start_with_fast_clock(port: u16, speed: u32) -> Result<Self> {
         let listener = tokio::net::TcpListener::bind(("127.0.0.1", port)).await?;
         let services = Services {

@@ -14,7 +14,7 @@ use crate::postgres::{Postgres, Session, Transaction, quote_name};
 /// under `deadlock_timeout`.
 const WAIT_PER_ATTEMPT: Duration = Duration::from_millis(400);
 
-/// The same for a change that can wait for a better moment.
+/// How long a change that can be made later waits for its locks.
 const BRIEF_WAIT: Duration = Duration::from_millis(50);
 
 /// Changes to triggers, to be made in one transaction.

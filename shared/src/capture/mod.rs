@@ -35,7 +35,7 @@ use crate::{refused, usage};
 /// How long a command tries again while the application holds a table.
 pub const LOCK_PATIENCE: Duration = Duration::from_secs(20);
 
-/// The same for a change that no write is missed without.
+/// How long an optional trigger change waits for a lock.
 const BRIEF_PATIENCE: Duration = Duration::from_millis(300);
 
 /// The capture of one collection's writes. Other code asks this, and never looks at a trigger.

@@ -90,8 +90,8 @@ pub async fn adopt_new_partitions(
     owed_invalidations::queue_all(&session, name).await?;
 
     for index in Index::targets(&session, name).await? {
-        // A refresh may have read a row that was deleted before the triggers came.
-        if index.state != IndexState::Building || are_empty {
+        // A run notes no keys, and may have read a row that was deleted before the triggers came.
+        if are_empty || !Run::may_have_read_children(&session, index.id, &added).await? {
             record_growth(&session, index.id, &growth).await?;
         }
     }

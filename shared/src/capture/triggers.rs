@@ -174,7 +174,7 @@ pub(super) struct Related {
     pub watch: String,
     /// As `a|b`.
     pub join_columns: String,
-    /// The same, or empty for all.
+    /// The columns that documents show, or empty for all.
     pub shown_columns: String,
 }
 

@@ -30,6 +30,15 @@ pub mod fingerprint {
     pub type Probe<'a> = crate::fingerprint::TextHashes<'a>;
 }
 
+#[cfg(feature = "postgres")]
+impl crate::runtime::Services {
+    #[doc(hidden)]
+    #[deprecated(note = "use `session_without_deadline`")]
+    pub async fn session(&self) -> anyhow::Result<crate::postgres::Session> {
+        self.session_without_deadline().await
+    }
+}
+
 pub mod settings {
     pub use crate::document::DocumentShape as Shape;
 }

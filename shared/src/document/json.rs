@@ -37,14 +37,14 @@ impl<'a> JsonWriter<'a> {
             .expect("plain data can be written to memory");
     }
 
-    /// The same, unless there is no value.
+    /// Writes a member, unless there is no value.
     pub fn put_some(&mut self, name: &str, value: Option<impl Serialize>) {
         if let Some(value) = value {
             self.put(name, &value);
         }
     }
 
-    /// The same bytes as `put_some`, but sooner where nothing needs escaping.
+    /// Writes the bytes that `put_some` would, but sooner where nothing needs escaping.
     #[inline(always)]
     pub(super) fn put_text(&mut self, name: &str, text: Option<&str>) {
         if let Some(text) = text {

@@ -143,7 +143,7 @@ pub fn finish(
     finish_with(document, collection, rules, None, facts, output)
 }
 
-/// The same, where `patterns` are the `regexp` rules among `rules`, compiled.
+/// Finishes a document. `patterns` are the `regexp` rules among `rules`, compiled.
 pub(crate) fn finish_with(
     mut document: JsonWriter<'_>,
     collection: &Collection,

@@ -60,7 +60,7 @@ impl<'a> Readers<'a> {
         self.with_pin(collection, index, index.pin.as_ref()).await
     }
 
-    /// The same with other rules.
+    /// A reader for the index under other rules than its own.
     pub async fn with_pin(
         &self,
         collection: &Collection,

@@ -151,7 +151,7 @@ pub async fn prepare_for_writes(
     prepare_part(clients, collection, index, &index.name).await
 }
 
-/// The same for one of the engine's indices. One that freshet did not make may be made of several.
+/// Prepares one of the engine's indices for writes. An `Index` that freshet did not make may have several.
 pub async fn prepare_part(
     clients: &IndexClients<'_>,
     collection: &Collection,

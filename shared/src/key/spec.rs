@@ -142,7 +142,8 @@ impl KeySpec {
             .collect()
     }
 
-    /// The same with the empty text, which a row can have as its key although no document can.
+    /// Those of `texts` that Postgres can cast to the key. The empty text is among them, since a row can
+    /// have it as its key although no document can.
     pub(crate) fn castable(&self, texts: &[String]) -> Vec<String> {
         let mut castable = self.well_formed(texts);
         if self.key_type.is_text() && texts.iter().any(String::is_empty) {
@@ -184,7 +185,7 @@ impl KeySpec {
         self.order_in("")
     }
 
-    /// The same with a `direction`, such as " DESC".
+    /// The SQL that orders by the key in a `direction`, such as " DESC".
     pub(crate) fn order_in(&self, direction: &str) -> String {
         Vec::from_iter(
             self.columns
@@ -245,7 +246,7 @@ impl KeySpec {
         row(self.cast_each(text).into_iter())
     }
 
-    /// The same as a list, with one value for each of `column_list`.
+    /// SQL that casts `text` to a list, with one value for each of `column_list`.
     pub fn cast_list(&self, text: &str) -> String {
         self.cast_each(text).join(", ")
     }

@@ -107,7 +107,7 @@ impl StartLock<'_> {
         }
     }
 
-    /// The same for a dry run. Any other makes it refuse.
+    /// Lets `start_run` cancel an active dry run. Any other active run makes it refuse.
     pub fn refuse_unless_active_is_dry(&mut self) -> Result<()> {
         if let Some(active) = self.active.as_ref().filter(|active| !active.dry_run) {
             let title = active.title();

@@ -28,6 +28,7 @@ pub async fn sweep(delivery: &Delivery) -> Result<()> {
         let status = Status::of(&session, run).await?;
         take_up(delivery, &session, &status).await?;
     }
+    // It is one of the duties too. A caller of this alone still gets it.
     requests::delete_old(&session).await
 }
 

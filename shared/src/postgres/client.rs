@@ -31,7 +31,7 @@ impl Postgres {
         }
     }
 
-    /// The same, but it gives up on a lock of the application's after `patience`.
+    /// A client that gives up on a lock of the application's after `patience`.
     pub fn with_lock_patience(&self, patience: Duration) -> Self {
         Self {
             lock_patience: patience,
@@ -48,7 +48,7 @@ impl Postgres {
             .guarded(self.deadline.time_left()))
     }
 
-    /// The same for a collection's tables, under its `row_security` and the patience with locks.
+    /// A session for a collection's tables, under its `row_security` and the patience with locks.
     pub async fn source_session(&self, collection: &Collection) -> Result<Session> {
         let mut session = self.session().await?;
         let row_security = if collection.row_security {
@@ -72,7 +72,7 @@ impl Postgres {
         self.session().await?.begin_giving_way().await
     }
 
-    /// The same for a collection's tables, under its `row_security`.
+    /// A transaction on a collection's tables, under its `row_security`.
     pub async fn begin_on_source(&self, collection: &Collection) -> Result<Transaction> {
         self.source_session(collection)
             .await?

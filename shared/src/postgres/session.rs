@@ -140,7 +140,7 @@ impl Session {
         Ok(self.rows(sql, params).await?.into_iter().next())
     }
 
-    /// The same, where having none is an error.
+    /// A query's one row. Having none is an error.
     pub async fn row(&self, sql: &str, params: &[&dyn Param]) -> Result<Row> {
         self.first(sql, params)
             .await?

@@ -49,7 +49,7 @@ pub struct Delivery {
     access: Access,
     deadline: Deadline,
     lock_patience: Duration,
-    /// The same for every delivery of the message.
+    /// The message's id, which each of its deliveries has.
     pub id: String,
     /// How many handlers the chain of messages has passed through.
     pub hop: u32,
@@ -82,7 +82,7 @@ impl Delivery {
         }
     }
 
-    /// The same delivery, later in its invocation.
+    /// This delivery, later in its invocation.
     pub fn with_time_left(self, time_left: Duration) -> Self {
         Self {
             deadline: self.deadline.with_time_left(time_left),
@@ -119,7 +119,7 @@ impl Delivery {
         self.queues().send(queue, message).await
     }
 
-    /// The same for several messages, which may arrive in any order.
+    /// Sends several messages, which may arrive in any order.
     pub async fn send_all(&self, queue: Queue, messages: Vec<Message>) -> Result<()> {
         self.queues().send_all(queue, messages).await
     }
@@ -178,7 +178,7 @@ impl Delivery {
 
 #[cfg(feature = "postgres")]
 impl Delivery {
-    /// The same delivery, which gives up on a lock of the application's after `patience`.
+    /// A copy that gives up on a lock of the application's after `patience`.
     pub fn with_lock_patience(&self, patience: Duration) -> Self {
         Self {
             lock_patience: patience,

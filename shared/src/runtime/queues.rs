@@ -26,7 +26,7 @@ impl Queues {
         self.send_all(queue, vec![message]).await
     }
 
-    /// The same, for a message that is delivered once `delay` has passed, in whole seconds.
+    /// Sends a message that is delivered once `delay` has passed, in whole seconds.
     pub async fn send_later(&self, queue: Queue, message: Message, delay: Duration) -> Result<()> {
         self.check_allowed(queue)?;
         let body = Envelope {

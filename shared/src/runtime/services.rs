@@ -123,7 +123,7 @@ impl Services {
 
     /// A session with no time limit, which waits for locks. Jobs use `Delivery::session`.
     #[cfg(feature = "postgres")]
-    pub async fn session(&self) -> Result<Session> {
+    pub async fn session_without_deadline(&self) -> Result<Session> {
         self.database()?.session().await
     }
 

@@ -42,6 +42,10 @@ impl Auth {
                     region: region.to_owned(),
                 });
             }
+            #[cfg(not(feature = "aws"))]
+            (None, None, Some(_)) => {
+                return Err(crate::without_aws::needs_aws("ELASTICSEARCH_AWS_REGION"));
+            }
             _ => {
                 return Err(usage!(
                     "keep only one of a password in ELASTICSEARCH_URL, ELASTICSEARCH_API_KEY and \

@@ -56,7 +56,7 @@ pub enum WriteMode {
     Load,
     /// Goes at once and gives up early, since its changes stay queued.
     Change,
-    /// The same, and searches show it on return. The shards refresh as part of the write, where a
+    /// Searches show the write on return. The shards refresh as part of it, where a
     /// separate request would queue behind the engine's flushes of an index that is being
     /// built.
     Urgent,

@@ -126,7 +126,7 @@ impl Engine {
             path.split('?').next().unwrap_or(path)
         );
         match waiting::reported(&what, Box::pin(node.transport.send(request))).await {
-            Ok(reply) => reply.as_the_engine_means_it(),
+            Ok(reply) => reply.translate_proxy_errors(),
             Err(error) if Fault::of(&error).is_some() => Err(error),
             Err(error) => Err(error.context(CANNOT_REACH)),
         }
@@ -177,7 +177,7 @@ impl Engine {
 
 impl Reply {
     /// A managed service has a proxy before the engine, whose 403 and 404 mean other things.
-    fn as_the_engine_means_it(mut self) -> Result<Self> {
+    fn translate_proxy_errors(mut self) -> Result<Self> {
         if ![403, 404].contains(&self.status) {
             return Ok(self);
         }

@@ -155,7 +155,7 @@ impl Engine {
         search_answer(&reply)
     }
 
-    /// The same, but never from a shard copy that lags behind the last refresh. Only such an answer
+    /// Searches, but never a shard copy that lags behind the last refresh. Only such an answer
     /// may be cached.
     pub async fn search_current(&self, index: &str, body: &Value) -> Result<Option<Value>> {
         self.search_without_lag(index, body, AnswerSize::Any).await

@@ -23,7 +23,7 @@ pub struct Collection {
     /// `a|b`.
     #[serde(deserialize_with = "names::key")]
     pub key: String,
-    /// The same for the public identifier. It defaults to the key.
+    /// The column or columns of the public identifier. It defaults to the key.
     #[serde(deserialize_with = "names::key")]
     pub identifier: String,
     /// The name by which searches reach the live index.
@@ -82,7 +82,7 @@ pub struct Collection {
     pub scheduled: bool,
     /// Redis keys of the application's that a flush unlinks too.
     pub flush_keys: Vec<String>,
-    /// The same, by what they start with.
+    /// What further keys of the application's start with, which a flush unlinks.
     pub flush_prefixes: Vec<String>,
     /// How its indices are created and checked.
     pub index: IndexSettings,

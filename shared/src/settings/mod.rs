@@ -46,7 +46,7 @@ pub struct Settings {
     pub max_row_bytes: i64,
     /// How many ranges of a refresh or a popularity run an embedded command works on at once.
     pub workers: usize,
-    /// The same for a reprocess and a verify.
+    /// Embedded, the ranges of a reprocess or a verify that are worked on at once.
     pub reprocess_workers: usize,
     /// Whether a reprocess starts by itself when the terms, the rules or the code have changed.
     pub reprocess_on_change: bool,
@@ -145,7 +145,7 @@ pub enum Plan {
     Free,
     /// Higher rates.
     Pro,
-    /// The same rate for URLs as `Pro`, and twice its rate for prefixes.
+    /// `Pro`'s rate for URLs, and twice its rate for prefixes.
     Business,
     /// The highest rates.
     Enterprise,

@@ -19,7 +19,7 @@ pub fn is_field_name(name: &str) -> bool {
     !RESERVED.contains(&name) && !name.starts_with('_') && is_member_name(name)
 }
 
-/// The same inside an included table, where no name is reserved.
+/// Whether a field of an included table can have this name. There, none is reserved.
 fn is_member_name(name: &str) -> bool {
     !name.contains('.') && !name.trim().is_empty()
 }

@@ -163,7 +163,7 @@ impl Table {
         }
     }
 
-    /// The same, without reading the columns.
+    /// The OID of the table or view with this name. It reads no columns.
     pub async fn find_oid(session: &Session, name: &str) -> Result<Option<u32>> {
         table_name::check("the table", name)?;
         let schemas = session.named_schemas();
@@ -255,7 +255,7 @@ impl Table {
         self.key_of(&names.unwrap_or_else(|| vec![name.to_owned()]))
     }
 
-    /// The same for a list of one column or more.
+    /// The key that is made of these columns, one or more.
     pub fn key_of(&self, names: &[String]) -> Result<KeySpec> {
         let mut columns = Vec::new();
         for name in names {

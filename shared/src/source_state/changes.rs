@@ -7,7 +7,7 @@ use super::{ColumnState, RelationState, SourceState, StoredState};
 pub enum Remedy {
     /// In place.
     Reprocess,
-    /// The same, unless the source has lost so many rows that a refresh would not be promoted.
+    /// A reprocess, unless the source has lost so many rows that a refresh would not be promoted.
     ReprocessUnlessSmaller,
     /// A new index.
     Refresh,

@@ -158,7 +158,7 @@ impl SourceState {
         }
     }
 
-    /// The same state, but for settings that are not known.
+    /// This state, with its settings marked as not known.
     pub fn with_unknown_settings(self) -> Self {
         Self {
             query: String::new(),

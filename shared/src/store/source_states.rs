@@ -51,7 +51,7 @@ pub async fn set(session: &Session, index: i64, state: &SourceState) -> Result<(
     session.run(sql, &[&index, &Json(state)]).await
 }
 
-/// The same for a source that has changed in no way that a document shows. It does nothing if a run
+/// Stores the state of a source that has changed in no way that a document shows. It does nothing if a run
 /// has set another state than `old` meanwhile.
 pub async fn replace(
     session: &Session,

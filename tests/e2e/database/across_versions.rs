@@ -96,7 +96,7 @@ async fn switch_under_writes(subscribe: &str, writes: Writes) {
     let new_url = [("NEW_URL", green_url.as_str())];
     let on_green = bare_services(&[("DATABASE_URL".into(), green_url.clone())].into());
     let ask_green = async |query: &str| -> String {
-        let session = on_green.session().await.unwrap();
+        let session = on_green.session_without_deadline().await.unwrap();
         session.value(query, &[]).await.unwrap()
     };
     if writes == Writes::OnceSubscribed {

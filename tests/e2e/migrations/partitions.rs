@@ -1,8 +1,11 @@
 //! A new partition costs only its own rows.
 
-use super::{NO_RUN, assert_followed, follows, latest_run};
+use freshet_shared::message::Queue;
+use serde_json::json;
+
+use super::{NO_RUN, REPROCESS, assert_followed, follows, latest_run};
 use crate::support::kettles::{PARTITIONED, live};
-use crate::support::{Proxy, until};
+use crate::support::{Broker, Proxy, until};
 
 const NEW_PARTITION: &str = "CREATE TABLE next PARTITION OF t FOR VALUES FROM (300) TO (400)";
 
@@ -31,11 +34,9 @@ async fn a_row_that_came_and_went_before_its_triggers_leaves_no_document() {
     ))
     .await;
     // It drains, and adds no trigger.
-    let broker = crate::support::Broker::new(&site);
-    let drain = serde_json::json!({"type": "drain", "urgent": false});
-    broker
-        .send(freshet_shared::message::Queue::Changes, drain)
-        .await;
+    let broker = Broker::new(&site);
+    let drain = json!({"type": "drain", "urgent": false});
+    broker.send(Queue::Changes, drain).await;
     broker.deliver_all().await;
     assert!(site.documents("c").await.contains_key("300"));
     follows(
@@ -44,6 +45,20 @@ async fn a_row_that_came_and_went_before_its_triggers_leaves_no_document() {
         NO_RUN,
     )
     .await;
+}
+
+#[tokio::test]
+async fn a_row_that_only_a_refresh_saw_leaves_no_document() {
+    let site = live(PARTITIONED, "").await;
+    let broker = Broker::new(&site);
+    let refresh = json!({"type": "refresh", "collection": "c"});
+    broker.send(Queue::Terms, refresh).await;
+    broker.deliver_until("\"range\"").await;
+    site.sql(NEW_PARTITION).await;
+    site.sql("INSERT INTO next VALUES (300, 'brief')").await;
+    broker.deliver_all().await;
+    assert!(site.documents("c").await.contains_key("300"));
+    follows(&site, "DELETE FROM next", REPROCESS).await;
 }
 
 #[tokio::test]

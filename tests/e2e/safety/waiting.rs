@@ -22,7 +22,7 @@ fn hold_until_nothing_is_open(direct: &Arc<Services>) -> (Hook, Arc<Mutex<Vec<St
     let hook: Hook = Arc::new(move |call| {
         let (direct, recorded) = (direct.clone(), recorded.clone());
         Box::pin(async move {
-            let session = direct.session().await.unwrap();
+            let session = direct.session_without_deadline().await.unwrap();
             for _ in 0..1000 {
                 let open: i64 = session
                     .value(&format!("SELECT count(*) FROM {OPEN_TRANSACTIONS}"), &[])

@@ -120,7 +120,7 @@ async fn it_outlasts_outages_and_takes_new_settings_on_the_same_port() {
     let server = bare_services(&[("DATABASE_URL".into(), variable("DATABASE_URL"))].into());
     let name = &site.name;
     let admit = async |is_open: bool| {
-        let session = server.session().await.unwrap();
+        let session = server.session_without_deadline().await.unwrap();
         session
             .script(&format!(
                 "ALTER DATABASE {name} ALLOW_CONNECTIONS {is_open}"
@@ -156,4 +156,15 @@ async fn it_outlasts_outages_and_takes_new_settings_on_the_same_port() {
     })
     .await;
     assert_eq!(served.terminate().await, Some(0));
+}
+
+#[tokio::test]
+async fn the_ticks_duties_run_under_serve_too() {
+    let mut site = Site::with_live_shelf("").await;
+    site.sql("UPDATE freshet.requests SET created_at = now() - interval '1 year'")
+        .await;
+    assert_eq!(site.count("freshet.requests").await, 1);
+    let _served = site.serve().await;
+    let is_pruned = async || site.count("freshet.requests").await == 0;
+    until("the old request is gone", is_pruned).await;
 }

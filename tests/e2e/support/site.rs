@@ -94,7 +94,7 @@ impl Site {
         let (server_url, path) = (address("DATABASE_URL"), folder.path().display().to_string());
         let server = bare_services(&[("DATABASE_URL".into(), server_url.clone())].into());
         server
-            .session()
+            .session_without_deadline()
             .await
             .unwrap()
             .script(&format!("CREATE DATABASE {name} {database_options}"))
@@ -262,7 +262,7 @@ impl Site {
     }
 
     pub async fn session(&self) -> Session {
-        self.direct.session().await.unwrap()
+        self.direct.session_without_deadline().await.unwrap()
     }
 
     pub async fn begin(&self, script: &str) -> Transaction {
@@ -446,12 +446,12 @@ impl Drop for Site {
         let clear_away = async move {
             let services = bare_services(&variables);
             services
-                .session()
+                .session_without_deadline()
                 .await?
                 .script(&format!("DROP DATABASE {name} WITH (FORCE)"))
                 .await?;
             services
-                .session()
+                .session_without_deadline()
                 .await?
                 .script(&format!("DROP ROLE IF EXISTS {name}"))
                 .await?;

@@ -147,7 +147,7 @@ impl<'a> Storm<'a> {
 
     async fn act(&self, deed: Deed) -> anyhow::Result<()> {
         let (broker, call): (_, Delivery) = (&self.broker, self.broker.call());
-        let session = self.site.direct.session().await?;
+        let session = self.site.direct.session_without_deadline().await?;
         // A few works take most of the blows, so that writes to one work meet.
         let among = if self.below(4) > 0 { 12 } else { 200 };
         let chosen = format!(
@@ -257,7 +257,14 @@ impl<'a> Storm<'a> {
             }
         };
         let _turn = self.application_turn.lock().await;
-        let result = async { self.site.direct.session().await?.script(&statement).await };
+        let result = async {
+            self.site
+                .direct
+                .session_without_deadline()
+                .await?
+                .script(&statement)
+                .await
+        };
         if let Err(error) = result.await {
             self.failed_statements
                 .lock()

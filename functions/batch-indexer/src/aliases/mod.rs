@@ -60,7 +60,7 @@ impl<'a> Aliases<'a> {
         }
     }
 
-    /// The same for a drain. An alias that a promotion or a rollback is moving just now is left to
+    /// Records where the alias points, for a drain. One that a promotion or a rollback is moving is left to
     /// that.
     pub async fn follow_without_waiting(&self) -> Result<AliasState> {
         let state = read_state(&self.clients, self.collection).await?;

@@ -92,7 +92,8 @@ pub async fn collections_with_changes(
 ) -> Result<Vec<&Collection>> {
     let settings = &services.settings;
     let names = settings.collection_names();
-    let waiting = changes::waiting_drains(&services.session().await?, &names).await?;
+    let waiting =
+        changes::waiting_drains(&services.session_without_deadline().await?, &names).await?;
     let of_this_drain = waiting.iter().filter(|each| each.urgency == urgency);
     of_this_drain
         .map(|each| settings.collection(&each.collection))

@@ -8,8 +8,9 @@ use freshet_shared::postgres::Session;
 use freshet_shared::settings::{Collection, OnSchemaChange, Settings};
 use freshet_shared::store::missed_writes;
 
+use super::report::{HealthReport, Problem, ProblemKind};
 use crate::aliases::{self, AliasState};
-use crate::{changes, orphans, schema_changes};
+use crate::schema_changes;
 
 /// Those that can be seen without the search engine.
 pub async fn problems_in_postgres(
@@ -17,28 +18,8 @@ pub async fn problems_in_postgres(
     settings: &Settings,
     collection: &Collection,
 ) -> Result<Vec<String>> {
-    let indices = Index::targets(session, &collection.name).await?;
-    let checks = [
-        orphans::refuse_possible_rename(session, settings, collection)
-            .await
-            .map(|()| None),
-        indices
-            .iter()
-            .try_for_each(|index| index.require_alias_of(collection))
-            .map(|()| None),
-        outdated_index(session, settings, collection).await,
-        missing_triggers(session, collection).await,
-        missed_writes(session, collection, &indices).await,
-        changes::describe_unsettled(session, collection).await,
-    ];
-    let mut found: Vec<String> = Vec::new();
-    for problem in checks.into_iter().filter_map(as_problem) {
-        // One cause can fail several checks.
-        if !found.iter().any(|earlier| earlier.contains(&problem)) {
-            found.push(problem);
-        }
-    }
-    Ok(found)
+    let report = HealthReport::checked(session, settings, collection).await?;
+    Ok(report.lines())
 }
 
 /// Whether the alias has been taken over, or no longer leads to the live index.
@@ -63,12 +44,7 @@ pub async fn alias_problem(
     })
 }
 
-/// A check that could not be made is a problem too.
-pub(super) fn as_problem(checked: Result<Option<String>>) -> Option<String> {
-    checked.unwrap_or_else(|error| Some(format!("{error:#}")))
-}
-
-async fn outdated_index(
+pub(super) async fn outdated_index(
     session: &Session,
     settings: &Settings,
     collection: &Collection,
@@ -79,7 +55,10 @@ async fn outdated_index(
         .map(|finding| finding.text))
 }
 
-async fn missing_triggers(session: &Session, collection: &Collection) -> Result<Option<String>> {
+pub(super) async fn missing_triggers(
+    session: &Session,
+    collection: &Collection,
+) -> Result<Option<Problem>> {
     let tables = Capture::of(collection)
         .tables_lacking_triggers(session)
         .await?;
@@ -91,25 +70,31 @@ async fn missing_triggers(session: &Session, collection: &Collection) -> Result<
         OnSchemaChange::Follow => "`freshet sync`".into(),
         OnSchemaChange::Stop => format!("`freshet verify {name} --repair`"),
     };
-    Ok(Some(format!(
-        "writes to {} go unseen; run `freshet triggers install {name}` as their owner, then {afterwards}",
-        tables.join(", ")
+    Ok(Some(Problem::new(
+        ProblemKind::MissingTriggers,
+        format!("writes to {} go unseen", tables.join(", ")),
+        format!("run `freshet triggers install {name}` as their owner, then {afterwards}"),
     )))
 }
 
-async fn missed_writes(
+pub(super) async fn missed_writes(
     session: &Session,
     collection: &Collection,
     indices: &[Index],
-) -> Result<Option<String>> {
+) -> Result<Option<Problem>> {
     let missed = missed_writes::find(session, &collection.name).await?;
     let has_live_index = indices.iter().any(|index| index.state == IndexState::Live);
     let Some(missed) = missed.filter(|_| has_live_index) else {
         return Ok(None);
     };
-    Ok(Some(format!(
-        "{} statements could not be queued, the latest on {} ({}); \
-         once the cause is gone, `freshet sync` makes up for them",
+    let cause = format!(
+        "{} statements could not be queued, the latest on {} ({})",
         missed.statements, missed.table, missed.reason
+    );
+    let remedy = "once the cause is gone, `freshet sync` makes up for them";
+    Ok(Some(Problem::new(
+        ProblemKind::MissedWrites,
+        cause,
+        remedy.into(),
     )))
 }

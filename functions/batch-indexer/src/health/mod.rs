@@ -6,6 +6,7 @@
 
 mod checks;
 mod repair;
+pub(crate) mod report;
 
 use std::time::Duration;
 
@@ -21,6 +22,7 @@ use freshet_shared::store::problems::{self, Subject};
 
 pub use self::checks::{alias_problem, problems_in_postgres};
 pub use self::repair::needs_repair;
+use self::report::{HealthReport, ProblemKind};
 use crate::changes;
 use crate::schema_changes::{self, Caller, Following};
 
@@ -88,17 +90,15 @@ async fn tidy_triggers(postgres: &Postgres, collection: &Collection) -> Result<(
 pub async fn check(clients: &IndexClients<'_>, collection: &Collection) -> Result<()> {
     let name = &collection.name;
     let session = clients.postgres.session().await?;
-    let mut found = problems_in_postgres(&session, clients.settings, collection).await?;
-    match checks::as_problem(alias_problem(clients, collection).await) {
-        Some(cause) => {
-            problems::record(&session, name, Subject::Alias, &cause).await?;
-            found.push(cause);
-        }
+    let mut report = HealthReport::checked(&session, clients.settings, collection).await?;
+    report.check_alias(clients, collection).await;
+    match report.find(ProblemKind::Alias) {
+        Some(problem) => problems::record(&session, name, Subject::Alias, &problem.cause).await?,
         None => problems::clear(&session, name, Subject::Alias).await?,
     }
-    if found.is_empty() {
+    if report.problems.is_empty() {
         Ok(())
     } else {
-        Err(refused!("{name}: {}", found.join("\n")))
+        Err(refused!("{name}: {}", report.lines().join("\n")))
     }
 }

@@ -1,11 +1,11 @@
 //! Follows the application's migrations, and changes to the settings. It touches Postgres, the
 //! search engine and the queues.
 //!
-//! `look` compares the live index's stored source state with the catalog, `progress` finds a run
+//! `comparison` compares the live index's stored source state with the catalog, `progress` finds a run
 //! that already deals with the difference, and `step` asks for one. Nothing is remembered between
 //! rounds but those states and the runs, so any process may take the next round.
 
-mod look;
+mod comparison;
 mod progress;
 mod report;
 mod step;
@@ -23,8 +23,8 @@ use freshet_shared::runtime::Delivery;
 use freshet_shared::settings::{Collection, OnSchemaChange};
 use tokio::time::sleep;
 
-use self::look::Look;
-pub use self::look::record_first_state;
+use self::comparison::SourceComparison;
+pub use self::comparison::record_first_state;
 use self::progress::Outdated;
 pub use self::report::{Finding, finding};
 
@@ -73,8 +73,8 @@ pub async fn follow(
     caller: Caller,
 ) -> Result<Following> {
     let mut found = find_outdated(delivery, collection).await;
-    let is_unsettled =
-        needs_triggers(delivery, collection).await || is_news(delivery, collection, &found).await?;
+    let is_unsettled = needs_triggers(delivery, collection).await
+        || would_start_run_or_notify(delivery, collection, &found).await?;
     if is_unsettled {
         if caller == Caller::Background {
             wait_until_settled(delivery, collection).await;
@@ -140,16 +140,16 @@ async fn renew_triggers(
 /// `None` if the live index is right. Its state is then brought up to date.
 async fn find_outdated(delivery: &Delivery, collection: &Collection) -> Result<Option<Outdated>> {
     let session = delivery.session().await?;
-    let Some(look) = Look::take(&session, &delivery.settings, collection).await? else {
+    let Some(comparison) = SourceComparison::take(&session, &delivery.settings, collection).await?
+    else {
         return Ok(None);
     };
-    look.store_what_is_known(&session).await?;
-    report::record_withheld_columns(delivery, &look.source).await?;
-    Outdated::of(&session, look).await
+    comparison.store_what_is_known(&session).await?;
+    report::record_withheld_columns(delivery, &comparison.source).await?;
+    Outdated::of(&session, comparison).await
 }
 
-/// Whether the round would start a run or send a notice.
-async fn is_news(
+async fn would_start_run_or_notify(
     delivery: &Delivery,
     collection: &Collection,
     found: &Result<Option<Outdated>>,
@@ -174,8 +174,10 @@ async fn is_news(
 async fn wait_until_settled(delivery: &Delivery, collection: &Collection) {
     let settling_time = Duration::from_secs(delivery.settings.schema_settle_seconds);
     let read_state = async || {
-        let look = Look::take(&delivery.session().await?, &delivery.settings, collection).await?;
-        anyhow::Ok(look.map(|look| look.now))
+        let comparison =
+            SourceComparison::take(&delivery.session().await?, &delivery.settings, collection)
+                .await?;
+        anyhow::Ok(comparison.map(|comparison| comparison.now))
     };
     let began = Instant::now();
     let mut changed_at = began;

@@ -10,14 +10,14 @@ use freshet_shared::source_state::{Remedy, SourceChange};
 use freshet_shared::store::source_states;
 
 use super::REQUEST_PREFIX;
-use super::look::Look;
+use super::comparison::SourceComparison;
 
 /// A notice names no more.
 const NAMED_CHANGES: usize = 8;
 
 /// A live index that no longer fits its source.
 pub(super) struct Outdated {
-    pub look: Look,
+    pub comparison: SourceComparison,
     changes: Vec<SourceChange>,
     pub remedy: Remedy,
     pub progress: Progress,
@@ -42,13 +42,13 @@ pub(super) enum Progress {
 
 impl Outdated {
     /// `None` if nothing has changed that a document shows.
-    pub async fn of(session: &Session, look: Look) -> Result<Option<Self>> {
-        let changes = look.then.changes_until(&look.now);
+    pub async fn of(session: &Session, comparison: SourceComparison) -> Result<Option<Self>> {
+        let changes = comparison.then.changes_until(&comparison.now);
         let Some(remedy) = changes.iter().map(|change| change.remedy).max() else {
             return Ok(None);
         };
         let mut outdated = Self {
-            look,
+            comparison,
             changes,
             remedy,
             progress: Progress::Nothing,
@@ -65,7 +65,7 @@ impl Outdated {
     }
 
     pub fn collection(&self) -> &Collection {
-        &self.look.source.collection
+        &self.comparison.source.collection
     }
 
     pub fn run_kind(&self) -> RunKind {
@@ -145,7 +145,7 @@ impl Outdated {
 
     /// Where a refresh is needed, an index will do that needs no more than a reprocess afterwards.
     async fn is_made_right_by(&self, session: &Session, refresh: &Run) -> Result<bool> {
-        let now = &self.look.now;
+        let now = &self.comparison.now;
         let Some(stored) =
             source_states::find(session, refresh.index_id.unwrap_or_default()).await?
         else {

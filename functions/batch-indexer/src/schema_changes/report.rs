@@ -10,7 +10,7 @@ use freshet_shared::settings::{Collection, OnSchemaChange, Settings};
 use freshet_shared::source::SourceQuery;
 use freshet_shared::store::schema_changes;
 
-use super::look::Look;
+use super::comparison::SourceComparison;
 use super::progress::{Outdated, Progress};
 
 /// Why the live index is outdated, and what makes it right.
@@ -29,12 +29,12 @@ pub async fn finding(
     settings: &Settings,
     collection: &Collection,
 ) -> Result<Option<Finding>> {
-    let Some(look) = Look::take(session, settings, collection).await? else {
+    let Some(comparison) = SourceComparison::take(session, settings, collection).await? else {
         return Ok(None);
     };
     let only_waits = collection.on_schema_change == OnSchemaChange::Follow
-        && look.then.lacks_only_unseen_writes(&look.now);
-    let Some(outdated) = Outdated::of(session, look).await? else {
+        && comparison.then.lacks_only_unseen_writes(&comparison.now);
+    let Some(outdated) = Outdated::of(session, comparison).await? else {
         return Ok(None);
     };
     let is_expected = is_in_hand(&outdated) || (only_waits && outdated.needs_a_step());
@@ -54,7 +54,7 @@ pub(super) fn is_in_hand(outdated: &Outdated) -> bool {
 pub(super) fn describe(outdated: &Outdated) -> String {
     format!(
         "{} is outdated: {}; {}",
-        outdated.look.live.name,
+        outdated.comparison.live.name,
         outdated.noticed(),
         advice(outdated)
     )
@@ -66,9 +66,9 @@ fn advice(outdated: &Outdated) -> String {
         on_schema_change,
         ..
     } = outdated.collection();
-    let look = &outdated.look;
+    let comparison = &outdated.comparison;
     // A reprocess that the user asks for stays with the index's own table.
-    let kind = if look.live.table == Some(look.now.table()) {
+    let kind = if comparison.live.table == Some(comparison.now.table()) {
         outdated.run_kind().name()
     } else {
         "refresh"

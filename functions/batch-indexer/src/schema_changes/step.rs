@@ -59,7 +59,8 @@ pub(super) async fn take(
     if caller == Caller::Background {
         refuse_to_undo_newer_settings(delivery, &outdated).await?;
     }
-    if Run::latest_rewrite_id(&session, &collection.name).await? != outdated.look.latest_rewrite_id
+    if Run::latest_rewrite_id(&session, &collection.name).await?
+        != outdated.comparison.latest_rewrite_id
     {
         return Ok(Following::Overtaken);
     }
@@ -91,7 +92,11 @@ async fn refuse_to_undo_newer_settings(delivery: &Delivery, outdated: &Outdated)
     for index in Index::targets(&session, name).await? {
         let stored = source_states::find(&session, index.id).await?;
         if index.state != IndexState::Former
-            && stored.is_some_and(|stored| stored.state.has_other_settings_than(&outdated.look.now))
+            && stored.is_some_and(|stored| {
+                stored
+                    .state
+                    .has_other_settings_than(&outdated.comparison.now)
+            })
             && Run::has_rewritten_within(&session, index.id, delivery.age()).await?
         {
             return Err(refused!(
@@ -108,8 +113,8 @@ async fn refuse_to_undo_newer_settings(delivery: &Delivery, outdated: &Outdated)
 async fn can_be_done_in_place(delivery: &Delivery, outdated: &Outdated) -> Result<bool> {
     let engine = delivery.engine()?;
     let collection = outdated.collection();
-    let live = &outdated.look.live;
-    let source = &outdated.look.source;
+    let live = &outdated.comparison.live;
+    let source = &outdated.comparison.source;
     match IndexComparer::new(&engine, live)
         .check_mapping(source)
         .await
@@ -175,13 +180,13 @@ fn request_name(outdated: &Outdated, caller: Caller) -> String {
     if caller == Caller::Command {
         return format!("{REQUEST_PREFIX}{}", uuid::Uuid::new_v4());
     }
-    let look = &outdated.look;
+    let comparison = &outdated.comparison;
     let period = chrono::Utc::now().timestamp() / RETRY_INTERVAL_SECONDS;
     format!(
         "{REQUEST_PREFIX}{}-{}-{}-{period}",
-        look.live.id,
-        look.latest_rewrite_id,
-        look.now.hash()
+        comparison.live.id,
+        comparison.latest_rewrite_id,
+        comparison.now.hash()
     )
 }
 
@@ -209,8 +214,8 @@ async fn after_an_earlier_attempt(
 /// wherever this process would fetch one.
 async fn ask_for_the_run(delivery: &Delivery, outdated: &Outdated, request: &str) -> Result<()> {
     let collection = outdated.collection();
-    let live = &outdated.look.live;
-    let table = &outdated.look.source.table;
+    let live = &outdated.comparison.live;
+    let table = &outdated.comparison.source.table;
     let pin = live
         .pin
         .as_ref()
@@ -225,7 +230,7 @@ async fn ask_for_the_run(delivery: &Delivery, outdated: &Outdated, request: &str
     let kind = outdated.run_kind();
     let message = if kind == RunKind::Refresh {
         let options = RefreshOptions {
-            table: (!outdated.look.now.is_named_table()).then(|| table.name.clone()),
+            table: (!outdated.comparison.now.is_named_table()).then(|| table.name.clone()),
             allow_shorter_terms: true,
             ..RefreshOptions::default()
         };

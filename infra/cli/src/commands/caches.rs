@@ -91,7 +91,8 @@ async fn forget(app: &App, service: arguments::CacheService) -> Result<()> {
         arguments::CacheService::Redis => CacheService::Redis,
         arguments::CacheService::Cloudflare => CacheService::Cloudflare,
     };
-    let was_in_use = caches_in_use::forget(&app.services.session().await?, service).await?;
+    let was_in_use =
+        caches_in_use::forget(&app.services.session_without_deadline().await?, service).await?;
     let name = service.name();
     let summary = if was_in_use {
         format!("{name} is no longer asked for")

@@ -131,7 +131,7 @@ pub async fn wait_until_shown(
             }
         };
         if !recorded
-            .is_waiting(&app.services.session().await?, collection)
+            .is_waiting(&app.services.session_without_deadline().await?, collection)
             .await?
         {
             if let Err(error) = drained {

@@ -155,7 +155,7 @@ pub async fn wait_for_run(app: &App, id: i64) -> Result<Run> {
 }
 
 async fn read_status(app: &App, id: i64) -> Result<Status> {
-    let session = app.services.session().await?;
+    let session = app.services.session_without_deadline().await?;
     Status::of(
         &session,
         Run::get(&session, id)

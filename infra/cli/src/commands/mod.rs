@@ -85,7 +85,7 @@ pub async fn run(
             | Command::Cache(Cache::Clean)
     );
     if let Command::Status { .. } = command {
-        migrate::check_readable(&app.services.session().await?).await?;
+        migrate::check_readable(&app.services.session_without_deadline().await?).await?;
     } else if let Command::Serve(_) | Command::Sync { follow: true } = command {
         // After a change of settings they are caught already, and would not end a wait here.
         let mut signals = StopSignals::catch()?;

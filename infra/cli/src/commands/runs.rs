@@ -57,7 +57,7 @@ pub async fn refresh(app: &App, arguments: Refresh) -> Result<()> {
 
 /// A run keeps the list that it began with, so resuming does not need the list's source.
 async fn resumable(app: &App, collection: &str, options: &RefreshOptions) -> Result<Option<Run>> {
-    let session = app.services.session().await?;
+    let session = app.services.session_without_deadline().await?;
     let Some(run) = Run::active(&session, collection, RunKind::Refresh).await? else {
         return Ok(None);
     };
@@ -229,7 +229,12 @@ pub async fn verify(app: &App, collection: String, repair: bool, limit: u32) -> 
     )
     .await?;
     let mut run = follow::wait_for_run(app, id).await?;
-    let findings = verify::findings(&app.services.session().await?, id, limit.into()).await?;
+    let findings = verify::findings(
+        &app.services.session_without_deadline().await?,
+        id,
+        limit.into(),
+    )
+    .await?;
     let report = run.report.get_or_insert_default();
     let line = |finding: &verify::Finding| {
         format!(

@@ -65,7 +65,7 @@ async fn bypass_stale_caches(app: &App) -> Result<()> {
     if app.services.cache()?.is_none() {
         return Ok(());
     }
-    let overdue = overdue_invalidations(&app.services.session().await?).await?;
+    let overdue = overdue_invalidations(&app.services.session_without_deadline().await?).await?;
     bypass_cache_of(&app.services, overdue.into_keys().collect())
 }
 

@@ -5,7 +5,7 @@ use std::io::IsTerminal;
 use std::time::Duration;
 
 use anyhow::Result;
-use batch_indexer::health;
+use batch_indexer::internal::HealthReport;
 use batch_indexer::orphans::{self, Orphan};
 
 use freshet_shared::indices::{Index, IndexState};
@@ -19,7 +19,7 @@ use freshet_shared::settings::{Collection, Settings};
 use freshet_shared::source::SourceQuery;
 use freshet_shared::store::changes::{Backlog, ChangeQueue};
 use freshet_shared::store::schema_changes::{self, SchemaChange};
-use freshet_shared::store::{outbox, problems, refusals, skipped_changes};
+use freshet_shared::store::{outbox, refusals, skipped_changes};
 use serde::Serialize;
 use serde_json::json;
 use tokio::time::timeout;
@@ -126,22 +126,12 @@ pub async fn read(app: &App) -> Result<Installation> {
     let settings = &app.services.settings;
     let session = app.delivery().session().await?;
     let is_up_to_date = migrate::check_usable(&session).await.is_ok();
-    let overdue = if is_up_to_date {
-        overdue_invalidations(&session).await?
-    } else {
-        BTreeMap::new()
-    };
+    let has_overdue = is_up_to_date && !overdue_invalidations(&session).await?.is_empty();
     let mut collections = BTreeMap::new();
     for collection in settings.collections.values() {
         let mut overview = overview(&session, &collection.name).await?;
         if is_up_to_date {
             add_problems(&session, settings, collection, &mut overview).await?;
-        }
-        if let Some(cause) = overdue.get(&collection.name) {
-            let cause = cause.as_deref().unwrap_or("no process has sent it");
-            overview.problems.push(format!(
-                "an invalidation is owed to Redis ({cause}), so searches skip the cache"
-            ));
         }
         collections.insert(collection.name.clone(), overview);
     }
@@ -156,7 +146,7 @@ pub async fn read(app: &App) -> Result<Installation> {
         collections,
         orphans,
         outbox: outbox.waiting,
-        owes_invalidations: outbox.failed > 0 || !overdue.is_empty(),
+        owes_invalidations: outbox.failed > 0 || has_overdue,
         unrecorded_indices: Vec::new(),
         schema_problem: schema_problem.map(|error| format!("{error:#}")),
     })
@@ -223,13 +213,8 @@ async fn add_problems(
     }
     overview.schema_changes =
         schema_changes::latest(session, &collection.name, LISTED_SCHEMA_CHANGES).await?;
-    overview.problems = health::problems_in_postgres(session, settings, collection).await?;
-    overview.problems.extend(
-        problems::list(session, &collection.name)
-            .await?
-            .into_iter()
-            .map(|problem| problem.cause),
-    );
+    let report = HealthReport::read(session, settings, collection).await?;
+    overview.problems = report.lines();
     // A source that cannot be read is among the problems.
     if let Ok(source) = SourceQuery::current(session, collection).await {
         let unfollowed = unfollowed_tables(session, &source).await;

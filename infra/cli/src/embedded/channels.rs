@@ -110,9 +110,8 @@ impl Channels {
     /// Delivers again what is left in the outbox.
     pub async fn reclaim(&self, which: Reclaim) -> Result<()> {
         let in_hand = Vec::from_iter(self.progress.borrow().in_hand.iter().copied());
-        for reclaimed in
-            outbox::reclaim(&self.services()?.session().await?, which, &in_hand).await?
-        {
+        let session = self.services()?.session_without_deadline().await?;
+        for reclaimed in outbox::reclaim(&session, which, &in_hand).await? {
             if let Some(queue) = reclaimed.queue {
                 self.push(queue, QueuedMessage::Stored(reclaimed.id))?;
             }
@@ -161,7 +160,7 @@ impl MessageSender for Channels {
                 .try_for_each(|body| self.push(queue, QueuedMessage::Body(body)));
         }
         let services = self.services()?;
-        let session = services.session().await?;
+        let session = services.session_without_deadline().await?;
         caches_in_use::record(&session, &services.variables).await?;
         let ids = outbox::add(&session, queue, &bodies).await?;
         ids.into_iter()

@@ -92,7 +92,7 @@ impl Worker {
 
     /// A message leaves the outbox only once it has been handled. Returns the first error.
     async fn handle_stored(&self, ids: &[i64]) -> Result<()> {
-        let session = self.services.session().await?;
+        let session = self.services.session_without_deadline().await?;
         let stored = outbox::find(&session, ids).await?;
         let bodies: Vec<&str> = stored.iter().map(|message| message.body.as_str()).collect();
         let cache = cache_of(self.queue).unwrap_or(CacheService::Redis);

@@ -23,7 +23,7 @@ const TABLES: &str = include_str!("tables.sql");
 pub async fn fill(app: &App, rows: u32, seed: u64) -> Result<()> {
     let transaction = app
         .services
-        .session()
+        .session_without_deadline()
         .await?
         .begin(std::time::Duration::from_secs(20 * 86_400))
         .await?;

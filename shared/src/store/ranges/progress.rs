@@ -8,7 +8,7 @@ use crate::store::runs::{Run, TABLE as RUNS};
 /// The totals are out of reach before an upgrade's `migrate`, and for a role with older grants.
 const CAN_READ_TOTALS: &str = "
     SELECT coalesce(has_table_privilege(to_regclass('freshet.progress'), 'SELECT'), false)";
-/// The same columns, the slow way.
+/// The columns of the totals, counted the slow way from each range.
 const EACH_RANGE: &str = "(
     SELECT *, 1 AS ranges, num_nonnulls(finished_at) AS ranges_done FROM freshet.ranges) ranges";
 

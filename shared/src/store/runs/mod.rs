@@ -59,7 +59,7 @@ impl Run {
             .pop())
     }
 
-    /// The same, locked until the transaction ends.
+    /// The run, if it is under way, locked until the transaction ends.
     pub(crate) async fn lock_running(session: &Session, id: i64) -> Result<Option<Run>> {
         Ok(select(
             session,
@@ -99,6 +99,21 @@ impl Run {
             SELECT coalesce(max(id), 0) FROM freshet.runs
             WHERE collection = $1 AND kind IN ('refresh', 'reprocess') AND state = 'done'";
         session.value(sql, &[&collection]).await
+    }
+
+    /// Whether a refresh or a reprocess of the index is under way, or has ended since one of
+    /// `children` got its parent. The age of a transaction's id tells which came first.
+    pub(crate) async fn may_have_read_children(
+        session: &Session,
+        index_id: i64,
+        children: &[u32],
+    ) -> Result<bool> {
+        let sql = "
+            SELECT EXISTS (
+                SELECT FROM freshet.runs, pg_inherits
+                WHERE index_id = $1 AND kind IN ('refresh', 'reprocess') AND inhrelid = ANY ($2)
+                    AND (state = 'running' OR age(runs.xmin) <= age(pg_inherits.xmin)))";
+        session.value(sql, &[&index_id, &children]).await
     }
 
     /// Whether a refresh or a reprocess of the index began within this time, and is under way or

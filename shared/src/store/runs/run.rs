@@ -46,7 +46,7 @@ pub struct Report {
     pub counts: Counts,
     /// Lines for people, shown in the terminal and in Slack.
     pub notes: Vec<String>,
-    /// The same for programs.
+    /// The run's findings, for programs.
     pub details: Value,
     /// Why it failed or was cancelled.
     pub cause: Option<String>,

@@ -2,7 +2,8 @@
 
 use anyhow::{Context, bail, ensure};
 
-use batch_indexer::{health, orphans, schema_changes};
+use batch_indexer::internal::{HealthReport, ProblemKind};
+use batch_indexer::{orphans, schema_changes};
 use freshet_shared::capture::Capture;
 use freshet_shared::document::CompiledRules;
 use freshet_shared::internal::source::{
@@ -12,7 +13,6 @@ use freshet_shared::runtime::Delivery;
 use freshet_shared::settings::Collection;
 use freshet_shared::source::{ReadCursor, Reader, SourceQuery, Table, TableKind};
 use freshet_shared::store::changes::ChangeQueue;
-use freshet_shared::store::problems::{self, Subject};
 use popularity_updater::{Catalog, setup};
 
 use super::{CheckResult, catalog, note, ok};
@@ -140,7 +140,7 @@ pub async fn triggers(delivery: &Delivery, collection: &Collection) -> CheckResu
         .await?
     else {
         return note(format!(
-            "none, so your own writes wait for a reprocess or a refresh; {install} adds them"
+            "none, so a change reaches the index only at the next reprocess or refresh; {install} adds them"
         ));
     };
     ensure!(
@@ -165,13 +165,16 @@ pub async fn triggers(delivery: &Delivery, collection: &Collection) -> CheckResu
 
 pub async fn changes(delivery: &Delivery, collection: &Collection) -> CheckResult {
     let session = delivery.session().await?;
-    let mut found = health::problems_in_postgres(&session, &delivery.settings, collection).await?;
-    // The index's own check looks at the alias afresh.
-    let recorded = problems::list(&session, &collection.name)
-        .await?
-        .into_iter()
-        .filter(|problem| problem.subject != Subject::Alias.name());
-    found.extend(recorded.map(|problem| format!("at the last attempt, {}", problem.cause)));
+    let report = HealthReport::read(&session, &delivery.settings, collection).await?;
+    let mut found = Vec::new();
+    for problem in &report.problems {
+        match problem.kind {
+            // The index's own check looks at the alias afresh.
+            ProblemKind::Alias => {}
+            ProblemKind::FailedAttempt => found.push(format!("at the last attempt, {problem}")),
+            _ => found.push(problem.to_string()),
+        }
+    }
     ensure!(found.is_empty(), "{}", found.join("\n      "));
     let backlog = ChangeQueue::of(&collection.name).backlog(&session).await?;
     let age = backlog.oldest_seconds;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use batch_indexer::health;
+use batch_indexer::internal::HealthReport;
 use freshet_shared::capture::Capture;
 use freshet_shared::document::CompiledRules;
 use freshet_shared::indices::{Index, IndexClients, IndexState, Readers};
@@ -14,7 +14,7 @@ use freshet_shared::settings::Collection;
 use freshet_shared::source::{ModerationTable, ReadCursor, Reader, Table};
 use freshet_shared::store::changes::{ChangeQueue, QueuedForRow};
 use freshet_shared::store::decisions::{self, Aspect};
-use freshet_shared::store::{problems, refusals};
+use freshet_shared::store::refusals;
 use freshet_shared::usage;
 use serde_json::{Value, json};
 
@@ -179,14 +179,11 @@ impl Facts {
 
     async fn read_problems(&mut self, delivery: &Delivery, collection: &Collection) -> Result<()> {
         let session = delivery.session().await?;
-        self.problems =
-            health::problems_in_postgres(&session, &delivery.settings, collection).await?;
-        let recorded = problems::list(&session, &collection.name).await?;
-        self.problems
-            .extend(recorded.into_iter().map(|problem| problem.cause));
-        let of_alias = health::alias_problem(&IndexClients::of(delivery)?, collection).await?;
-        self.problems
-            .extend(of_alias.filter(|problem| !self.problems.contains(problem)));
+        let mut report = HealthReport::read(&session, &delivery.settings, collection).await?;
+        report
+            .check_alias(&IndexClients::of(delivery)?, collection)
+            .await;
+        self.problems = report.lines();
         Ok(())
     }
 }

@@ -8,8 +8,8 @@ use anyhow::Result;
 use axum::extract::State;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
+use batch_indexer::internal::HealthReport;
 use freshet_shared::indices::{Index, IndexState};
-use freshet_shared::internal::store::overdue_invalidations;
 use freshet_shared::ledger::status::Status;
 use freshet_shared::ledger::{self, Run};
 use freshet_shared::message::RunKind;
@@ -19,7 +19,7 @@ use freshet_shared::runtime::Delivery;
 use freshet_shared::settings::Settings;
 use freshet_shared::store::caches_in_use::CacheService;
 use freshet_shared::store::changes::ChangeQueue;
-use freshet_shared::store::{outbox, problems, refusals};
+use freshet_shared::store::{outbox, refusals};
 use prometheus_client::encoding::prometheus_text;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
@@ -255,11 +255,9 @@ impl Metrics {
     async fn read_gauges(&self, delivery: &Delivery) -> Result<()> {
         let session = delivery.session().await?;
         self.problem_counts.update(delivery).await?;
-        let overdue = overdue_invalidations(&session).await?;
-        for name in delivery.settings.collection_names() {
-            let problems = problems::list(&session, name).await?.len()
-                + self.problem_counts.of(name).await
-                + usize::from(overdue.contains_key(name));
+        for (name, collection) in &delivery.settings.collections {
+            let recorded = HealthReport::recorded(&session, collection).await?;
+            let problems = recorded.problems.len() + self.problem_counts.of(name).await;
             self.problems
                 .get_or_create(&labels([("collection", name)]))
                 .set(problems.try_into()?);

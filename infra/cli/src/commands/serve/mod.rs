@@ -112,7 +112,7 @@ pub async fn serve(app: &App, options: &Serve) -> Result<()> {
     app.services.engine()?;
     let mut signals = StopSignals::catch()?;
     let preparing = async {
-        check_servable(&app.services.session().await?).await?;
+        check_servable(&app.services.session_without_deadline().await?).await?;
         channels.reclaim(Reclaim::All).await
     };
     tokio::select! {

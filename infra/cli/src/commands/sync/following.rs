@@ -8,6 +8,7 @@ use std::fmt;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use batch_indexer::internal::{DUTY_INTERVAL, run_duties};
 use batch_indexer::schema_changes::Following;
 use batch_indexer::{changes, health};
 use freshet_shared::internal::postgres::close_idle_connections;
@@ -99,7 +100,8 @@ pub async fn follow_until_settings_change(
     app: &App,
     channels: &Channels,
 ) -> Result<SettingsChanged> {
-    let version = watch::Sender::new(catalog_version(&app.services.session().await?).await?);
+    let version =
+        watch::Sender::new(catalog_version(&app.services.session_without_deadline().await?).await?);
     let collections = app.services.settings.collections.values();
     let turns = Turns::at_once(1);
     let health_checks = collections.zip(1..).map(|(collection, position)| {
@@ -111,6 +113,7 @@ pub async fn follow_until_settings_change(
             join_all(health_checks),
             keep_reclaiming(channels),
             keep_closing_idle_connections(app),
+            keep_running_duties(app),
         );
     };
     tokio::select! {
@@ -174,7 +177,7 @@ impl DrainLoop<'_> {
 /// It keeps its connection, because taking one from the pool costs a transaction of its own.
 async fn poll_until_failure(app: &App, drains: &[DrainLoop<'_>]) -> Result<()> {
     let names = app.services.settings.collection_names();
-    let session = app.services.session().await?;
+    let session = app.services.session_without_deadline().await?;
     loop {
         let pending = pending_work(&session, &names).await?;
         bypass_cache_of(&app.services, pending.with_overdue_invalidations)?;
@@ -235,6 +238,16 @@ async fn keep_reclaiming(channels: &Channels) {
     }
 }
 
+async fn keep_running_duties(app: &App) {
+    let mut log = ProblemLog::default();
+    loop {
+        if let Err(error) = run_duties(&app.delivery()).await {
+            log.warn(format!("{error:#}"));
+        }
+        sleep(DUTY_INTERVAL).await;
+    }
+}
+
 async fn keep_closing_idle_connections(app: &App) {
     loop {
         sleep(LOOK_INTERVAL).await;
@@ -258,7 +271,7 @@ async fn keep_healthy(
     loop {
         let round = async {
             version.mark_unchanged();
-            take_a_round(app, collection).await
+            maintain_collection(app, collection).await
         };
         let pause = match turns.take(round).await {
             Ok(Following::Nothing) => {
@@ -281,7 +294,7 @@ async fn keep_healthy(
     }
 }
 
-async fn take_a_round(app: &App, collection: &Collection) -> Result<Following> {
+async fn maintain_collection(app: &App, collection: &Collection) -> Result<Following> {
     let following = health::upkeep_and_check(&app.delivery(), collection).await?;
     if let Following::UnderWay(run) = &following
         && app.is_idle()

@@ -66,7 +66,11 @@ pub async fn failure_of_the_stack(
     if waited < STACK_PATIENCE {
         return Ok(());
     }
-    let recorded = problems::list(&app.services.session().await?, &collection.name).await?;
+    let recorded = problems::list(
+        &app.services.session_without_deadline().await?,
+        &collection.name,
+    )
+    .await?;
     match recorded
         .iter()
         .find(|problem| problem.subject == Subject::of_drain(urgency).name())
@@ -186,7 +190,12 @@ async fn drain_until_none_left(
 
 async fn related_up_to(app: &App, latest: Option<DateTime<Utc>>) -> Result<RelatedSoFar> {
     let names = app.services.settings.collection_names();
-    changes::related_up_to(&app.services.session().await?, &names, latest).await
+    changes::related_up_to(
+        &app.services.session_without_deadline().await?,
+        &names,
+        latest,
+    )
+    .await
 }
 
 async fn queued_up_to(app: &App, urgencies: &[Urgency], last_id: i64) -> Result<QueuedSoFar> {
@@ -196,7 +205,13 @@ async fn queued_up_to(app: &App, urgencies: &[Urgency], last_id: i64) -> Result<
         .flat_map(|urgency| lanes_of(*urgency))
         .copied()
         .collect();
-    changes::queued_up_to(&app.services.session().await?, &names, &lanes, last_id).await
+    changes::queued_up_to(
+        &app.services.session_without_deadline().await?,
+        &names,
+        &lanes,
+        last_id,
+    )
+    .await
 }
 
 async fn any_failure_of_the_stack(app: &App, waited: Duration) -> Result<()> {

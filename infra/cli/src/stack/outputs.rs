@@ -1,14 +1,43 @@
 //! Finds a deployed stack's queues, settings and connections from its outputs. It reads
 //! CloudFormation and Secrets Manager.
 
+use std::sync::Arc;
+
 use anyhow::{Context, Result};
+use freshet_shared::aws::SqsBus;
 use freshet_shared::message::Queue;
+use freshet_shared::runtime::MessageSender;
+use freshet_shared::settings::Settings;
 use freshet_shared::variables::Variables;
 use freshet_shared::{aws, usage};
 
+pub struct Stack {
+    pub(super) bus: Arc<SqsBus>,
+    settings_uri: Option<String>,
+}
+
+impl Stack {
+    /// It adds the stack's queues and connections to `variables`.
+    pub async fn find(name: &str, variables: &mut Variables) -> Result<Self> {
+        add_variables(name, variables).await?;
+        Ok(Self {
+            bus: Arc::new(SqsBus::new(variables)),
+            settings_uri: variables.get("FRESHET_SETTINGS").map(String::from),
+        })
+    }
+
+    pub async fn read_settings(&self) -> Result<Settings> {
+        aws::read_settings(self.settings_uri.as_deref()).await
+    }
+
+    pub fn sender(&self) -> Arc<dyn MessageSender> {
+        self.bus.clone()
+    }
+}
+
 /// A connection that the environment names wins over the stack's secret, as for a tunnel into the
 /// VPC.
-pub async fn add_variables(name: &str, variables: &mut Variables) -> Result<()> {
+async fn add_variables(name: &str, variables: &mut Variables) -> Result<()> {
     let request = aws_sdk_cloudformation::Client::new(aws::config().await)
         .describe_stacks()
         .stack_name(name);

@@ -13,14 +13,14 @@ use freshet_shared::usage;
 
 use super::is_wrong_setting;
 
-/// One comparison.
-pub(super) struct Look {
+/// The source when the index was built, and now.
+pub(super) struct SourceComparison {
     pub live: Index,
     /// For the table that the index should be made from now.
     pub source: SourceQuery,
     pub then: StoredState,
     pub now: SourceState,
-    /// Read before all else. While it stays the same, no run has made this look obsolete.
+    /// Read before all else. While it stays the same, no run has made this comparison obsolete.
     pub latest_rewrite_id: i64,
     /// False where `then` is only assumed.
     is_stored: bool,
@@ -33,13 +33,13 @@ pub async fn record_first_state(
     settings: &Settings,
     collection: &Collection,
 ) -> Result<()> {
-    match Look::take(session, settings, collection).await? {
-        Some(look) => look.store_what_is_known(session).await,
+    match SourceComparison::take(session, settings, collection).await? {
+        Some(comparison) => comparison.store_what_is_known(session).await,
         None => Ok(()),
     }
 }
 
-impl Look {
+impl SourceComparison {
     /// `None` where the collection has no live index of its own. A setting that names what is gone
     /// is a `Fault` that gives its line. It writes nothing.
     pub async fn take(
