@@ -2,6 +2,7 @@
 //! only Redis.
 
 use std::collections::BTreeSet;
+use std::io;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -198,9 +199,11 @@ impl Entry {
     }
 
     async fn try_store(&self, cache: &Cache, body: &Value, identifiers: &[String]) -> Result<()> {
-        let text = body.to_string();
+        let Some(text) = unless_large(body) else {
+            return Ok(());
+        };
         // The first check spares other readers the moment in which a stale response would be there.
-        if text.len() > LARGE_ANSWER_BYTES || self.has_new_marker(cache, identifiers).await? {
+        if self.has_new_marker(cache, identifiers).await? {
             return Ok(());
         }
         let key = match &self.before_read {
@@ -265,6 +268,28 @@ impl Entry {
         let evicted = current_facts(cache).await?.evicted_keys;
         Ok(evicted.is_none() || evicted != evicted_before)
     }
+}
+
+/// The body as JSON. It stops at the limit, and so makes no second copy of a large answer.
+fn unless_large(body: &Value) -> Option<Vec<u8>> {
+    struct Limited(Vec<u8>);
+
+    impl io::Write for Limited {
+        fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+            if self.0.len() + bytes.len() > LARGE_ANSWER_BYTES {
+                return Err(io::ErrorKind::FileTooLarge.into());
+            }
+            self.0.write(bytes)
+        }
+
+        fn flush(&mut self) -> io::Result<()> {
+            Ok(())
+        }
+    }
+
+    let mut json = Limited(Vec::new());
+    serde_json::to_writer(&mut json, body).ok()?;
+    Some(json.0)
 }
 
 /// Returns whether the response is in the set of each of the documents.
