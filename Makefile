@@ -8,17 +8,18 @@ ROUNDS ?= 20
 SEED ?= 1
 
 # The tests that rest on how a search engine answers.
-ON_EACH_ENGINE = any_value:: first_minutes::each_beginning first_minutes::the_command related::terms \
-	safety::adopted:: safety::engines:: safety::promotion::an_index_template safety::promotion::a_lost_reply safety::rows::a_query_over \
-	safety::rows::json_and_numbers safety::writes:: filters:: refresh::it_ refresh::nothing_is_written refresh::refusals \
-	changes::each_decision verify::
+ON_EACH_ENGINE = any_value:: first_minutes::each_beginning first_minutes::the_command related::terms filters::a_filter \
+	safety::adopted::it_finds safety::engines::indices_replicate safety::promotion::an_index_template safety::rows::a_query_over \
+	safety::rows::json_and_numbers safety::writes::a_refusal safety::writes::a_write_alias safety::writes::doctor_names \
+	refresh::it_promotes refresh::nothing_is_written refresh::refusals verify::it_finds
 
 # The tests that rest on Postgres's catalog, planner, triggers, locks or way of printing values.
-ON_EACH_POSTGRES = any_key::a_key any_table:: related::random changes::the_hosts changes::an_edit_purges changes::a_change_that_commits_late \
-	formats::a_stored stored_hashes:: popularity::the_merged popularity::unreadable popularity::a_locked_row popularity::scores_reach \
-	reprocess::a_new_term reprocess::an_edit_is_found migrations::columns::values_that migrations::columns::what_no_document \
-	migrations::relations::partitions migrations::partitions::an_empty migrations::triggers:: safety::rows::a_document safety::rows::a_row_that \
-	safety::rows::any_spelling safety::triggers:: safety::waiting::a_slow_read safety::waiting::a_migration_of
+ON_EACH_POSTGRES = any_key::a_key any_table::each_type any_table::a_view related::random changes::the_hosts_writes_reach \
+	formats::a_stored stored_hashes:: popularity::the_merged popularity::a_locked_row reprocess::a_new_term \
+	migrations::columns::values_that migrations::relations::partitions migrations::partitions::an_empty \
+	migrations::triggers::a_function migrations::triggers::own_functions migrations::triggers::triggers_that_are_dropped \
+	safety::rows::a_document safety::rows::a_row_that_postgres safety::triggers::a_truncate safety::triggers::an_update_of \
+	safety::triggers::every_job safety::triggers::single_writes safety::waiting::a_slow_read
 
 .PHONY: help demo demo-stack test test-newest test-upgrade test-stack chaos bench lint up down build lambdas sam-build dist
 
@@ -41,11 +42,11 @@ test: ## Run the unit, property and end-to-end tests
 test-newest: ## Run the tests that depend on a server's version or extensions, on Postgres 18, OpenSearch 3 and Elasticsearch 9
 	@variables=$$(infra/local/services up postgres-newest opensearch-newest elasticsearch-newest); eval "$$variables"; \
 	DATABASE_URL=$$FRESHET_TEST_NEWEST_DATABASE_URL FRESHET_TEST_ELASTICSEARCH_URL=$$FRESHET_TEST_NEWEST_ELASTICSEARCH_URL \
-	FRESHET_TEST_ENGINE=elasticsearch cargo test --workspace --test e2e -- any_value:: filters:: refresh::it_ verify::it_finds safety::engines:: \
+	FRESHET_TEST_ENGINE=elasticsearch cargo test --workspace --test e2e -- any_value:: filters::a_filter refresh::it_promotes verify::it_finds \
 		--skip points_and_shapes; \
 	DATABASE_URL=$$FRESHET_TEST_NEWEST_DATABASE_URL ELASTICSEARCH_URL=$$FRESHET_TEST_NEWEST_ENGINE_URL \
 	FRESHET_TEST_POSTGRES_PROGRAMS=$$FRESHET_TEST_NEWEST_POSTGRES_PROGRAMS cargo test --workspace --test e2e -- \
-		$(ON_EACH_POSTGRES) $(ON_EACH_ENGINE) search:: ::replication:: ::across_versions:: pgsync::old_spellings
+		$(ON_EACH_POSTGRES) $(ON_EACH_ENGINE) search::the_routes search::both_ways ::replication:: ::across_versions:: pgsync::old_spellings
 
 test-upgrade: ## Open what each release stored, and compile its source against today's crates
 	@variables=$$(infra/local/services up); eval "$$variables"; \
