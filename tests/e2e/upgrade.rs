@@ -160,10 +160,14 @@ async fn its_triggers_are_renewed_under_writes_and_a_later_migration_is_followed
             }
         }
     };
-    tokio::join!(
-        in_time("the triggers are renewed", writing),
-        site.ok("sync")
-    );
+    // A round gives up soon on a busy table, and leaves it to the next.
+    let syncing = async {
+        while site.count(general).await > 0 {
+            site.ok("sync").await;
+        }
+    };
+    let both = async { tokio::join!(writing, syncing) };
+    in_time("the triggers are renewed", both).await;
     site.ok("sync").await;
     site.assert_in_step("products").await;
     assert_eq!(site.count("freshet.runs").await, runs);
