@@ -37,12 +37,44 @@ pub mod search {
 pub mod postgres {
     pub use crate::postgres::connect::close_idle_connections;
     pub use crate::postgres::readiness::{check_servable, is_usable_without_rows};
+    pub use crate::postgres::source_session::SourceSession;
+}
+
+/// How the application's writes get into the queue.
+#[cfg(feature = "postgres")]
+pub mod capture {
+    pub use crate::capture::operations::{CaptureRenaming, ChangeCapture, GapKind, Upkeep};
+}
+
+/// Runs.
+#[cfg(feature = "postgres")]
+pub mod ledger {
+    pub use crate::ledger::sweep::take_up_runs;
 }
 
 /// The application's tables.
 #[cfg(feature = "postgres")]
 pub mod source {
-    pub use crate::capture::partitions::{adopt_new_partitions, note_unwatched_keys};
+    use crate::key::KeyRange;
+    use crate::source::{Reader, plan};
+
+    /// `plan::cuts` on the reader's own table.
+    pub async fn cuts_of(
+        reader: &Reader,
+        keys: &KeyRange,
+        range_rows: i64,
+    ) -> anyhow::Result<Vec<String>> {
+        let source = &reader.source;
+        plan::cuts(
+            reader.session(),
+            &source.table,
+            &source.key,
+            keys,
+            range_rows,
+        )
+        .await
+    }
+
     pub use crate::source::expression_tables::unfollowed_tables;
     pub use crate::source::extensions::refuse_extension_tables;
     pub use crate::source::partitions::{included_partitions, parent_of};

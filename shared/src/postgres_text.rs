@@ -9,3 +9,15 @@ pub fn quote_name(name: &str) -> String {
 pub fn quote_text(text: &str) -> String {
     format!("E'{}'", text.replace('\\', "\\\\").replace('\'', "''"))
 }
+
+/// The name that Postgres takes `written` for, with or without its double quotes.
+#[cfg(feature = "postgres")]
+pub(crate) fn unquote_name(written: &str) -> String {
+    let inside_quotes = written
+        .strip_prefix('"')
+        .and_then(|rest| rest.strip_suffix('"'));
+    match inside_quotes {
+        Some(name) => name.replace("\"\"", "\""),
+        None => written.to_lowercase(),
+    }
+}

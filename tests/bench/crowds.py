@@ -2,13 +2,13 @@
 
 import socket
 import time
-import uuid
 from contextlib import ExitStack
 from pathlib import Path
 
 import follower
+from edits import Edit, seconds_until_found
 from figures import Figures, percentile
-from rig import NAME, Rig, require
+from rig import NAME, Rig
 from serve import serving
 from watch import connected
 
@@ -65,13 +65,7 @@ def edit_seconds(rig: Rig, tables: list[str]) -> list[float]:
     with connected(rig) as sql:
         for position, table in enumerate(tables):
             time.sleep(0.1 + 0.15 * position / len(tables))
-            word = uuid.uuid4().hex
-            began = time.monotonic()
-            sql(f"UPDATE {table} SET name = '{word}' WHERE id = 1")
-            while not rig.engine("GET", f"{NAME}-many-{table}/_count?q=name:{word}")["count"]:
-                require(time.monotonic() - began < 60, f"the edit of {table} never reached a search")
-                time.sleep(0.005)
-            times.append(time.monotonic() - began)
+            times.append(seconds_until_found(rig, sql, Edit(table, "name", 1, f"{NAME}-many-{table}")))
     return times
 
 

@@ -2,10 +2,10 @@
 
 import signal
 import time
-import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from edits import Edit, seconds_until_found
 from figures import Figures, percentile
 from rig import ALIAS, INDEXED, Rig, require
 from watch import connected
@@ -57,11 +57,5 @@ def edit_seconds(rig: Rig, alias: str) -> list[float]:
     with connected(rig) as sql:
         for position, work in enumerate(works):
             time.sleep(0.2 + POLL_SECONDS * position / EDITS)
-            word = uuid.uuid4().hex
-            began = time.monotonic()
-            sql(f"UPDATE image SET title = '{word}' WHERE id = {work}")
-            while not rig.engine("GET", f"{alias}/_count?q=title:{word}")["count"]:
-                require(time.monotonic() - began < 60, f"the edit of {work} never reached a search")
-                time.sleep(0.005)
-            times.append(time.monotonic() - began)
+            times.append(seconds_until_found(rig, sql, Edit("image", "title", work, alias)))
     return times

@@ -1,12 +1,12 @@
 """How soon a stack on the emulator shows an edit, with nothing but its own tick to start the drains."""
 
 import time
-import uuid
 from concurrent.futures import ThreadPoolExecutor
 
 import moderation
+from edits import Edit, seconds_until_found
 from figures import Figures, percentile
-from rig import INDEXED, NAME, Rig, require
+from rig import INDEXED, NAME, Rig
 
 EDITS = 40
 # Together they span more than one tick, and fall on every part of the time between two polls.
@@ -33,10 +33,4 @@ def measure(rig: Rig, figures: Figures, rows: int) -> None:
 
 
 def edit_seconds(rig: Rig, work: str) -> float:
-    word = uuid.uuid4().hex
-    began = time.monotonic()
-    rig.sql(f"UPDATE image SET title = '{word}' WHERE id = {work}")
-    while not rig.engine("GET", f"{NAME}-stack-image/_count?q=title:{word}")["count"]:
-        require(time.monotonic() - began < 150, f"the edit of {work} never reached a search")
-        time.sleep(0.1)
-    return time.monotonic() - began
+    return seconds_until_found(rig, rig.sql, Edit("image", "title", work, f"{NAME}-stack-image"), pause=0.1)

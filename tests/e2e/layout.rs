@@ -135,3 +135,14 @@ fn released_paths_are_only_exported_and_never_used() {
         }
     }
 }
+
+#[test]
+fn only_capture_itself_works_with_triggers() {
+    for (path, code) in product_code() {
+        let named = matches(r"\b(Capture|Alterations)\b", &code);
+        assert!(
+            named.is_empty() || path.starts_with("shared/src/capture/"),
+            "{path} uses {named:?}; ask ChangeCapture"
+        );
+    }
+}

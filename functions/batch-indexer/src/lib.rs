@@ -19,15 +19,14 @@ pub mod uninstall;
 
 use anyhow::Result;
 use async_trait::async_trait;
-use freshet_shared::ledger::{self, RunRequest};
+use freshet_shared::ledger;
 use freshet_shared::message::{Message, Queue, Urgency};
-use freshet_shared::refused;
 use freshet_shared::runtime::{Access, Delivery, Function};
 
 /// What only freshet's own crates use. None of it is promised.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::duties::{DUTY_INTERVAL, run_duties};
+    pub use crate::duties::{Duty, Supervisor, UnattendedRuns};
     pub use crate::health::report::{HealthReport, Problem, ProblemKind};
     pub use crate::refresh::cluster::check_cluster;
 }
@@ -62,19 +61,6 @@ impl Function for BatchIndexer {
     async fn handle(&self, delivery: &Delivery, message: Message) -> Result<()> {
         match message {
             Message::StartRefresh(start) => refresh::start(delivery, &start).await,
-            Message::TermsRefused {
-                collection,
-                request,
-                kind,
-                cause,
-            } => {
-                let request = RunRequest {
-                    collection: &collection,
-                    kind,
-                    request: &request,
-                };
-                request.refuse(delivery, &refused!("{cause}")).await
-            }
             Message::Drain { urgent } => {
                 changes::drain_all(delivery, Urgency::from_flag(urgent)).await
             }

@@ -2,9 +2,10 @@
 //! another file. Only `rename` and `forget` change anything, in Postgres and in the search engine.
 
 use anyhow::Result;
-use freshet_shared::capture::{self, Alterations, Capture};
+use freshet_shared::capture;
 use freshet_shared::indices::ownership::{self, Owner};
 use freshet_shared::indices::{Index, IndexClients};
+use freshet_shared::internal::capture::{CaptureRenaming, ChangeCapture};
 use freshet_shared::ledger::Run;
 use freshet_shared::postgres::{Postgres, Session};
 use freshet_shared::runtime::Delivery;
@@ -145,14 +146,11 @@ pub async fn rename(
         }
     }
 
-    let mut triggers = Alterations::removing(&session, old).await?;
-    if !triggers.is_empty() {
-        triggers.append(Capture::of(collection).creations(&session).await?);
-    }
+    let capture = ChangeCapture::of(collection);
     let renaming = Renaming {
         old,
         new: &collection.name,
-        triggers,
+        capture: capture.take_over(&session, old).await?,
         needs_replay: has_own_indices,
     };
     postgres
@@ -168,10 +166,7 @@ pub async fn forget(delivery: &Delivery, name: &str, index_fate: IndexFate) -> R
         .with_lock_patience(capture::LOCK_PATIENCE);
     let session = postgres.session().await?;
     let orphan = require(&session, &delivery.settings, name).await?;
-    Alterations::removing(&session, name)
-        .await?
-        .apply(&postgres)
-        .await?;
+    ChangeCapture::disable(&postgres, name).await?;
     Run::cancel_all(&session, name).await?;
     collections::forget(&session, name).await?;
     // The indices go last, so that a collection which is half forgotten is still listed.
@@ -231,7 +226,7 @@ async fn hand_over(
 struct Renaming<'a> {
     old: &'a str,
     new: &'a str,
-    triggers: Alterations,
+    capture: CaptureRenaming,
     /// The new name has an index that was built without the old one's decisions.
     needs_replay: bool,
 }
@@ -250,7 +245,7 @@ impl Renaming<'_> {
         collections::rename(&transaction, old, new).await?;
         // The application's tables are locked last, and then only what its triggers added meanwhile
         // is left to move.
-        self.triggers.run(&transaction).await?;
+        self.capture.run(&transaction).await?;
         collections::rename(&transaction, old, new).await?;
         transaction.commit().await
     }

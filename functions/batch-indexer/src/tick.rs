@@ -1,7 +1,6 @@
 //! What a deployed stack does each minute. It may touch all that the function may.
 
 use anyhow::Result;
-use freshet_shared::ledger;
 use freshet_shared::message::Urgency;
 use freshet_shared::runtime::Delivery;
 use freshet_shared::settings::Collection;
@@ -16,14 +15,11 @@ const COLLECTIONS_AT_ONCE: usize = 4;
 /// Every step is taken, whichever fails: the alarm on problems takes silence for health. Returns the
 /// first failure.
 pub(crate) async fn tick(delivery: &Delivery) -> Result<()> {
-    let outcomes = [
-        start_drains(delivery).await,
-        publish_backlogs(delivery).await,
-        ledger::sweep(delivery).await,
-        check_collections(delivery).await,
-        duties::run_duties(delivery).await,
-    ];
-    outcomes.into_iter().collect()
+    let drains = start_drains(delivery).await;
+    let backlogs = publish_backlogs(delivery).await;
+    // Side by side, since a check may wait for a migration and a duty for the search engine.
+    let (duties, checks) = futures::join!(duties::run_all(delivery), check_collections(delivery));
+    drains.and(backlogs).and(duties).and(checks)
 }
 
 async fn start_drains(delivery: &Delivery) -> Result<()> {

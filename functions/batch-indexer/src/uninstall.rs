@@ -2,12 +2,11 @@
 //! touches Postgres and the search engine.
 
 use anyhow::Result;
-use freshet_shared::capture::Capture;
 use freshet_shared::indices::ownership::{self, Owner};
 use freshet_shared::indices::{Index, IndexClients, IndexState};
+use freshet_shared::internal::capture::ChangeCapture;
 use freshet_shared::ledger::Run;
 use freshet_shared::refused;
-use freshet_shared::settings::Collection;
 use freshet_shared::store::collections;
 
 use crate::aliases;
@@ -73,11 +72,7 @@ impl Installed {
     /// It is safe to repeat.
     pub async fn remove(&self, clients: &IndexClients<'_>) -> Result<()> {
         for name in &self.collections {
-            let by_name = Collection {
-                name: name.clone(),
-                ..Collection::default()
-            };
-            Capture::of(&by_name).remove(&clients.postgres).await?;
+            ChangeCapture::disable(&clients.postgres, name).await?;
             Run::cancel_all(&clients.postgres.session().await?, name).await?;
         }
         for IndexRecord { collection, index } in &self.records {

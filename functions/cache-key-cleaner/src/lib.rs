@@ -20,6 +20,10 @@ pub use self::uninstall::OwnKeys;
 /// Lambda's own guard.
 const HOP_BUDGET: u32 = 500;
 
+/// What only freshet's own crates use. None of it is promised.
+#[doc(hidden)]
+pub mod internal {}
+
 /// The function behind the two cache queues.
 pub struct CacheKeyCleaner;
 

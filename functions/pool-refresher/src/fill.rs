@@ -4,9 +4,9 @@
 use std::collections::{BTreeMap, HashMap};
 
 use anyhow::Result;
-use freshet_shared::capture::Capture;
 use freshet_shared::counts::Counts;
 use freshet_shared::document::TASK_TAG;
+use freshet_shared::internal::capture::{ChangeCapture, Upkeep};
 use freshet_shared::message::Urgency;
 use freshet_shared::postgres::Postgres;
 use freshet_shared::runtime::Delivery;
@@ -37,10 +37,8 @@ pub async fn fill(delivery: &Delivery, collection: &Collection) -> Result<Counts
     let counts = lease.hold_during(fill_topics(delivery, collection)).await?;
     // Triggers look for an edited row's task only while the collection has any. If this fails, the
     // next `sync` or tick does it.
-    if let Err(error) = Capture::of(collection)
-        .modernise(&delivery.postgres()?)
-        .await
-    {
+    let capture = ChangeCapture::of(collection);
+    if let Err(error) = capture.keep_up(&delivery.postgres()?, Upkeep::Tidy).await {
         tracing::debug!(
             error = format!("{error:#}"),
             "the triggers could not be renewed"

@@ -21,6 +21,10 @@ pub use self::evaluate::evaluate;
 pub use self::fill::fill;
 pub use self::stats::stats;
 
+/// What only freshet's own crates use. None of it is promised.
+#[doc(hidden)]
+pub mod internal {}
+
 /// The function behind the pool queue.
 pub struct PoolRefresher;
 

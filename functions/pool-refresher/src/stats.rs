@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use anyhow::Result;
+use freshet_shared::internal::postgres::SourceSession;
 use freshet_shared::runtime::Delivery;
 use freshet_shared::settings::Collection;
 use freshet_shared::source::SourceQuery;
@@ -68,7 +69,7 @@ pub(crate) async fn task_counts(source: &CandidateSource<'_>) -> Result<BTreeMap
         .into_iter()
         .map(|topic| (topic, 0))
         .collect();
-    let session = source.clients.postgres.source_session(collection).await?;
+    let session = SourceSession::open(&source.clients.postgres, collection).await?;
     let is_live = &SourceQuery::current(&session, collection)
         .await?
         .task_is_live("true");

@@ -39,6 +39,10 @@ const HISTOGRAM: &str = "histogram";
 const SCORE: &str = "score";
 const RETRY_SKIPPED: &str = "revisit";
 
+/// What only freshet's own crates use. None of it is promised.
+#[doc(hidden)]
+pub mod internal {}
+
 /// The function behind the popularity queue, and the job that it runs.
 pub struct PopularityUpdater;
 

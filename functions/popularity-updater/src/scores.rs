@@ -5,8 +5,8 @@ use std::collections::HashSet;
 use std::time::Duration;
 
 use anyhow::Result;
-use freshet_shared::capture::Capture;
 use freshet_shared::counts::Counts;
+use freshet_shared::internal::capture::ChangeCapture;
 use freshet_shared::key::KeyRange;
 use freshet_shared::ledger::{RangeOutcome, Run};
 use freshet_shared::postgres::Transaction;
@@ -207,7 +207,7 @@ impl Scorer<'_> {
         let catalog = self.catalog;
         let transaction = catalog.begin().await?;
         if catalog.indexed_table.is_some() {
-            Capture::of(catalog.collection)
+            ChangeCapture::of(catalog.collection)
                 .silence(&transaction)
                 .await?;
         }

@@ -13,10 +13,13 @@ pub mod verify;
 
 use anyhow::Result;
 use async_trait::async_trait;
-use freshet_shared::ledger::{self, Job, Run, RunRequest};
+use freshet_shared::ledger::{self, Job, Run};
 use freshet_shared::message::{Message, Queue, RunKind};
-use freshet_shared::refused;
 use freshet_shared::runtime::{Access, Delivery, Function};
+
+/// What only freshet's own crates use. None of it is promised.
+#[doc(hidden)]
+pub mod internal {}
 
 /// The function behind the reprocess queue.
 pub struct Reprocessor;
@@ -40,19 +43,6 @@ impl Function for Reprocessor {
         match message {
             Message::StartReprocess(start) => reprocess::start(delivery, &start).await,
             Message::Verify(request) => verify::start(delivery, &request).await,
-            Message::TermsRefused {
-                collection,
-                request,
-                kind,
-                cause,
-            } => {
-                let request = RunRequest {
-                    collection: &collection,
-                    kind,
-                    request: &request,
-                };
-                request.refuse(delivery, &refused!("{cause}")).await
-            }
             Message::Range { run, .. } | Message::Advance { run } => {
                 let run = Run::get(&delivery.session().await?, run).await?;
                 let job: &dyn Job = match run.map(|run| run.kind) {
@@ -64,7 +54,7 @@ impl Function for Reprocessor {
                 };
                 ledger::handle(delivery, job, "reprocessor", message).await
             }
-            other => Err(other.misdelivered("reprocessor")),
+            other => ledger::handle(delivery, &reprocess::Reprocess, "reprocessor", other).await,
         }
     }
 }

@@ -12,6 +12,7 @@ use freshet_shared::not_found;
 use freshet_shared::runtime::Services;
 use freshet_shared::settings::Collection;
 use serde::Serialize;
+use serde_json::Value;
 
 /// How soon a promoted index's fields are seen.
 const KEPT_FOR: Duration = Duration::from_secs(3);
@@ -44,7 +45,7 @@ pub(crate) struct ExactField {
     /// The kind of a filter's value. For a range, it is that of its ends.
     pub value_kind: FieldKind,
     pub is_json_path: bool,
-    /// The user's own index definition may give a date any format.
+    /// The user's own index definition gives some date a format.
     pub may_have_own_format: bool,
 }
 
@@ -127,7 +128,7 @@ impl Fields {
                 kind,
                 value_kind: kind_of_ends.unwrap_or(kind),
                 is_json_path: self.type_of(&copy).is_some(),
-                may_have_own_format: collection.index.definition.is_some(),
+                may_have_own_format: collection.index.custom.as_ref().is_some_and(sets_a_format),
             })
         })
     }
@@ -148,6 +149,17 @@ pub(crate) fn no_index(collection: &Collection, alias: &str) -> anyhow::Error {
         "there is no index behind {alias} yet; run `freshet refresh {}`",
         collection.name
     )
+}
+
+fn sets_a_format(definition: &Value) -> bool {
+    match definition {
+        Value::Object(members) => members.iter().any(|(name, member)| {
+            let is_a_format = name == "format" && member.is_string();
+            is_a_format || name == "dynamic_date_formats" || sets_a_format(member)
+        }),
+        Value::Array(items) => items.iter().any(sets_a_format),
+        _ => false,
+    }
 }
 
 fn kind_of(engine_type: &str) -> Option<FieldKind> {

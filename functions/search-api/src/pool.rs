@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use freshet_shared::counts::Counts;
 use freshet_shared::document::TASK_TAG;
+use freshet_shared::internal::postgres::SourceSession;
 use freshet_shared::message::Urgency;
 use freshet_shared::postgres::Postgres;
 use freshet_shared::runtime::Delivery;
@@ -57,7 +58,7 @@ pub(crate) async fn pick_filtered(
     topic: Option<&str>,
     filters: &Filters,
 ) -> Result<Task> {
-    let session = delivery.postgres()?.source_session(collection).await?;
+    let session = SourceSession::open(&delivery.postgres()?, collection).await?;
     let source = SourceQuery::current(&session, collection).await?;
     let is_live = &source.task_is_live(&format!("NOT {}", source.is_marked_sql()));
     let tasks = Tasks {

@@ -13,6 +13,10 @@ use serde_json::{Value, json};
 
 const MAX_CHARACTERS: usize = 3500;
 
+/// What only freshet's own crates use. None of it is promised.
+#[doc(hidden)]
+pub mod internal {}
+
 /// The function behind the notice queue.
 pub struct SlackNotifier;
 

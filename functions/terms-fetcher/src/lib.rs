@@ -13,6 +13,10 @@ use freshet_shared::terms::{TermList, check_not_halved};
 
 pub use self::source::{fetch, fetch_for};
 
+/// What only freshet's own crates use. None of it is promised.
+#[doc(hidden)]
+pub mod internal {}
+
 /// The function behind the terms queue.
 pub struct TermsFetcher;
 

@@ -16,6 +16,7 @@ use super::renewal::{CountedGaps, Renewal, Scope};
 use super::triggers::{KeysOf, Queues, Relation, Role, TriggerSet};
 use super::{Capture, plan};
 use crate::message::RunKind;
+use crate::postgres::source_session::SourceSession;
 use crate::postgres::{Postgres, Session, migrate};
 use crate::settings::{Collection, OnSchemaChange};
 use crate::source::Table;
@@ -36,8 +37,7 @@ const HAS_UNWATCHED_CHILD: &str = "
             AND EXISTS (
                 SELECT FROM pg_class WHERE oid = inhrelid AND relkind <> 'f' AND relpersistence <> 't'))";
 
-/// A drain calls it before it reads the batch's rows.
-pub async fn note_unwatched_keys(
+pub(super) async fn note_unwatched_keys(
     session: &Session,
     collection: &Collection,
     batch: &ChangeBatch,
@@ -51,12 +51,12 @@ pub async fn note_unwatched_keys(
 
 /// Gives triggers to the partitions that were added since the live index was last right, and queues
 /// their rows. Returns their names. It does nothing if a partition has also gone.
-pub async fn adopt_new_partitions(
+pub(super) async fn adopt_new_partitions(
     postgres: &Postgres,
     collection: &Collection,
 ) -> Result<Vec<String>> {
     let name = &collection.name;
-    let session = postgres.source_session(collection).await?;
+    let session = SourceSession::open(postgres, collection).await?;
     let installed = Installed::read(&session, name).await?;
     if collection.on_schema_change == OnSchemaChange::Stop || !installed.are_wanted() {
         return Ok(Vec::new());
@@ -132,7 +132,7 @@ async fn record_growth(session: &Session, index: i64, growth: &[Growth]) -> Resu
 }
 
 /// As if each had been inserted just now.
-async fn queue_rows(session: &Session, set: &TriggerSet, indexed: &Table) -> Result<()> {
+async fn queue_rows(session: &SourceSession, set: &TriggerSet, indexed: &Table) -> Result<()> {
     let queue = ChangeQueue::of(&set.collection);
     match &set.queues {
         Queues::Rows(rows) => {

@@ -10,7 +10,7 @@ mod failure;
 mod job;
 mod start;
 pub mod status;
-mod sweep;
+pub(crate) mod sweep;
 mod work;
 
 use anyhow::Result;
@@ -25,11 +25,13 @@ pub use self::sweep::{resume, sweep};
 pub use crate::compat::ledger::*;
 use crate::fault::Fault;
 use crate::message::Message;
+use crate::refused;
 use crate::runtime::Delivery;
 pub use crate::store::requests::{RequestOutcome, RunRequest};
 pub use crate::store::runs::{NewRun, Report, Run, State};
 
-/// Handles `Range` and `Advance` for a job, and refuses every other message in `function`'s name.
+/// Handles `Range`, `Advance` and `TermsRefused` for a job, and refuses every other message in
+/// `function`'s name.
 pub async fn handle(
     delivery: &Delivery,
     job: &dyn Job,
@@ -39,6 +41,19 @@ pub async fn handle(
     match message {
         Message::Range { run, range } => work_and_advance(delivery, job, run, Some(range)).await,
         Message::Advance { run } => work_and_advance(delivery, job, run, None).await,
+        Message::TermsRefused {
+            collection,
+            request,
+            kind,
+            cause,
+        } => {
+            let request = RunRequest {
+                collection: &collection,
+                kind,
+                request: &request,
+            };
+            request.refuse(delivery, &refused!("{cause}")).await
+        }
         other => Err(other.misdelivered(function)),
     }
 }

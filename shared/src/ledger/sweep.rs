@@ -20,16 +20,21 @@ pub async fn resume(delivery: &Delivery, run: &Run) -> Result<()> {
     request_advance(delivery, run).await
 }
 
-/// Takes up the runs that nothing else will move: those that wait, have passed the hop budget or
-/// have lost a message.
+/// Takes up the runs that nothing else will move, and deletes old requests.
 pub async fn sweep(delivery: &Delivery) -> Result<()> {
+    take_up_runs(delivery).await?;
+    requests::delete_old(&delivery.session().await?).await
+}
+
+/// Takes up the runs of a stack that wait, have passed the hop budget or have lost a message. One
+/// that fails holds up no other. Returns the first failure.
+pub async fn take_up_runs(delivery: &Delivery) -> Result<()> {
     let session = delivery.session().await?;
+    let mut outcome = Ok(());
     for run in Run::all_running(&session).await? {
-        let status = Status::of(&session, run).await?;
-        take_up(delivery, &session, &status).await?;
+        outcome = outcome.and(take_up(delivery, &session, run).await);
     }
-    // It is one of the duties too. A caller of this alone still gets it.
-    requests::delete_old(&session).await
+    outcome
 }
 
 /// Clears the run's failures, and makes its unfinished ranges unsent.
@@ -38,7 +43,8 @@ pub(super) async fn reset(session: &Session, run: i64) -> Result<()> {
     ranges::reset_unfinished(session, run).await
 }
 
-async fn take_up(delivery: &Delivery, session: &Session, status: &Status) -> Result<()> {
+async fn take_up(delivery: &Delivery, session: &Session, run: Run) -> Result<()> {
+    let status = Status::of(session, run).await?;
     let run = &status.run;
     delivery.publish(
         &run.collection,

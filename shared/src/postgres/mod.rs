@@ -14,6 +14,7 @@ mod params;
 pub(crate) mod readiness;
 pub mod removal;
 mod session;
+pub(crate) mod source_session;
 mod transaction;
 
 pub use tokio_postgres::Row;

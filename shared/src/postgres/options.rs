@@ -1,6 +1,8 @@
 //! What each option of a connection string means to freshet. Frameworks keep their own options in
 //! `DATABASE_URL`, beside libpq's. Pure.
 
+use crate::postgres_text::unquote_name;
+
 /// These only tune another program's pool or driver. freshet always reads UTF-8.
 const OF_OTHER_PROGRAMS: &str = "
     connection_limit pool_timeout pgbouncer socket_timeout statement_cache_size
@@ -83,12 +85,5 @@ fn is_of_another_program(name: &str) -> bool {
 
 /// As `search_path` reads it: in lower case, unless it is in quotes.
 fn schema_name(written: &str) -> String {
-    let written = written.trim();
-    let inside_quotes = written
-        .strip_prefix('"')
-        .and_then(|rest| rest.strip_suffix('"'));
-    match inside_quotes {
-        Some(name) => name.replace("\"\"", "\""),
-        None => written.to_lowercase(),
-    }
+    unquote_name(written.trim())
 }

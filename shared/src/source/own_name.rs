@@ -5,6 +5,8 @@ use std::sync::LazyLock;
 
 use regex::Regex;
 
+use crate::postgres_text::unquote_name;
+
 /// A comment, a string, a quoted name, a word, or any other character.
 static TOKEN: LazyLock<Regex> = LazyLock::new(|| {
     let pattern = r#"--[^\n]*|/\*(?s:.*?)\*/|'(?:[^']|'')*'|"(?:[^"]|"")*"|[\w$]+|\S"#;
@@ -27,7 +29,7 @@ pub(super) fn bind(sql: &str, own_name: &str, is_column: impl Fn(&str) -> bool) 
     let mut spelling = None;
     let mut columns = BTreeSet::new();
     for (position, token) in tokens.iter().enumerate() {
-        if own_name == "t" || !name_of(token).eq_ignore_ascii_case(own_name) {
+        if own_name == "t" || !unquote_name(token).eq_ignore_ascii_case(own_name) {
             continue;
         }
         let after = token_at(position + 1);
@@ -36,9 +38,9 @@ pub(super) fn bind(sql: &str, own_name: &str, is_column: impl Fn(&str) -> bool) 
             return sql.to_owned();
         }
         let column = token_at(position + 2);
-        if after == "." && is_column(&name_of(column)) {
+        if after == "." && is_column(&unquote_name(column)) {
             spelling = Some(*token);
-            columns.insert(name_of(column));
+            columns.insert(unquote_name(column));
         }
     }
     let Some(alias) = spelling else {
@@ -49,16 +51,6 @@ pub(super) fn bind(sql: &str, own_name: &str, is_column: impl Fn(&str) -> bool) 
         .map(|name| format!("t.{}", crate::postgres::quote_name(name)));
     let selected = Vec::from_iter(selected).join(", ");
     format!("(SELECT ({sql}\n) FROM (SELECT {selected}) {alias})")
-}
-
-fn name_of(token: &str) -> String {
-    let inside_quotes = token
-        .strip_prefix('"')
-        .and_then(|rest| rest.strip_suffix('"'));
-    match inside_quotes {
-        Some(name) => name.replace("\"\"", "\""),
-        None => token.to_lowercase(),
-    }
 }
 
 fn starts_an_alias(token: &str) -> bool {

@@ -121,9 +121,10 @@ impl Reader {
         let mut waiting = HashSet::new();
         let mut after_id = 0;
         while !self.source.routes.routes.is_empty() && waiting.len() < keys.len() {
-            let changes = queue.related_above(self.session(), after_id).await?;
+            let mut changes = queue.related_above(self.session(), after_id).await?;
             let Some(last) = changes.last() else { break };
             after_id = last.id;
+            changes.sort_by(|one, other| one.watch.cmp(&other.watch));
             for group in changes.chunk_by(|one, next| one.watch == next.watch) {
                 let values = JoinValues::of_all(group);
                 for route in self.source.routes_of(&group[0].watch) {

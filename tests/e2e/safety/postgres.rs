@@ -1,10 +1,10 @@
 //! Servers that crash, fall behind, use older certificates or are not in UTF-8.
 
+use std::fs::File;
 use std::path::Path;
 
 use serde_json::{Value, json};
 use tokio::process::Command;
-use tokio::sync::Mutex;
 
 use super::{KETTLES, go_live, kettles, name_of, refusals, settings};
 use crate::support::site::with_option;
@@ -12,8 +12,14 @@ use crate::support::{Fate, Proxy, Site, local_services, until, variable};
 
 const SET: &str = "private";
 
-/// The tests that restart or reconfigure Postgres take turns on one of their own.
-static PRIVATE_POSTGRES: Mutex<()> = Mutex::const_new(());
+/// The tests that restart or reconfigure Postgres take turns on one of their own. It is a file's
+/// lock, since each test may be a process.
+fn take_turn() -> File {
+    let path = Path::new(env!("CARGO_TARGET_TMPDIR")).join("private-postgres.lock");
+    let file = File::create(path).unwrap();
+    file.lock().unwrap();
+    file
+}
 
 /// Returns the site, and the folder of its server's certificates.
 async fn on_private_postgres() -> (Site, String) {
@@ -55,7 +61,7 @@ async fn finding(site: &Site) -> String {
 
 #[tokio::test]
 async fn a_version_is_not_handed_out_again_after_a_crash() {
-    let _turn = PRIVATE_POSTGRES.lock().await;
+    let _turn = take_turn();
     let (mut site, _) = on_private_postgres().await;
     site.sql(KETTLES).await;
     site.configure(&settings(""));
@@ -144,7 +150,7 @@ async fn the_mode_is_read_in_every_spelling_and_from_the_environment() {
 
 #[tokio::test]
 async fn an_old_server_certificate_and_a_certificate_login_work() {
-    let _turn = PRIVATE_POSTGRES.lock().await;
+    let _turn = take_turn();
     let (mut site, certificates) = on_private_postgres().await;
     let role = site.name.clone();
     // With no extensions, OpenSSL before 3.2 makes version 1; later ones must be told to.

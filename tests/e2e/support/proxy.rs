@@ -61,14 +61,9 @@ pub struct Record {
 
 impl Proxy {
     pub async fn before(site: &mut Site) -> Proxy {
-        let mut client = reqwest::Client::builder()
+        let client = reqwest::Client::builder()
             .no_proxy()
             .pool_max_idle_per_host(0);
-        if let Some(path) = site.variables.get("ELASTICSEARCH_CA_CERT") {
-            client = client.add_root_certificate(
-                reqwest::Certificate::from_pem(&std::fs::read(path).unwrap()).unwrap(),
-            );
-        }
         let engine = site.variables["ELASTICSEARCH_URL"]
             .trim_end_matches('/')
             .to_owned();

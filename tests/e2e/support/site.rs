@@ -124,7 +124,8 @@ impl Site {
                 "ELASTICSEARCH_URL".into(),
                 variable("FRESHET_TEST_ELASTICSEARCH_URL"),
             );
-            variables.insert("ELASTICSEARCH_CA_CERT".into(), certificate("ca"));
+            // Trusted as the system's own, so that the `elasticsearch` crate's client is the one used.
+            variables.insert("SSL_CERT_FILE".into(), variable("SSL_CERT_FILE"));
         }
         let command = env!("CARGO_BIN_EXE_freshet").into();
         let site = Site {

@@ -6,6 +6,7 @@
 
 use anyhow::{Result, anyhow};
 use freshet_shared::indices::Index;
+use freshet_shared::internal::capture::ChangeCapture;
 use freshet_shared::runtime::Delivery;
 use freshet_shared::search::WriteMode;
 use freshet_shared::settings::Collection;
@@ -15,7 +16,7 @@ use super::drain::{Drain, Drained};
 use super::write::{BatchWriter, Targets};
 use super::{LOCK_PATIENCE, related};
 
-/// Returns true once every decision and edit queued so far is in `index`, or false if time ran
+/// Returns true once every decision and edit made so far is in `index`, or false if time ran
 /// short first.
 pub(crate) async fn catch_up(
     delivery: &Delivery,
@@ -24,6 +25,7 @@ pub(crate) async fn catch_up(
 ) -> Result<bool> {
     let queue = ChangeQueue::of(&collection.name);
     let postgres = delivery.postgres()?.with_lock_patience(LOCK_PATIENCE);
+    ChangeCapture::of(collection).catch_up(&postgres).await?;
     if let Err(error) = related::queue_some_keys(&postgres, &delivery.settings, collection).await {
         tracing::warn!("changes of {} stay queued: {error:#}", collection.name);
     }

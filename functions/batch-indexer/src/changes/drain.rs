@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use freshet_shared::indices::IndexClients;
-use freshet_shared::internal::source::note_unwatched_keys;
+use freshet_shared::internal::capture::ChangeCapture;
 use freshet_shared::message::Urgency;
 use freshet_shared::metrics::Event;
 use freshet_shared::postgres::{self, Postgres};
@@ -230,7 +230,10 @@ impl<'a> Drain<'a> {
             Urgency::Ordinary
         };
         let began = Instant::now();
-        note_unwatched_keys(&self.postgres.session().await?, self.collection, batch).await?;
+        let capture = ChangeCapture::of(self.collection);
+        capture
+            .note_drained(&self.postgres.session().await?, batch)
+            .await?;
         match apply::apply(&self.delivery, self.collection, batch, urgency).await {
             Ok(Applied::Everywhere) => {
                 self.queue

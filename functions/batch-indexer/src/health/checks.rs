@@ -1,8 +1,8 @@
 //! Looks for a collection's problems, and says how to fix each. It changes nothing.
 
 use anyhow::Result;
-use freshet_shared::capture::Capture;
 use freshet_shared::indices::{Index, IndexClients, IndexState, ownership};
+use freshet_shared::internal::capture::{ChangeCapture, GapKind};
 
 use freshet_shared::postgres::Session;
 use freshet_shared::settings::{Collection, OnSchemaChange, Settings};
@@ -59,9 +59,9 @@ pub(super) async fn missing_triggers(
     session: &Session,
     collection: &Collection,
 ) -> Result<Option<Problem>> {
-    let tables = Capture::of(collection)
-        .tables_lacking_triggers(session)
-        .await?;
+    let capture = ChangeCapture::of(collection);
+    let gaps = capture.gaps(session, GapKind::Closable).await?;
+    let tables = gaps.unwrap_or_default();
     if tables.is_empty() {
         return Ok(None);
     }

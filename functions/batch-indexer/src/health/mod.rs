@@ -11,12 +11,11 @@ pub(crate) mod report;
 use std::time::Duration;
 
 use anyhow::Result;
-use freshet_shared::capture::Capture;
 use freshet_shared::indices::{Index, IndexClients, ownership};
-use freshet_shared::postgres::Postgres;
+use freshet_shared::internal::capture::{ChangeCapture, Upkeep};
 use freshet_shared::refused;
 use freshet_shared::runtime::Delivery;
-use freshet_shared::settings::{Collection, OnSchemaChange};
+use freshet_shared::settings::Collection;
 use freshet_shared::store::missed_writes;
 use freshet_shared::store::problems::{self, Subject};
 
@@ -51,7 +50,8 @@ pub async fn upkeep(delivery: &Delivery, collection: &Collection) -> Result<()> 
     let clients = &IndexClients::of(delivery)?;
     let postgres = clients.postgres.with_lock_patience(LOCK_PATIENCE);
     changes::settle_decisions(&postgres, collection).await?;
-    if let Err(error) = tidy_triggers(&postgres, collection).await {
+    let capture = ChangeCapture::of(collection);
+    if let Err(error) = capture.keep_up(&postgres, Upkeep::Tidy).await {
         tracing::debug!(
             collection = name,
             error = format!("{error:#}"),
@@ -73,16 +73,6 @@ pub async fn upkeep(delivery: &Delivery, collection: &Collection) -> Result<()> 
         }
     }
     missed_writes::delete_unless_indexed(&session, name).await
-}
-
-/// Broken ones are left to `schema_changes`.
-async fn tidy_triggers(postgres: &Postgres, collection: &Collection) -> Result<()> {
-    let capture = Capture::of(collection);
-    capture.modernise(postgres).await?;
-    match collection.on_schema_change {
-        OnSchemaChange::Follow => capture.remove_leftovers(postgres).await,
-        OnSchemaChange::Stop => Ok(()),
-    }
 }
 
 /// Fails with every problem of the collection. One in the engine is recorded, since `status` asks

@@ -2,11 +2,12 @@
 //! and the queues.
 
 use anyhow::Result;
-use freshet_shared::capture::Capture;
 use freshet_shared::indices::Index;
+use freshet_shared::internal::capture::{ChangeCapture, GapKind};
+use freshet_shared::internal::postgres::SourceSession;
 use freshet_shared::ledger::Run;
 use freshet_shared::message::{Message, Queue, Request, RunKind, VerifyOptions};
-use freshet_shared::postgres::{Postgres, Session};
+use freshet_shared::postgres::Postgres;
 use freshet_shared::runtime::Delivery;
 use freshet_shared::settings::Collection;
 use freshet_shared::source::SourceQuery;
@@ -18,7 +19,7 @@ const REPAIR_INTERVAL_SECONDS: i64 = 600;
 /// Whether writes were missed, and a repair could make up for them now and would cancel nobody's
 /// run.
 pub async fn needs_repair(postgres: &Postgres, collection: &Collection) -> Result<bool> {
-    let session = postgres.source_session(collection).await?;
+    let session = SourceSession::open(postgres, collection).await?;
     if missed_writes::find(&session, &collection.name)
         .await?
         .is_none()
@@ -44,7 +45,7 @@ pub(super) async fn request_repair(delivery: &Delivery, collection: &Collection)
     let session = delivery.session().await?;
     let subject = match Run::active(&session, name, RunKind::Verify).await? {
         Some(_) if delivery.is_deployed() => return Ok(()),
-        // Embedded, no sweep takes up the run of a process that was killed. A new request does.
+        // Its process may have been killed. A new request takes it up.
         Some(run) => format!("run-{}", run.id),
         None => missed_writes::find(&session, name)
             .await?
@@ -63,11 +64,11 @@ pub(super) async fn request_repair(delivery: &Delivery, collection: &Collection)
 }
 
 /// While writes are still being missed, each repair would be followed by the next.
-async fn is_cause_gone(session: &Session, collection: &Collection) -> Result<bool> {
+async fn is_cause_gone(session: &SourceSession, collection: &Collection) -> Result<bool> {
     let live = Index::live(session, &collection.name).await?;
     let source = SourceQuery::current(session, collection).await?;
-    let gaps = Capture::of(collection)
-        .tables_lacking_triggers(session)
-        .await?;
+    let capture = ChangeCapture::of(collection);
+    let gaps = capture.gaps(session, GapKind::Closable).await?;
+    let gaps = gaps.unwrap_or_default();
     Ok(gaps.is_empty() && live.is_for_alias_of(collection) && live.table == Some(source.table.oid))
 }

@@ -16,10 +16,10 @@ mod unrequested;
 use anyhow::Result;
 use async_trait::async_trait;
 use freshet_shared::indices::{Index, IndexClients, Readers, ownership};
+use freshet_shared::internal::source::cuts_of;
 use freshet_shared::ledger::{Job, PLAN, Range, RangeOutcome, Run, Step};
 use freshet_shared::postgres::Transaction;
 use freshet_shared::runtime::Delivery;
-use freshet_shared::source::plan;
 use freshet_shared::store::source_states;
 
 pub(crate) use self::held::passes_size_checks_by_now;
@@ -55,19 +55,11 @@ impl Job for Refresh {
         ownership::require_writable(&clients, collection, &index).await?;
         let mut reader = Readers::of(delivery)?.of_index(collection, &index).await?;
 
-        let source = &reader.source;
-        let cuts = plan::cuts(
-            reader.session(),
-            &source.table,
-            &source.key,
-            &range.keys,
-            settings.range_rows,
-        )
-        .await?;
+        let cuts = cuts_of(&reader, &range.keys, settings.range_rows).await?;
         if !cuts.is_empty() {
             return Ok(RangeOutcome::Cut(cuts));
         }
-        source_states::note_writer(transaction, index.id, &source.query_hash()).await?;
+        source_states::note_writer(transaction, index.id, &reader.source.query_hash()).await?;
         // Enough to keep the engine busy while the next page is read, and no more.
         let workers = if delivery.is_deployed() {
             1

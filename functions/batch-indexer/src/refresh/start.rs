@@ -2,9 +2,9 @@
 //! Postgres and the search engine.
 
 use anyhow::Result;
-use freshet_shared::capture::Capture;
 use freshet_shared::indices::stamps::BuildInputs;
 use freshet_shared::indices::{Index, IndexClients, NewIndex, rules};
+use freshet_shared::internal::capture::{ChangeCapture, Upkeep};
 use freshet_shared::internal::terms::{ShorterList, check_new_list};
 use freshet_shared::ledger::{NewRun, Run, RunRequest, StartLock};
 use freshet_shared::message::{RefreshOptions, RunKind, Start};
@@ -141,8 +141,8 @@ async fn try_to_start(
     .await?;
 
     let pin = rules::pin_current(session, &collection.name, &terms).await?;
-    Capture::of(collection)
-        .extend_to(&postgres, &source.table)
+    ChangeCapture::of(collection)
+        .keep_up(&postgres, Upkeep::Follow(&source.table))
         .await?;
     aliases::retire_other_aliases(session, collection).await?;
     Aliases::of(delivery, collection)?.follow().await?;

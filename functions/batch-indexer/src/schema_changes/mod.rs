@@ -1,31 +1,31 @@
 //! Follows the application's migrations, and changes to the settings. It touches Postgres, the
 //! search engine and the queues.
 //!
-//! `comparison` compares the live index's stored source state with the catalog, `progress` finds a run
-//! that already deals with the difference, and `step` asks for one. Nothing is remembered between
-//! rounds but those states and the runs, so any process may take the next round.
+//! `comparison` compares the live index's stored source state with the catalog, and `outdated` and
+//! `step` read what else counts. `decide` chooses from those facts, and `step` acts. Nothing is
+//! remembered between rounds but those states and the runs, so any process may take the next round.
 
 mod comparison;
-mod progress;
+mod decide;
+mod outdated;
 mod report;
 mod step;
 
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use freshet_shared::capture::{self, Capture};
+use freshet_shared::capture;
 use freshet_shared::fault::Fault;
-use freshet_shared::internal::source::adopt_new_partitions;
+use freshet_shared::internal::capture::{ChangeCapture, GapKind, Upkeep};
 use freshet_shared::ledger::Run;
 use freshet_shared::message::RunKind;
-use freshet_shared::postgres;
 use freshet_shared::runtime::Delivery;
 use freshet_shared::settings::{Collection, OnSchemaChange};
 use tokio::time::sleep;
 
 use self::comparison::SourceComparison;
 pub use self::comparison::record_first_state;
-use self::progress::Outdated;
+use self::outdated::Outdated;
 pub use self::report::{Finding, finding};
 
 /// What the name of each request from here starts with.
@@ -73,14 +73,14 @@ pub async fn follow(
     caller: Caller,
 ) -> Result<Following> {
     let mut found = find_outdated(delivery, collection).await;
-    let is_unsettled = needs_triggers(delivery, collection).await
+    let is_unsettled = has_gaps_to_close(delivery, collection).await
         || would_start_run_or_notify(delivery, collection, &found).await?;
     if is_unsettled {
         if caller == Caller::Background {
             wait_until_settled(delivery, collection).await;
         }
-        // The triggers come first. A run vouches only for the writes made before it began.
-        renew_triggers(delivery, collection, caller).await?;
+        // Capture comes first. A run vouches only for the writes made before it began.
+        close_gaps(delivery, collection, caller).await?;
         found = find_outdated(delivery, collection).await;
     }
     match found {
@@ -102,22 +102,20 @@ pub async fn follow(
 }
 
 /// Where that cannot be told, the health check says why.
-async fn needs_triggers(delivery: &Delivery, collection: &Collection) -> bool {
-    let lacking = async {
-        Capture::of(collection)
-            .tables_lacking_triggers(&delivery.session().await?)
-            .await
+async fn has_gaps_to_close(delivery: &Delivery, collection: &Collection) -> bool {
+    if collection.on_schema_change == OnSchemaChange::Stop {
+        return false;
+    }
+    let Ok(session) = delivery.session().await else {
+        return false;
     };
-    collection.on_schema_change == OnSchemaChange::Follow
-        && lacking.await.is_ok_and(|tables| !tables.is_empty())
+    let capture = ChangeCapture::of(collection);
+    let gaps = capture.gaps(&session, GapKind::Closable).await;
+    matches!(gaps, Ok(Some(tables)) if !tables.is_empty())
 }
 
-async fn renew_triggers(
-    delivery: &Delivery,
-    collection: &Collection,
-    caller: Caller,
-) -> Result<()> {
-    if !needs_triggers(delivery, collection).await {
+async fn close_gaps(delivery: &Delivery, collection: &Collection, caller: Caller) -> Result<()> {
+    if !has_gaps_to_close(delivery, collection).await {
         return Ok(());
     }
     let patience = match caller {
@@ -126,13 +124,13 @@ async fn renew_triggers(
     };
     let postgres = delivery.postgres()?.with_lock_patience(patience);
     let unseen = || format!("some writes to {} go unseen", collection.name);
-    match adopt_new_partitions(&postgres, collection).await {
-        Ok(adopted) => report::record_new_partitions(delivery, collection, &adopted).await?,
-        // The next round tries again. A renewal that got the lock would cost a whole reprocess.
-        Err(error) if postgres::is_locked(&error) => return Err(error).with_context(unseen),
-        Err(error) => tracing::debug!("new partitions are left to a reprocess: {error:#}"),
-    }
-    let renewed = Capture::of(collection).renew(&postgres).await;
+    let capture = ChangeCapture::of(collection);
+    let adopted = capture
+        .keep_up(&postgres, Upkeep::FollowNewPartitions)
+        .await;
+    let adopted = adopted.with_context(unseen)?;
+    report::record_new_partitions(delivery, collection, &adopted).await?;
+    let renewed = capture.keep_up(&postgres, Upkeep::CloseGaps).await;
     let renewed = renewed.with_context(unseen)?;
     report::record_renewal(delivery, collection, &renewed).await
 }
@@ -158,7 +156,7 @@ async fn would_start_run_or_notify(
     match found {
         Ok(None) => Ok(false),
         Ok(Some(outdated)) if collection.on_schema_change == OnSchemaChange::Follow => {
-            Ok(outdated.needs_a_step())
+            Ok(outdated.progress.needs_a_step())
         }
         Ok(Some(outdated)) => Ok(!report::is_in_hand(outdated)
             && !report::is_latest(&session, collection, &outdated.noticed()).await?),

@@ -11,7 +11,8 @@ use freshet_shared::source::SourceQuery;
 use freshet_shared::store::schema_changes;
 
 use super::comparison::SourceComparison;
-use super::progress::{Outdated, Progress};
+use super::decide::Progress;
+use super::outdated::Outdated;
 
 /// Why the live index is outdated, and what makes it right.
 #[non_exhaustive]
@@ -37,7 +38,7 @@ pub async fn finding(
     let Some(outdated) = Outdated::of(session, comparison).await? else {
         return Ok(None);
     };
-    let is_expected = is_in_hand(&outdated) || (only_waits && outdated.needs_a_step());
+    let is_expected = is_in_hand(&outdated) || (only_waits && outdated.progress.needs_a_step());
     Ok(Some(Finding {
         text: describe(&outdated),
         is_a_problem: !is_expected,

@@ -1,13 +1,13 @@
-//! Chooses between a reprocess and a refresh, and asks for it. It touches Postgres, the search
-//! engine and the queues.
+//! Reads the facts that `decide` still lacks, and carries out its decision. It touches Postgres, the
+//! search engine and the queues.
 
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use freshet_shared::fault::Fault;
-
 use freshet_shared::indices::compare::IndexComparer;
 use freshet_shared::indices::{Index, IndexState};
+use freshet_shared::internal::postgres::SourceSession;
 use freshet_shared::ledger::{self, RequestOutcome, Run, RunRequest};
 use freshet_shared::message::{Message, RefreshOptions, ReprocessOptions, RunKind, Start};
 use freshet_shared::refused;
@@ -16,7 +16,8 @@ use freshet_shared::source_state::Remedy;
 use freshet_shared::store::source_states;
 use serde_json::json;
 
-use super::progress::{Outdated, Progress};
+use super::decide::{Decision, Obstacles, decide};
+use super::outdated::Outdated;
 use super::{Caller, Following, REQUEST_PREFIX, report};
 use crate::refresh;
 
@@ -31,62 +32,88 @@ pub(super) async fn take(
     mut outdated: Outdated,
     caller: Caller,
 ) -> Result<Following> {
-    let session = delivery.session().await?;
-    if outdated.needs_a_step()
+    if outdated.progress.needs_a_step()
         && outdated.remedy != Remedy::Refresh
         && !can_be_done_in_place(delivery, &outdated).await?
     {
-        outdated.require_refresh(&session).await?;
+        outdated.require_refresh(&delivery.session().await?).await?;
     }
-    let collection = outdated.collection();
-    match &outdated.progress {
-        Progress::UnderWay(run) | Progress::BehindAnotherRefresh(run) => {
-            return Ok(Following::UnderWay(Box::new(run.clone())));
+    let request = request_name(&outdated, caller);
+    let obstacles = read_obstacles(delivery, &outdated, caller, &request).await?;
+    let decision = decide(&outdated.progress, obstacles);
+    carry_out(delivery, &outdated, decision, request).await
+}
+
+async fn carry_out(
+    delivery: &Delivery,
+    outdated: &Outdated,
+    decision: Decision,
+    request: String,
+) -> Result<Following> {
+    let name = &outdated.collection().name;
+    match decision {
+        Decision::WaitFor(run) => Ok(Following::UnderWay(Box::new(run))),
+        Decision::LeaveToUser => Ok(Following::Nothing),
+        Decision::LookAgain => Ok(Following::Overtaken),
+        Decision::TryToPromote(run) => promote_if_whole_by_now(delivery, outdated, &run).await,
+        Decision::RefuseToDiscard => Err(refused!("{name}: {}", report::describe(outdated))),
+        Decision::RefuseToUndoSettings { index } => Err(refused!(
+            "{name}: another process has written {index} under other settings since this one read its own; \
+             give both the same file, or run `freshet sync` with the right one"
+        )),
+        Decision::ReportEarlierFailure { cause } => Err(refused!(
+            "{name}: {}; the last attempt to follow that: {cause}",
+            outdated.noticed()
+        )),
+        Decision::AskForRun { cancelling } => {
+            if let Some(run) = &cancelling {
+                ledger::cancel(delivery, run).await?;
+            }
+            ask_for_the_run(delivery, outdated, &request).await?;
+            let kind = outdated.run_kind();
+            Ok(Following::Requested { kind, request })
         }
-        Progress::AwaitsPromotion => return Ok(Following::Nothing),
-        Progress::BehindHeldIndex(_) => {
-            return Err(refused!(
-                "{}: {}",
-                collection.name,
-                report::describe(&outdated)
-            ));
-        }
-        Progress::NotPromoted(run) => {
-            return promote_if_whole_by_now(delivery, &outdated, run).await;
-        }
-        Progress::Nothing | Progress::OwnRefreshIsObsolete(_) => {}
+    }
+}
+
+async fn read_obstacles(
+    delivery: &Delivery,
+    outdated: &Outdated,
+    caller: Caller,
+    request: &str,
+) -> Result<Obstacles> {
+    let mut obstacles = Obstacles::default();
+    if !outdated.progress.needs_a_step() {
+        return Ok(obstacles);
     }
     if caller == Caller::Background {
-        refuse_to_undo_newer_settings(delivery, &outdated).await?;
+        obstacles.index_under_newer_settings =
+            index_under_newer_settings(delivery, outdated).await?;
     }
-    if Run::latest_rewrite_id(&session, &collection.name).await?
-        != outdated.comparison.latest_rewrite_id
-    {
-        return Ok(Following::Overtaken);
-    }
+    let session = delivery.session().await?;
+    let collection = &outdated.collection().name;
+    let latest_rewrite_id = Run::latest_rewrite_id(&session, collection).await?;
+    obstacles.has_a_run_ended = latest_rewrite_id != outdated.comparison.latest_rewrite_id;
 
-    let name = request_name(&outdated, caller);
     let request = RunRequest {
-        collection: &collection.name,
+        collection,
         kind: outdated.run_kind(),
-        request: &name,
+        request,
     };
-    if let Some(outcome) = request.outcome(&session).await? {
-        return after_an_earlier_attempt(delivery, &outdated, outcome).await;
+    obstacles.earlier_outcome = request.outcome(&session).await?;
+    if let Some(RequestOutcome::Run(id)) = obstacles.earlier_outcome {
+        let failed = Run::get(&session, id).await?.filter(report::has_failed);
+        obstacles.earlier_failure = failed.as_ref().map(report::summary);
     }
-    if let Progress::OwnRefreshIsObsolete(run) = &outdated.progress {
-        ledger::cancel(delivery, run).await?;
-    }
-    ask_for_the_run(delivery, &outdated, &name).await?;
-    Ok(Following::Requested {
-        kind: outdated.run_kind(),
-        request: name,
-    })
+    Ok(obstacles)
 }
 
 /// Two processes with different settings would otherwise rebuild the index in turns, and the one
 /// with the older file would publish again what the newer leaves out.
-async fn refuse_to_undo_newer_settings(delivery: &Delivery, outdated: &Outdated) -> Result<()> {
+async fn index_under_newer_settings(
+    delivery: &Delivery,
+    outdated: &Outdated,
+) -> Result<Option<String>> {
     let name = &outdated.collection().name;
     let session = delivery.session().await?;
     for index in Index::targets(&session, name).await? {
@@ -99,14 +126,10 @@ async fn refuse_to_undo_newer_settings(delivery: &Delivery, outdated: &Outdated)
             })
             && Run::has_rewritten_within(&session, index.id, delivery.age()).await?
         {
-            return Err(refused!(
-                "{name}: another process has written {} under other settings since this one read its own; \
-                 give both the same file, or run `freshet sync` with the right one",
-                index.name
-            ));
+            return Ok(Some(index.name));
         }
     }
-    Ok(())
+    Ok(None)
 }
 
 /// A reprocess changes the index that is searched, and has no size check of its own.
@@ -136,12 +159,8 @@ async fn can_be_done_in_place(delivery: &Delivery, outdated: &Outdated) -> Resul
     let counting = delivery
         .clone()
         .with_time_left(COUNTING_TIME.min(delivery.time_left()));
-    source
-        .has_at_least(
-            &counting.postgres()?.source_session(collection).await?,
-            fewest_rows,
-        )
-        .await
+    let session = SourceSession::open(&counting.postgres()?, collection).await?;
+    source.has_at_least(&session, fewest_rows).await
 }
 
 /// A table may be swapped in before it is filled. Its held index takes the later writes.
@@ -188,26 +207,6 @@ fn request_name(outdated: &Outdated, caller: Caller) -> String {
         comparison.latest_rewrite_id,
         comparison.now.hash()
     )
-}
-
-async fn after_an_earlier_attempt(
-    delivery: &Delivery,
-    outdated: &Outdated,
-    outcome: RequestOutcome,
-) -> Result<Following> {
-    let cause = match outcome {
-        RequestOutcome::WrongUsage(cause) | RequestOutcome::Refused(cause) => cause,
-        RequestOutcome::NoRunNeeded => return Ok(Following::Overtaken),
-        RequestOutcome::Run(id) => match Run::get(&delivery.session().await?, id).await? {
-            Some(run) if report::has_failed(&run) => report::summary(&run),
-            _ => return Ok(Following::Overtaken),
-        },
-    };
-    Err(refused!(
-        "{}: {}; the last attempt to follow that: {cause}",
-        outdated.collection().name,
-        outdated.noticed()
-    ))
 }
 
 /// The run keeps the live index's terms. Nobody asked for it, so it must not take another list from

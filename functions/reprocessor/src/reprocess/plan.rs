@@ -5,8 +5,9 @@ use freshet_shared::document::version::Feature;
 use freshet_shared::fingerprint::Rule;
 use freshet_shared::indices::rules;
 use freshet_shared::indices::stamps::{BuildInputs, Stamp};
+use freshet_shared::internal::source::cuts_of;
 use freshet_shared::key::KeyRange;
-use freshet_shared::source::{Checksums, Reader, plan};
+use freshet_shared::source::{Checksums, Reader};
 use freshet_shared::store::text_features;
 
 use super::outdated::{Outdated, refuse_newer_code};
@@ -79,15 +80,7 @@ impl Planner<'_> {
             redo.only_keys = self.keys_that_changed_rules_match(stamp).await?;
         }
         if redo.only_keys.is_none() {
-            let source = &self.reader.source;
-            let cuts = plan::cuts(
-                self.reader.session(),
-                &source.table,
-                &source.key,
-                keys,
-                self.range_rows,
-            )
-            .await?;
+            let cuts = cuts_of(self.reader, keys, self.range_rows).await?;
             if !cuts.is_empty() {
                 return Ok(RangePlan::Cut(cuts));
             }

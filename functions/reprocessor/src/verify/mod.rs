@@ -9,6 +9,7 @@ use anyhow::Result;
 use async_trait::async_trait;
 use freshet_shared::fault::Fault;
 use freshet_shared::indices::{Index, IndexClients, Readers};
+use freshet_shared::internal::source::cuts_of;
 use freshet_shared::ledger::{
     Job, NewRun, PLAN, Range, RangeOutcome, Report, Run, RunRequest, State, Step,
 };
@@ -93,15 +94,7 @@ impl Job for Verify {
         let collection = delivery.settings.collection(&run.collection)?;
         let index = Index::of_run(transaction, run).await?;
         let mut reader = Readers::of(delivery)?.of_index(collection, &index).await?;
-        let source = &reader.source;
-        let cuts = plan::cuts(
-            reader.session(),
-            &source.table,
-            &source.key,
-            &range.keys,
-            delivery.settings.range_rows,
-        )
-        .await?;
+        let cuts = cuts_of(&reader, &range.keys, delivery.settings.range_rows).await?;
         if !cuts.is_empty() {
             return Ok(RangeOutcome::Cut(cuts));
         }
@@ -109,7 +102,7 @@ impl Job for Verify {
             clients: &IndexClients::of(delivery)?,
             run,
             index: &index,
-            table: source.table.oid,
+            table: reader.source.table.oid,
         };
         verifier.verify(&mut reader, &range.keys).await
     }

@@ -4,8 +4,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use batch_indexer::changes::{self, ModerationCounts};
-use freshet_shared::capture::Capture;
-use freshet_shared::internal::source::adopt_new_partitions;
+use freshet_shared::internal::capture::ChangeCapture;
 use freshet_shared::message::{self, Urgency};
 use freshet_shared::settings::Collection;
 use freshet_shared::waiting::Wait;
@@ -31,11 +30,7 @@ pub async fn triggers(app: &App, command: Triggers) -> Result<()> {
     match command {
         Triggers::Install { collection } => {
             let collection = app.collection(&collection)?;
-            // What fails here, the installation reports.
-            if let Err(error) = adopt_new_partitions(&postgres, collection).await {
-                tracing::debug!("new partitions are left to a reprocess: {error:#}");
-            }
-            let tables = Capture::of(collection).install(&postgres).await?;
+            let tables = ChangeCapture::of(collection).enable(&postgres).await?;
             if tables.is_empty() {
                 let text = format!(
                     "a materialized view takes no triggers; after each REFRESH of it, run \
@@ -48,9 +43,8 @@ pub async fn triggers(app: &App, command: Triggers) -> Result<()> {
             print_tables(app, "installed on", &tables)
         }
         Triggers::Remove { collection } => {
-            let tables = Capture::of(app.collection(&collection)?)
-                .remove(&postgres)
-                .await?;
+            let name = &app.collection(&collection)?.name;
+            let tables = ChangeCapture::disable(&postgres, name).await?;
             print_tables(app, "removed from", &tables)
         }
     }

@@ -4,8 +4,8 @@
 use std::path::Path;
 
 use anyhow::Result;
-use freshet_shared::capture::Capture;
 use freshet_shared::indices::{Index, IndexState, ownership};
+use freshet_shared::internal::capture::ChangeCapture;
 use freshet_shared::postgres::{Database, Session, migrate, removal};
 use freshet_shared::settings::Collection;
 use freshet_shared::source::{Table, TableKind};
@@ -126,11 +126,10 @@ impl Plan {
                 needs_index: !exists || needs_index(&session, collection).await.unwrap_or(true),
             });
         }
-        let has_triggers =
-            async || anyhow::Ok(Capture::of(collection).gaps(&session).await?.is_some());
+        let capture = ChangeCapture::of(collection);
         Ok(Self {
             schema: None,
-            needs_triggers: takes_triggers && !has_triggers().await?,
+            needs_triggers: takes_triggers && !capture.is_enabled(&session).await?,
             needs_index: needs_index(&session, collection).await?,
         })
     }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Result;
+use freshet_shared::internal::postgres::SourceSession;
 use freshet_shared::postgres::{Postgres, Session, quote_name};
 use freshet_shared::settings::Collection;
 use freshet_shared::source::{Column, Table};
@@ -84,7 +85,7 @@ pub(super) async fn stored_spellings(
     collection: &Collection,
     identifiers: &[String],
 ) -> Result<Vec<String>> {
-    let session = postgres.source_session(collection).await?;
+    let session = SourceSession::open(postgres, collection).await?;
     let table = Table::require(&session, &collection.table).await?;
     let identifier = table.key(&collection.identifier)?;
     let sql = format!(
@@ -103,10 +104,8 @@ pub(super) async fn without_a_row(
     collection: &Collection,
     identifiers: &[String],
 ) -> Result<Vec<String>> {
-    let session = postgres
-        .with_lock_patience(Duration::ZERO)
-        .source_session(collection)
-        .await?;
+    let postgres = postgres.with_lock_patience(Duration::ZERO);
+    let session = SourceSession::open(&postgres, collection).await?;
     let table = Table::require(&session, &collection.table).await?;
     let identifier = table.key(&collection.identifier)?;
     let sql = format!(

@@ -2,7 +2,7 @@
 //! now, and otherwise without it. It touches only Postgres.
 
 use anyhow::Result;
-use freshet_shared::capture::Capture;
+use freshet_shared::internal::capture::ChangeCapture;
 use freshet_shared::postgres::{self, Postgres, Transaction};
 use freshet_shared::settings::Collection;
 use freshet_shared::source::Table;
@@ -59,7 +59,7 @@ pub(super) async fn record(
 /// Makes freshet's decisions for a collection take turns, and keeps its triggers from recording
 /// them a second time.
 pub(super) async fn take_turn(transaction: &Transaction, collection: &Collection) -> Result<()> {
-    Capture::of(collection).silence(transaction).await?;
+    ChangeCapture::of(collection).silence(transaction).await?;
     transaction
         .lock(&format!("moderate {}", collection.name))
         .await

@@ -6,7 +6,8 @@ use std::collections::HashMap;
 use anyhow::{Context, Result};
 use freshet_shared::document::{CompiledRules, Sensitivity};
 use freshet_shared::fault::Fault;
-use freshet_shared::postgres::{self, Postgres, Session};
+use freshet_shared::internal::postgres::SourceSession;
+use freshet_shared::postgres::{self, Postgres};
 use freshet_shared::settings::{Collection, Settings};
 use freshet_shared::source::{ModerationTable, ReadCursor, Reader, Table};
 use freshet_shared::store::decisions::{self, Aspect};
@@ -81,7 +82,7 @@ pub(super) async fn read(
     identifiers: &[String],
     scope: Scope,
 ) -> Result<HashMap<String, ModerationFlags>> {
-    let session = postgres.source_session(collection).await?;
+    let session = SourceSession::open(postgres, collection).await?;
     let mut flags: HashMap<String, ModerationFlags> = identifiers
         .iter()
         .map(|identifier| (identifier.clone(), ModerationFlags::default()))
@@ -120,7 +121,7 @@ pub(super) async fn read(
 /// Those of `identifiers` that have the aspect: by the application's table where that can be read,
 /// and else by freshet's own record.
 async fn decided(
-    session: &Session,
+    session: &SourceSession,
     collection: &Collection,
     aspect: Aspect,
     identifiers: &[String],

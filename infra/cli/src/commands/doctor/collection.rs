@@ -4,8 +4,9 @@ use anyhow::{Context, bail, ensure};
 
 use batch_indexer::internal::{HealthReport, ProblemKind};
 use batch_indexer::{orphans, schema_changes};
-use freshet_shared::capture::Capture;
 use freshet_shared::document::CompiledRules;
+use freshet_shared::internal::capture::{ChangeCapture, GapKind};
+use freshet_shared::internal::postgres::SourceSession;
 use freshet_shared::internal::source::{
     included_partitions, refuse_extension_tables, unfollowed_tables, withheld_columns,
 };
@@ -30,7 +31,7 @@ pub async fn orphans(delivery: &Delivery) -> CheckResult {
 
 pub async fn table(delivery: &Delivery, collection: &Collection) -> CheckResult {
     let postgres = delivery.postgres()?;
-    let session = postgres.source_session(collection).await?;
+    let session = SourceSession::open(&postgres, collection).await?;
     let source = SourceQuery::current(&session, collection).await?;
     refuse_extension_tables(&session, &source).await?;
     source.check(&session).await?;
@@ -99,7 +100,7 @@ pub async fn fields(delivery: &Delivery, collection: &Collection) -> Option<Chec
         let session = delivery.session().await?;
         let source = SourceQuery::current(&session, collection).await?;
         let mut findings = unfollowed_tables(&session, &source).await?;
-        let has_triggers = Capture::of(collection).gaps(&session).await?.is_some();
+        let has_triggers = ChangeCapture::of(collection).is_enabled(&session).await?;
         ensure!(
             findings.is_empty() || !has_triggers,
             "{}",
@@ -135,10 +136,9 @@ pub async fn moderation(delivery: &Delivery, collection: &Collection) -> CheckRe
 
 pub async fn triggers(delivery: &Delivery, collection: &Collection) -> CheckResult {
     let install = format!("`freshet triggers install {}`", collection.name);
-    let Some(gaps) = Capture::of(collection)
-        .gaps(&delivery.session().await?)
-        .await?
-    else {
+    let session = delivery.session().await?;
+    let capture = ChangeCapture::of(collection);
+    let Some(gaps) = capture.gaps(&session, GapKind::Any).await? else {
         return note(format!(
             "none, so a change reaches the index only at the next reprocess or refresh; {install} adds them"
         ));
@@ -149,10 +149,8 @@ pub async fn triggers(delivery: &Delivery, collection: &Collection) -> CheckResu
          under an included view, {{ table = \"NAME\" }} will do for one that a foreign key joins to another",
         gaps.join(", ")
     );
-    let session = delivery.session().await?;
-    let lacking = Capture::of(collection)
-        .tables_without_replica_triggers(&session)
-        .await?;
+    let lacking = capture.gaps(&session, GapKind::OfReplicatedWrites).await?;
+    let lacking = lacking.unwrap_or_default();
     if !lacking.is_empty() {
         return note(format!(
             "installed, but a write to {} under session_replication_role = replica would go unseen; \

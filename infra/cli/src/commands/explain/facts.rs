@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use batch_indexer::internal::HealthReport;
-use freshet_shared::capture::Capture;
 use freshet_shared::document::CompiledRules;
 use freshet_shared::indices::{Index, IndexClients, IndexState, Readers};
+use freshet_shared::internal::capture::ChangeCapture;
 use freshet_shared::postgres::Session;
 use freshet_shared::refusal::Refusal;
 use freshet_shared::runtime::Delivery;
@@ -98,10 +98,8 @@ impl Facts {
         self.is_deindexed = self
             .has_aspect(reader.session(), collection, Aspect::Deindexed)
             .await?;
-        self.has_triggers = Capture::of(collection)
-            .gaps(reader.session())
-            .await?
-            .is_some();
+        let capture = ChangeCapture::of(collection);
+        self.has_triggers = capture.is_enabled(reader.session()).await?;
 
         let keys = Vec::from_iter(self.key.clone());
         reader.kept_fields.clone_from(&collection.text_fields);

@@ -17,7 +17,6 @@ mod problem_counts;
 mod reply;
 mod routes;
 mod schedules;
-mod unattended;
 mod unsent;
 
 use std::net::SocketAddr;
@@ -134,7 +133,6 @@ pub async fn serve(app: &App, options: &Serve) -> Result<()> {
     let endless = async {
         futures::join!(
             schedules::keep_to_them(app),
-            unattended::keep_resuming(app, channels),
             lag::keep_sampling(app, &server.lag),
             keep_forgetting_expired_responses(app),
         )

@@ -1,19 +1,19 @@
 //! `freshet sync --follow`: the same steps in loops, which log their failures and go on. It touches
 //! Postgres, the search engine and the queues, and reads the settings file.
 //!
-//! While nothing happens it runs about eight transactions a second, however many collections there
+//! While nothing happens it runs about nine transactions a second, however many collections there
 //! are. It polls, because a `NOTIFY` would make the application's commits take turns.
 
 use std::fmt;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use batch_indexer::internal::{DUTY_INTERVAL, run_duties};
+use batch_indexer::internal::{Duty, Supervisor, UnattendedRuns};
 use batch_indexer::schema_changes::Following;
 use batch_indexer::{changes, health};
 use freshet_shared::internal::postgres::close_idle_connections;
 use freshet_shared::internal::store::pending_work;
-use freshet_shared::ledger;
 use freshet_shared::message::Urgency;
 use freshet_shared::settings::Collection;
 use freshet_shared::source::catalog_version;
@@ -87,7 +87,7 @@ impl ProblemLog {
 }
 
 /// Returns on SIGTERM or SIGINT.
-pub async fn keep_following(app: &App, channels: &Channels) -> Result<()> {
+pub async fn keep_following(app: &App, channels: &Arc<Channels>) -> Result<()> {
     let mut signals = StopSignals::catch()?;
     tokio::select! {
         changed = follow_until_settings_change(app, channels) => Err(changed?.into()),
@@ -98,7 +98,7 @@ pub async fn keep_following(app: &App, channels: &Channels) -> Result<()> {
 /// Dropping it at any point loses nothing: a claim expires, and an invalidation stays in the outbox.
 pub async fn follow_until_settings_change(
     app: &App,
-    channels: &Channels,
+    channels: &Arc<Channels>,
 ) -> Result<SettingsChanged> {
     let version =
         watch::Sender::new(catalog_version(&app.services.session_without_deadline().await?).await?);
@@ -113,7 +113,7 @@ pub async fn follow_until_settings_change(
             join_all(health_checks),
             keep_reclaiming(channels),
             keep_closing_idle_connections(app),
-            keep_running_duties(app),
+            keep_running_duties(app, channels.clone()),
         );
     };
     tokio::select! {
@@ -235,16 +235,26 @@ async fn keep_reclaiming(channels: &Channels) {
         if let Err(error) = channels.reclaim(Reclaim::Overdue).await {
             tracing::warn!("trying again shortly: {error:#}");
         }
+        for (queue, error) in channels.take_failures() {
+            tracing::warn!("a message of the {} queue failed: {error:#}", queue.name());
+        }
     }
 }
 
-async fn keep_running_duties(app: &App) {
+/// Each in a loop of its own, so that a slow one holds up no other.
+async fn keep_running_duties(app: &App, channels: Arc<Channels>) {
+    let runs = UnattendedRuns::new(move |queue| channels.has_pending(queue));
+    let supervisor = Supervisor::Process(&runs);
+    join_all(Duty::ALL.map(|duty| keep_running(app, duty, supervisor))).await;
+}
+
+async fn keep_running(app: &App, duty: Duty, supervisor: Supervisor<'_>) {
     let mut log = ProblemLog::default();
     loop {
-        if let Err(error) = run_duties(&app.delivery()).await {
+        if let Err(error) = duty.run(&app.delivery(), supervisor).await {
             log.warn(format!("{error:#}"));
         }
-        sleep(DUTY_INTERVAL).await;
+        sleep(duty.interval()).await;
     }
 }
 
@@ -271,7 +281,7 @@ async fn keep_healthy(
     loop {
         let round = async {
             version.mark_unchanged();
-            maintain_collection(app, collection).await
+            health::upkeep_and_check(&app.delivery(), collection).await
         };
         let pause = match turns.take(round).await {
             Ok(Following::Nothing) => {
@@ -292,17 +302,6 @@ async fn keep_healthy(
             position
         };
     }
-}
-
-async fn maintain_collection(app: &App, collection: &Collection) -> Result<Following> {
-    let following = health::upkeep_and_check(&app.delivery(), collection).await?;
-    if let Following::UnderWay(run) = &following
-        && app.is_idle()
-    {
-        // Its process may be gone, or it waits for replicas. Embedded, no tick takes it up.
-        ledger::resume(&app.delivery(), run).await?;
-    }
-    Ok(following)
 }
 
 async fn pause_after(error: &anyhow::Error) {

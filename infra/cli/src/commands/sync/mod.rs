@@ -12,6 +12,7 @@ use batch_indexer::changes::lanes_of;
 use batch_indexer::health;
 use chrono::{DateTime, Utc};
 use freshet_shared::indices::IndexClients;
+use freshet_shared::internal::capture::ChangeCapture;
 use freshet_shared::message::Urgency;
 use freshet_shared::settings::Collection;
 use freshet_shared::store::changes::{self, Lane, QueuedSoFar, RelatedSoFar};
@@ -83,8 +84,7 @@ pub async fn failure_of_the_stack(
 /// Every step is tried for every collection, and the first failure is the command's.
 async fn sync_once(app: &App) -> Result<()> {
     let collections = || app.services.settings.collections.values();
-    let upkeep = async |collection| health::upkeep(&app.delivery(), collection).await;
-    let mut outcomes = join_all(collections().map(&upkeep)).await;
+    let mut outcomes = join_all(collections().map(|collection| prepare(app, collection))).await;
 
     // Side by side, so that no change waits for another collection's run.
     let following = collections().map(|collection| runs::follow_schema_changes(app, collection));
@@ -121,6 +121,14 @@ async fn sync_once(app: &App) -> Result<()> {
     };
     errors.for_each(|other| tracing::error!("{other:#}"));
     Err(first)
+}
+
+/// Afterwards the queue has every write that was committed before the command began.
+async fn prepare(app: &App, collection: &Collection) -> Result<()> {
+    let delivery = app.delivery();
+    let upkeep = health::upkeep(&delivery, collection).await;
+    let capture = ChangeCapture::of(collection);
+    upkeep.and(capture.catch_up(&delivery.postgres()?).await)
 }
 
 /// Also tries again each invalidation that failed before.

@@ -4,7 +4,7 @@
 use anyhow::{Result, anyhow};
 use batch_indexer::health;
 use batch_indexer::schema_changes::{self, Caller, Following};
-use freshet_shared::capture::Capture;
+use freshet_shared::internal::capture::{ChangeCapture, GapKind};
 use freshet_shared::ledger::{self, Run, RunRequest, State};
 use freshet_shared::message::{Message, RunKind, VerifyOptions};
 use freshet_shared::settings::Collection;
@@ -27,12 +27,11 @@ pub enum Afterwards {
 /// Returns once the runs that it takes to make the live index right have ended.
 pub async fn follow_schema_changes(app: &App, collection: &Collection) -> Result<Afterwards> {
     let session = app.delivery().session().await?;
-    let lacking = Capture::of(collection)
-        .tables_lacking_triggers(&session)
-        .await;
+    let capture = ChangeCapture::of(collection);
+    let gaps = capture.gaps(&session, GapKind::Closable).await;
     drop(session);
-    let mut afterwards = match lacking {
-        Ok(tables) if !tables.is_empty() => Afterwards::DrainAgain,
+    let mut afterwards = match gaps {
+        Ok(Some(tables)) if !tables.is_empty() => Afterwards::DrainAgain,
         _ => Afterwards::NothingToDrain,
     };
     for _ in 0..MOST_ROUNDS {
