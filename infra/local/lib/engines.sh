@@ -28,11 +28,13 @@ add_opensearch_module() {
 }
 
 launch_engine() {
-    local name=$1 variables=$2 port=$3 heap=$4 java=$5
+    local name=$1 variables=$2 port=$3 heap=$4 java=$5 options=
     shift 5
+    # A test is over before the JVM's optimising compiler has repaid its time.
+    is_for_benchmarks || options='-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=240m'
     server_folder "$name"
     launch "$name" "${AS_SERVER[@]}" env "${variables}_JAVA_HOME=$java" \
-        "${variables}_JAVA_OPTS=-Xms$heap -Xmx$heap ${FRESHET_LOCAL_JAVA_OPTIONS:-}" "$STATE/$name/bin/${name%-newest}" \
+        "${variables}_JAVA_OPTS=-Xms$heap -Xmx$heap $options" "$STATE/$name/bin/${name%-newest}" \
         -Ediscovery.type=single-node -Enetwork.host=127.0.0.1 -Ecluster.routing.allocation.disk.threshold_enabled=false \
         "-Ehttp.port=$(claim_port "$name" "$port")" "-Etransport.port=$(claim_port "$name-transport" $((port + 100)))" "$@"
 }

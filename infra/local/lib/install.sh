@@ -40,7 +40,21 @@ has() {
     esac >/dev/null 2>&1
 }
 
+# Runs a command while no other script installs anything. CI runs several side by side.
+in_turn() {
+    if has flock; then
+        (flock 9 && "$@" 9>&-) 9>"$TOOLS/install.lock"
+    else
+        "$@"
+    fi
+}
+
 need() {
+    local package
+    for package in "$@"; do has "$package" || in_turn install_packages "$@"; done
+}
+
+install_packages() {
     local package missing=() sudo=()
     for package in "$@"; do has "$package" || missing+=("$package"); done
     [ "${#missing[@]}" -gt 0 ] || return 0
@@ -80,21 +94,28 @@ maven_artifact() {
 python_tools() {
     local folder=$TOOLS/python/$1
     shift
-    if [ "$(cat "$folder/installed" 2>/dev/null)" != "$*" ]; then
-        need python3-venv
-        say "Installing with pip, into $folder: $*"
-        python3 -m venv --clear "$folder"
-        "$folder/bin/pip" install -q --no-compile "$@" >&2
-        echo "$*" >"$folder/installed"
-    fi
+    need python3-venv
+    is_installed "$folder" "$*" || in_turn install_python_tools "$folder" "$@"
     PATH=$PATH:$folder/bin
+}
+
+is_installed() { [ "$(cat "$1/installed" 2>/dev/null)" = "$2" ]; }
+
+install_python_tools() {
+    local folder=$1
+    shift
+    ! is_installed "$folder" "$*" || return 0
+    say "Installing with pip, into $folder: $*"
+    python3 -m venv --clear "$folder"
+    "$folder/bin/pip" install -q --no-compile "$@" >&2
+    echo "$*" >"$folder/installed"
 }
 
 # conda_tools NAME PACKAGE... installs programs from conda-forge into $TOOLS/conda/NAME.
 conda_tools() {
     local folder=$TOOLS/conda/$1
     shift
-    [ "$(cat "$folder/installed" 2>/dev/null)" != "$*" ] || return 0
+    ! is_installed "$folder" "$*" || return 0
     has micromamba || die "this needs micromamba, to install $* from conda-forge; install it, and put it on the path"
     say "Installing with micromamba, into $folder: $*"
     rm -rf "$folder"

@@ -25,6 +25,8 @@ fi
 TOOLS=$(cd "$ROOT/.local" && pwd -P)
 # A second set of servers, such as the one that the fault test restarts, has a folder of its own.
 STATE=$TOOLS/${FRESHET_LOCAL_SET:-default}
+# Only the benchmark's servers are set up as in production. The others trade safety and peak speed for a quick test.
+is_for_benchmarks() { [ "${FRESHET_LOCAL_SET:-}" = bench ]; }
 umask 022
 mkdir -p "$STATE"
 

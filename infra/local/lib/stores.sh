@@ -21,6 +21,8 @@ make_certificates() {
 launch_postgres() {
     local name=$1 bin=$2 port=$3
     shift 3
+    # A killed server loses nothing by this. Only a crash of the machine could.
+    is_for_benchmarks || set -- "$@" -c fsync=off
     if ! is_running "$name"; then
         make_certificates
         server_folder "$name"

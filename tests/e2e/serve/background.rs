@@ -1,9 +1,10 @@
 //! What it does by itself: schedules, handing work on, outages, and new settings.
 
+use freshet_shared::message::Queue;
 use serde_json::json;
 
 use crate::support::site::bare_services;
-use crate::support::{Fate, Proxy, Site, until, variable};
+use crate::support::{Broker, Fate, Proxy, Site, until, variable};
 
 #[tokio::test]
 async fn of_two_processes_one_starts_each_scheduled_run() {
@@ -159,12 +160,41 @@ async fn it_outlasts_outages_and_takes_new_settings_on_the_same_port() {
 }
 
 #[tokio::test]
-async fn the_ticks_duties_run_under_serve_too() {
+async fn the_duties_run_under_serve_the_follower_and_the_tick() {
     let mut site = Site::with_live_shelf("").await;
-    site.sql("UPDATE freshet.requests SET created_at = now() - interval '1 year'")
-        .await;
-    assert_eq!(site.count("freshet.requests").await, 1);
-    let _served = site.serve().await;
-    let is_pruned = async || site.count("freshet.requests").await == 0;
-    until("the old request is gone", is_pruned).await;
+    let add_old_request = "INSERT INTO freshet.requests (collection, kind, request, created_at)
+        VALUES ('goods', 'verify', 'old', now() - interval '1 year')";
+    let old_requests = "freshet.requests WHERE request = 'old'";
+
+    site.sql(add_old_request).await;
+    let broker = Broker::new(&site);
+    broker.send(Queue::Index, json!({"type": "tick"})).await;
+    broker.deliver_all().await;
+    assert_eq!(site.count(old_requests).await, 0);
+
+    site.sql(add_old_request).await;
+    let served = site.serve().await;
+    until("serve deletes it", async || {
+        site.count(old_requests).await == 0
+    })
+    .await;
+    assert_eq!(served.terminate().await, Some(0));
+
+    site.sql(add_old_request).await;
+    // As a process leaves a run that it has only just started.
+    site.sql(
+        "INSERT INTO freshet.runs (collection, kind, params, index_id)
+         SELECT 'goods', 'verify', '{}', id FROM freshet.indices",
+    )
+    .await;
+    let _follower = site.spawn("sync --follow");
+    until("the follower deletes it", async || {
+        site.count(old_requests).await == 0
+    })
+    .await;
+    let verified = "freshet.runs WHERE kind = 'verify' AND state = 'done'";
+    until("it finishes the run", async || {
+        site.count(verified).await == 1
+    })
+    .await;
 }

@@ -116,9 +116,15 @@ impl Site {
                 ("SLACK_WEBHOOK_URL", format!("{}/slack", stand_ins.url)),
                 ("FRESHET_STATE_DIR", path),
                 ("AWS_EC2_METADATA_DISABLED", "true".into()),
+                // A handshake for each connection is slow. `connections` tests TLS.
+                ("PGSSLMODE", "disable".into()),
             ]
             .map(|(name, value)| (name.to_owned(), value)),
         );
+        // Reading the system's authorities would be the slowest part of most commands.
+        if std::env::var_os("FRESHET_TEST_CERTIFICATES").is_some() {
+            variables.insert("SSL_CERT_FILE".into(), certificate("wrong-ca"));
+        }
         if is_on_elasticsearch() {
             variables.insert(
                 "ELASTICSEARCH_URL".into(),
