@@ -5,12 +5,13 @@ use crate::support::served::Served;
 use crate::support::{Site, files_under};
 
 /// Each page with a script, and what runs it.
-const PAGES: [(&str, &str); 11] = [
+const PAGES: [(&str, &str); 12] = [
     ("database.md", "database/"),
     (
         "deploying.md",
         "deployed.rs and sam_local.rs, on an emulator",
     ),
+    ("moderation.md", "this file"),
     ("openverse.md", "this file, with no stack"),
     ("pgsync.md", "pgsync.rs"),
     ("popularity.md", "this file"),
@@ -77,7 +78,7 @@ async fn those_on_products() {
     let section = "[collections.products]\n";
     site.edit_settings(section, &format!("{section}include.brand.on.id = 'id'\n"));
     site.ok("refresh products").await;
-    run_pages(&site, &["serve.md", "search.md"], "1").await;
+    run_pages(&site, &["serve.md", "search.md", "moderation.md"], "1").await;
 }
 
 #[tokio::test]

@@ -11,7 +11,7 @@ use crate::usage;
 /// The engine takes 20 levels of fields, and JSON paths and subfields need a few.
 const MAX_DEPTH: usize = 16;
 
-/// One entry of `include`. `docs/related-tables.md` gives each key and its default.
+/// One entry of `include`. `docs/settings.md` gives each key and its default.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Include {

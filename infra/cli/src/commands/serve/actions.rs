@@ -50,7 +50,7 @@ pub async fn answer(
     // In a task of its own, so that a client which leaves does not stop it halfway.
     let acting = tokio::spawn(async move {
         let action = serde_json::from_slice(&body).map_err(|error| {
-            usage!("the action cannot be read ({error}); docs/serve.md lists them")
+            usage!("the action cannot be read ({error}); docs/http.md lists them")
         })?;
         let _place = server.postgres_requests.acquire().await?;
         let collection = server.app.collection(&name)?;
