@@ -17,6 +17,7 @@ use freshet_shared::{not_found, refused, usage};
 use serde::Serialize;
 
 use crate::aliases;
+use crate::health::report::{Problem, ProblemKind};
 
 /// A collection that the settings do not name.
 #[derive(Debug, Serialize)]
@@ -88,29 +89,44 @@ pub(crate) async fn refuse_possible_rename(
     settings: &Settings,
     collection: &Collection,
 ) -> Result<()> {
+    match possible_rename(session, settings, collection).await? {
+        Some(problem) => Err(refused!("{problem}")),
+        None => Ok(()),
+    }
+}
+
+pub(crate) async fn possible_rename(
+    session: &Session,
+    settings: &Settings,
+    collection: &Collection,
+) -> Result<Option<Problem>> {
     let Some(table) = Table::find_oid(session, &collection.table).await? else {
-        return Ok(());
+        return Ok(None);
     };
     if Index::targets(session, &collection.name)
         .await?
         .iter()
         .any(|index| index.pin.is_some())
     {
-        return Ok(());
+        return Ok(None);
     }
     let orphans = list(session, settings).await?;
     let Some(orphan) = orphans
         .iter()
         .find(|orphan| !orphan.is_kept && orphan.may_have_indexed(table))
     else {
-        return Ok(());
+        return Ok(None);
     };
     let old = &orphan.name;
     let new = &collection.name;
-    Err(refused!(
-        "the collection {old} is no longer in the settings, and {new} may be its new name; {}",
-        orphan.choices(new)
-    ))
+    let cause =
+        format!("the collection {old} is no longer in the settings, and {new} may be its new name");
+    let remedy = orphan.choices(new);
+    Ok(Some(Problem::new(
+        ProblemKind::PossibleRename,
+        cause,
+        remedy,
+    )))
 }
 
 /// Records that another settings file runs it.

@@ -38,7 +38,10 @@ pub async fn fill(delivery: &Delivery, collection: &Collection) -> Result<Counts
     // Triggers look for an edited row's task only while the collection has any. If this fails, the
     // next `sync` or tick does it.
     let capture = ChangeCapture::of(collection);
-    if let Err(error) = capture.keep_up(&delivery.postgres()?, Upkeep::Tidy).await {
+    if let Err(error) = capture
+        .keep_up(&delivery.postgres()?, Upkeep::MakeCheaper)
+        .await
+    {
         tracing::debug!(
             error = format!("{error:#}"),
             "the triggers could not be renewed"

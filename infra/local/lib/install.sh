@@ -40,7 +40,7 @@ has() {
     esac >/dev/null 2>&1
 }
 
-# Runs a command while no other script installs anything. CI runs several side by side.
+# Runs a command while no other script installs with apt or pip. CI runs several side by side.
 in_turn() {
     if has flock; then
         (flock 9 && "$@" 9>&-) 9>"$TOOLS/install.lock"

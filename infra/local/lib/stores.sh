@@ -22,7 +22,7 @@ launch_postgres() {
     local name=$1 bin=$2 port=$3
     shift 3
     # A killed server loses nothing by this. Only a crash of the machine could.
-    is_for_benchmarks || set -- "$@" -c fsync=off
+    is_for_benchmarks || set -- "$@" -c fsync=off -c full_page_writes=off -c shared_buffers=64MB
     if ! is_running "$name"; then
         make_certificates
         server_folder "$name"

@@ -1,8 +1,7 @@
 //! What the jobs and the commands may ask of capture, whichever way it works. It touches only
 //! Postgres.
 //!
-//! Another way to capture is a branch in each method here. No caller changes, and nothing after the
-//! queue knows of it.
+//! Another way to capture is a branch in each method here. Nothing after the queue knows of it.
 
 use anyhow::Result;
 
@@ -18,10 +17,12 @@ pub struct ChangeCapture<'a> {
     collection: &'a Collection,
 }
 
-/// What `keep_up` is to do. Where capture is off, each does nothing.
+/// What `keep_up` is to do. None of these turns capture on.
 #[derive(Clone, Copy)]
 pub enum Upkeep<'a> {
     /// Makes capture cheaper, and gives up soon on a busy table. No write is missed without it.
+    MakeCheaper,
+    /// As `MakeCheaper`, and stops following the tables that the settings no longer need.
     Tidy,
     /// Follows the partitions that were added, and queues their rows.
     FollowNewPartitions,
@@ -67,9 +68,14 @@ impl<'a> ChangeCapture<'a> {
         Capture::of(&by_name).remove(postgres).await
     }
 
-    /// Fits capture to the tables as they are now. Returns those whose writes had gone unseen.
+    /// Fits capture to the tables as they are now. `FollowNewPartitions` and `CloseGaps` return the
+    /// tables whose writes had gone unseen.
     pub async fn keep_up(self, postgres: &Postgres, upkeep: Upkeep<'_>) -> Result<Vec<String>> {
         match upkeep {
+            Upkeep::MakeCheaper => {
+                self.triggers().modernise(postgres).await?;
+                Ok(Vec::new())
+            }
             Upkeep::Tidy => {
                 self.tidy_triggers(postgres).await?;
                 Ok(Vec::new())

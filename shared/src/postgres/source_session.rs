@@ -9,8 +9,8 @@ use crate::settings::Collection;
 
 /// It keeps to the collection's `row_security`, and gives up on a lock after the client's patience.
 ///
-/// A function that reads the application's rows asks for this type, so that it cannot be given a
-/// session without those rules. It also serves wherever a `Session` does.
+/// New code that reads the application's rows should ask for this type, so that it cannot be given
+/// a session without those rules. It also serves wherever a `Session` does.
 pub struct SourceSession(Session);
 
 impl SourceSession {

@@ -121,6 +121,7 @@ async fn the_mode_is_read_in_every_spelling_and_from_the_environment() {
         variable("FRESHET_TEST_PGBOUNCER_PORT")
     );
     for (url, default, verdict) in [
+        (without_tls.clone(), "", "ok"),
         (format!("{without_tls} sslmode = require"), "", "FAIL"),
         (format!("{without_tls}\tsslmode=require"), "", "FAIL"),
         (without_tls.clone(), "require", "FAIL"),

@@ -116,14 +116,16 @@ impl Site {
                 ("SLACK_WEBHOOK_URL", format!("{}/slack", stand_ins.url)),
                 ("FRESHET_STATE_DIR", path),
                 ("AWS_EC2_METADATA_DISABLED", "true".into()),
-                // A handshake for each connection is slow. `connections` tests TLS.
-                ("PGSSLMODE", "disable".into()),
             ]
             .map(|(name, value)| (name.to_owned(), value)),
         );
-        // Reading the system's authorities would be the slowest part of most commands.
+        // On the local servers, a handshake for each connection and reading the system's authorities
+        // would be the slowest parts of most commands. `connections` tests TLS.
         if std::env::var_os("FRESHET_TEST_CERTIFICATES").is_some() {
             variables.insert("SSL_CERT_FILE".into(), certificate("wrong-ca"));
+            if server_url.contains("@127.0.0.1:") {
+                variables.insert("PGSSLMODE".into(), "disable".into());
+            }
         }
         if is_on_elasticsearch() {
             variables.insert(

@@ -48,11 +48,11 @@ pub(super) async fn outdated_index(
     session: &Session,
     settings: &Settings,
     collection: &Collection,
-) -> Result<Option<String>> {
+) -> Result<Option<Problem>> {
     let finding = schema_changes::finding(session, settings, collection).await?;
     Ok(finding
         .filter(|finding| finding.is_a_problem)
-        .map(|finding| finding.text))
+        .map(|finding| finding.problem))
 }
 
 pub(super) async fn missing_triggers(

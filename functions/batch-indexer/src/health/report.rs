@@ -50,7 +50,7 @@ pub struct Problem {
 }
 
 impl Problem {
-    pub(super) fn new(kind: ProblemKind, cause: String, remedy: String) -> Self {
+    pub(crate) fn new(kind: ProblemKind, cause: String, remedy: String) -> Self {
         Self {
             kind,
             cause,
@@ -106,20 +106,20 @@ impl HealthReport {
         let indices = Index::targets(session, &collection.name).await?;
         let mut report = Self::default();
 
-        let rename = orphans::refuse_possible_rename(session, settings, collection).await;
-        report.add_text(PossibleRename, rename.map(|()| None));
+        let rename = orphans::possible_rename(session, settings, collection).await;
+        report.add(PossibleRename, rename);
         let aliases = indices
             .iter()
             .try_for_each(|index| index.require_alias_of(collection));
-        report.add_text(IndexOfOtherAlias, aliases.map(|()| None));
+        report.add(IndexOfOtherAlias, aliases.map(|()| None));
         let outdated = checks::outdated_index(session, settings, collection).await;
-        report.add_text(OutdatedIndex, outdated);
+        report.add(OutdatedIndex, outdated);
         let triggers = checks::missing_triggers(session, collection).await;
         report.add(MissingTriggers, triggers);
         let missed = checks::missed_writes(session, collection, &indices).await;
         report.add(MissedWrites, missed);
         let unsettled = changes::describe_unsettled(session, collection).await;
-        report.add_text(UnsettledDecisions, unsettled);
+        report.add(UnsettledDecisions, unsettled);
         Ok(report)
     }
 
@@ -165,11 +165,6 @@ impl HealthReport {
         self.problems.iter().map(Problem::to_string).collect()
     }
 
-    fn add_text(&mut self, kind: ProblemKind, found: Result<Option<String>>) {
-        let as_problem = |cause| Problem::from_text(kind, cause);
-        self.add(kind, found.map(|cause| cause.map(as_problem)));
-    }
-
     fn add(&mut self, kind: ProblemKind, found: Result<Option<Problem>>) {
         let problem = match found {
             Ok(None) => return,
@@ -194,8 +189,8 @@ mod tests {
     fn a_failed_check_is_a_problem_and_one_cause_is_told_once() {
         use ProblemKind::{MissedWrites, MissingTriggers, OutdatedIndex, PossibleRename};
         let mut report = HealthReport::default();
-        report.add_text(PossibleRename, Ok(None));
-        report.add_text(OutdatedIndex, Err(anyhow!("c: t is gone; restore it")));
+        report.add(PossibleRename, Ok(None));
+        report.add(OutdatedIndex, Err(anyhow!("c: t is gone; restore it")));
         report.add(MissingTriggers, Err(anyhow!("t is gone; restore it")));
         let missed = Problem::new(MissedWrites, "two were missed".into(), "sync".into());
         report.add(MissedWrites, Ok(Some(missed)));

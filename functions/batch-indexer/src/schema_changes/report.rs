@@ -13,6 +13,7 @@ use freshet_shared::store::schema_changes;
 use super::comparison::SourceComparison;
 use super::decide::Progress;
 use super::outdated::Outdated;
+use crate::health::report::{Problem, ProblemKind};
 
 /// Why the live index is outdated, and what makes it right.
 #[non_exhaustive]
@@ -22,6 +23,7 @@ pub struct Finding {
     /// False where a run is under way, or only writes from before `triggers install` are lacking.
     /// Those wait for the next round, as queued changes do.
     pub is_a_problem: bool,
+    pub(crate) problem: Problem,
 }
 
 /// `None` if the live index is right. It only reads Postgres.
@@ -39,8 +41,10 @@ pub async fn finding(
         return Ok(None);
     };
     let is_expected = is_in_hand(&outdated) || (only_waits && outdated.progress.needs_a_step());
+    let problem = describe(&outdated);
     Ok(Some(Finding {
-        text: describe(&outdated),
+        text: problem.to_string(),
+        problem,
         is_a_problem: !is_expected,
     }))
 }
@@ -52,13 +56,10 @@ pub(super) fn is_in_hand(outdated: &Outdated) -> bool {
     )
 }
 
-pub(super) fn describe(outdated: &Outdated) -> String {
-    format!(
-        "{} is outdated: {}; {}",
-        outdated.comparison.live.name,
-        outdated.noticed(),
-        advice(outdated)
-    )
+pub(super) fn describe(outdated: &Outdated) -> Problem {
+    let index = &outdated.comparison.live.name;
+    let cause = format!("{index} is outdated: {}", outdated.noticed());
+    Problem::new(ProblemKind::OutdatedIndex, cause, advice(outdated))
 }
 
 fn advice(outdated: &Outdated) -> String {

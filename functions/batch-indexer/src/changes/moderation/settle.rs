@@ -10,6 +10,7 @@ use freshet_shared::store::unsettled_decisions::{self, Unsettled};
 
 use super::host_table::HostTable;
 use super::record::take_turn;
+use crate::health::report::{Problem, ProblemKind};
 
 /// After a failure of some rows, this many are tried one by one in each round.
 const SINGLE_ATTEMPTS: usize = 200;
@@ -56,18 +57,23 @@ pub(crate) async fn settle_decisions(postgres: &Postgres, collection: &Collectio
 pub(crate) async fn describe_unsettled(
     session: &Session,
     collection: &Collection,
-) -> Result<Option<String>> {
+) -> Result<Option<Problem>> {
     let Some(overdue) = unsettled_decisions::overdue(session, &collection.name).await? else {
         return Ok(None);
     };
-    let cause = overdue
+    let failure = overdue
         .failure
         .as_deref()
         .unwrap_or("another transaction was writing that table");
-    Ok(Some(format!(
-        "{} decisions, such as that on {:?}, are not yet in mature_table or deleted_table \
-         ({cause}); `freshet sync` writes them",
+    let cause = format!(
+        "{} decisions, such as that on {:?}, are not yet in mature_table or deleted_table ({failure})",
         overdue.decisions, overdue.example
+    );
+    let remedy = "`freshet sync` writes them".into();
+    Ok(Some(Problem::new(
+        ProblemKind::UnsettledDecisions,
+        cause,
+        remedy,
     )))
 }
 
