@@ -2,6 +2,7 @@ use search_api::routes::{Request, Response, respond};
 use search_api::{CacheStatus, Entry};
 use serde_json::{Value, json};
 
+use crate::support::kettles::live;
 use crate::support::{Broker, NOWHERE, Site};
 
 pub async fn request(broker: &Broker, method: &str, target: &str, body: &str) -> Response {
@@ -144,4 +145,42 @@ async fn the_routes_filter_count_and_refuse() {
     ] {
         assert_eq!(get(target).await.status, status, "{target}");
     }
+}
+
+#[tokio::test]
+async fn on_an_own_table_each_route_hides_counts_and_forgets_a_deindexed_row() {
+    let mut site = live(
+        "CREATE TABLE t (id int PRIMARY KEY, name text, shop text);
+         INSERT INTO t VALUES (1, 'copper kettle', 'north'), (2, 'tin kettle', 'north'),
+             (3, 'bird kettle', 'south'), (4, 'kettle copper lid', 'south')",
+        "source_field = 'shop'",
+    )
+    .await;
+    let found = |page: &Value| {
+        let results = page["results"].as_array().unwrap().iter();
+        Vec::from_iter(results.map(|row| row["id"].as_i64().unwrap()))
+    };
+    for way in ["false", "true"] {
+        site.set("USE_INDEX_BASED_SENSITIVITY", way);
+        assert_eq!(found(&site.json("search c kettle").await), [1, 2, 4]);
+    }
+    let broker = Broker::new(&site);
+    let get = async |target: &str| request(&broker, "GET", target, "").await;
+    for (target, rows) in [
+        ("/v1/c/?q=kettle&mature=true", &[1, 2, 3, 4][..]),
+        ("/v1/c/?q=%22copper+kettle%22", &[1]),
+        ("/v1/c/?q=kettle+-copper", &[2]),
+        ("/v1/c/?q=%22%7D%7D+(*~", &[]),
+        ("/v1/c/1/related/", &[4, 2]),
+    ] {
+        assert_eq!(found(&get(target).await.body), rows, "{target}");
+    }
+    let stats = get("/v1/c/stats/").await.body;
+    assert_eq!(stats[0]["source_name"], "north");
+    assert_eq!(stats[0]["media_count"], 2);
+
+    site.ok("moderate c deindex 4").await;
+    assert_eq!(get("/v1/c/4/").await.status, 404);
+    assert_eq!(found(&get("/v1/c/1/related/").await.body), [2]);
+    assert_eq!(found(&site.json("search c kettle").await), [1, 2]);
 }
