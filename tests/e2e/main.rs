@@ -28,6 +28,7 @@ mod progress;
 mod refresh;
 mod related;
 mod related_in_practice;
+mod relevance;
 mod reprocess;
 mod safety;
 mod sam_local;

@@ -35,6 +35,7 @@ pub use self::response_cache::{ApiResult, CacheStatus, Entry};
 #[doc(hidden)]
 pub mod internal {
     pub use crate::expired_responses::forget_expired_responses;
+    pub use crate::query::MAX_QUERY_CHARACTERS;
     pub use crate::response_cache::bypass_cache_of;
 }
 

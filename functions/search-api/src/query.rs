@@ -12,7 +12,8 @@ use crate::filters::Filters;
 use crate::refinement::Refinement;
 use crate::scope::Clauses;
 
-const MAX_QUERY_CHARACTERS: usize = 200;
+/// The longest text that a search takes.
+pub const MAX_QUERY_CHARACTERS: usize = 200;
 const MAX_PAGE_SIZE: usize = 500;
 const MAX_DEPTH: usize = 10_000;
 

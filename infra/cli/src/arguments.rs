@@ -130,6 +130,8 @@ pub enum Command {
     },
     /// Search, through the cache
     Search(Search),
+    /// Score the search on your own judged queries, and list the worst
+    Relevance(Relevance),
     /// Show one document with its sensitivity
     Show {
         #[arg(help = COLLECTION)]
@@ -334,6 +336,27 @@ pub enum Action {
     Unmark,
     Deindex,
     Restore,
+}
+
+#[derive(Args)]
+pub struct Relevance {
+    #[arg(help = COLLECTION)]
+    pub collection: String,
+    /// CSV with the columns query, id and grade, or TREC's qrels
+    #[arg(long, alias = "judgments", value_name = "FILE")]
+    pub judgements: PathBuf,
+    /// For qrels: TREC's topics, or a query's number and text on each line
+    #[arg(long, value_name = "FILE")]
+    pub queries: Option<PathBuf>,
+    /// How many of the worst queries to list
+    #[arg(long, value_name = "N", default_value_t = 10)]
+    pub worst: usize,
+    /// Take each query's last word as unfinished
+    #[arg(long)]
+    pub prefix: bool,
+    /// Also find sensitive documents
+    #[arg(long)]
+    pub include_sensitive: bool,
 }
 
 #[derive(Args)]

@@ -12,6 +12,7 @@ mod init;
 mod input;
 mod pool;
 mod preview;
+mod relevance;
 mod runs;
 mod search;
 mod serve;
@@ -81,6 +82,7 @@ pub async fn run(
             | Command::Terms(_)
             | Command::Uninstall { .. }
             | Command::Search(_)
+            | Command::Relevance(_)
             | Command::Show { .. }
             | Command::Cache(Cache::Clean)
     );
@@ -129,6 +131,7 @@ pub async fn run(
             identifiers,
         } => changes::moderate(app, collection, action, identifiers).boxed_local(),
         Command::Search(options) => search::search(app, options).boxed_local(),
+        Command::Relevance(options) => relevance::relevance(app, options).boxed_local(),
         Command::Show {
             collection,
             identifier,
