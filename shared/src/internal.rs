@@ -7,6 +7,18 @@ pub use crate::without_aws::needs_aws;
 /// What the name of a request starts with if a schedule made it.
 pub const SCHEDULED_PREFIX: &str = "scheduled ";
 
+/// What a `search` table makes of text, in documents and in queries.
+pub mod words {
+    pub use crate::document::search_fields::{
+        ALL_FIELDS, CHILDREN_FIELD, MAX_CHILD_WORDS, MAX_SHORT_WORDS, TEXT_END, TEXT_START,
+        WORDS_FIELD, has_a_term, searched_text, stems_field,
+    };
+    pub use crate::settings::search::{Matching, SearchSettings};
+    pub use crate::words::{
+        Language, Synonyms, Word, WordKind, compounds, joined, sections, spaced, split,
+    };
+}
+
 /// Redis.
 #[cfg(feature = "redis")]
 pub mod cache {

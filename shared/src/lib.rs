@@ -3,7 +3,7 @@
 //! The modules stand in layers. Each imports only from its own layer and those listed before it:
 //!
 //! 1. Pure: `counts`, `deadline`, `document`, `fault`, `fingerprint`, `key`, `message`, `refusal`,
-//!    `settings`, `source_state`, `terms`, `variables` and `waiting`.
+//!    `settings`, `source_state`, `terms`, `variables`, `waiting` and `words`.
 //! 2. Clients, one service each: `aws`, `cache`, `http`, `metrics`, `postgres` and `search`.
 //! 3. SQL: `store` for schema `freshet`, then `source` and `capture` for the application's tables.
 //! 4. `runtime`: the delivery of one message, and the clients that it hands out.
@@ -38,6 +38,7 @@ mod transport;
 pub mod variables;
 pub mod waiting;
 mod without_aws;
+mod words;
 
 #[cfg(feature = "aws")]
 pub mod aws;

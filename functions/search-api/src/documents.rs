@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 use freshet_shared::document::Sensitivity;
+use freshet_shared::internal::words::SearchSettings;
 use freshet_shared::key::KeyType;
 use freshet_shared::not_found;
 use freshet_shared::runtime::Delivery;
@@ -11,7 +12,9 @@ use serde_json::{Value, json};
 use crate::filters::Filters;
 use crate::highlights;
 use crate::live_index::LiveIndex;
+use crate::matching::{self, Found, Marker, Matched};
 use crate::query::Search;
+use crate::request::{self, Highlighter};
 use crate::response_cache::{ApiResult, Entry};
 use crate::scope::{Clauses, NamedFields, Scope};
 
@@ -22,6 +25,8 @@ struct ResultPage {
     body: Value,
     /// Those whose invalidation must remove a cached copy of it.
     identifiers: Vec<String>,
+    /// Further ones, which its corrected words were read from.
+    sources: Vec<String>,
 }
 
 /// One page of results, from the cache where that has it.
@@ -35,67 +40,99 @@ pub async fn search(
     } else {
         Scope::without_sensitive(delivery, collection, &search.filters)?
     };
-    // It is made from the settings alone, so a cached answer needs no word from the engine.
-    let request = text_request(collection, search, scope.sensitivity_clauses());
-    let name = scope.cache_name(&format!("{request}{}", search.refinement.cache_name()));
-    let mut entry = Entry::new(delivery, collection, "search", &name);
+    let name = request::cache_name(collection, search, scope.sensitivity_clauses());
+    let mut entry = Entry::new(delivery, collection, "search", &scope.cache_name(&name));
     if !search.may_be_cached() {
         entry.bypass();
     }
     if let Some(cached) = entry.get_page(collection, None).await {
         return Ok(cached);
     }
+    let page = uncached_page(&scope, collection, search).await?;
+    let stored = entry.store_with_sources(page.body, &page.identifiers, &page.sources);
+    Ok(stored.await)
+}
+
+async fn uncached_page(
+    scope: &Scope<'_>,
+    collection: &Collection,
+    search: &Search,
+) -> Result<ResultPage> {
+    let Some(settings) = &collection.search else {
+        return page_with_every_word(scope, collection, search).await;
+    };
+    if !search.text.is_empty()
+        && let Some(found) = matching::find(scope, settings, search).await?
+    {
+        return Ok(page_of_found(collection, settings, search, found));
+    }
+    let mut page = page_with_every_word(scope, collection, search).await?;
+    page.body["matched"] = json!(Matched::All);
+    Ok(page)
+}
+
+/// From the text fields themselves, with no use of a `search` table.
+async fn page_with_every_word(
+    scope: &Scope<'_>,
+    collection: &Collection,
+    search: &Search,
+) -> Result<ResultPage> {
     let named = if search.refinement.is_empty() {
         NamedFields::None
     } else {
         NamedFields::Some
     };
-    let whole = |index: &LiveIndex<'_>, of_scope| search_request(index, search, of_scope);
-    let without_highlights = |index: &LiveIndex<'_>, of_scope| {
-        let mut request = whole(index, of_scope)?;
-        request["highlight"]["fields"] = json!({});
-        Ok(request)
+    let ask = |highlighter| {
+        scope.ask(named, move |index: &LiveIndex<'_>, of_scope| {
+            request::page_of(index, search, None, highlighter, of_scope)
+        })
     };
-    let mut answer = match scope.ask(named, &whole).await {
-        Err(error) if highlights::met_a_long_text(&error) => {
-            scope.ask(named, without_highlights).await?
-        }
+    let mut answer = match ask(Highlighter::IfAsked).await {
+        Err(error) if highlights::met_a_long_text(&error) => ask(Highlighter::Never).await?,
         other => other?,
     };
-    let mut page = result_page(collection, &mut answer, search.page, search.page_size);
+    let of_hit = |hit: &Value, _: &Value| highlights::of_hit(hit);
+    Ok(refined_page(collection, search, &mut answer, of_hit))
+}
+
+fn page_of_found(
+    collection: &Collection,
+    settings: &SearchSettings,
+    search: &Search,
+    mut found: Found,
+) -> ResultPage {
+    let mut marker = None;
+    let of_document = |_: &Value, document: &Value| {
+        let new_marker = || Marker::new(&found.question, collection, settings);
+        marker.get_or_insert_with(new_marker).highlights(document)
+    };
+    let mut page = refined_page(collection, search, &mut found.answer, of_document);
+    page.body["matched"] = json!(found.matched);
+    if let Some(text) = found.corrected_query {
+        page.body["corrected_query"] = text.into();
+    }
+    page.sources = found.sources;
+    page
+}
+
+/// With what the search asks for besides. `highlights_of` gets a hit and its document.
+fn refined_page(
+    collection: &Collection,
+    search: &Search,
+    answer: &mut Value,
+    mut highlights_of: impl FnMut(&Value, &Value) -> Value,
+) -> ResultPage {
+    let mut page = result_page(collection, answer, search.page, search.page_size);
     if search.wants_highlights {
         let results = page.body["results"].as_array_mut().into_iter().flatten();
         for (position, result) in results.enumerate() {
-            result["_highlights"] = highlights::of_hit(&answer["hits"]["hits"][position]);
+            result["_highlights"] = highlights_of(&answer["hits"]["hits"][position], result);
         }
     }
     if search.refinement.has_facets() {
-        page.body["facets"] = search.refinement.facets(&answer);
+        page.body["facets"] = search.refinement.facets(answer);
     }
-    Ok(entry.store(page.body, &page.identifiers).await)
-}
-
-fn search_request(index: &LiveIndex<'_>, search: &Search, of_scope: Clauses) -> Result<Value> {
-    let mut request = text_request(&index.collection, search, of_scope);
-    if let Some(sort) = request["sort"].as_array_mut() {
-        sort.splice(..0, search.refinement.sort(index)?);
-    }
-    if search.refinement.has_facets() {
-        request["aggs"] = search.refinement.aggregations(index)?;
-    }
-    Ok(request)
-}
-
-/// The parts of a search that need no field's type.
-fn text_request(collection: &Collection, search: &Search, of_scope: Clauses) -> Value {
-    let mut clauses = search.clauses(collection);
-    clauses.filter.extend(of_scope.filter);
-    clauses.must_not.extend(of_scope.must_not);
-    let mut request = page_request(collection, &clauses, search.page, search.page_size);
-    if search.wants_highlights {
-        request["highlight"] = highlights::request(collection);
-    }
-    request
+    page
 }
 
 /// One document, sensitive or not. It is never cached.
@@ -149,7 +186,7 @@ pub(crate) async fn related_filtered(
         let is_subject = json!({"term": {collection.identifier_field(): subject_identifier}});
         clauses.must.push(is_alike);
         clauses.must_not.push(is_subject);
-        Ok(page_request(collection, &clauses, 1, RELATED_DOCUMENTS))
+        Ok(request::page(collection, &clauses, 1, RELATED_DOCUMENTS))
     };
     let mut answer = scope.ask(NamedFields::None, request).await?;
     let mut page = result_page(collection, &mut answer, 1, RELATED_DOCUMENTS);
@@ -216,16 +253,6 @@ async fn find(
     document.ok_or_else(|| not_found!("{} has no document {identifier:?}", collection.name))
 }
 
-/// The key breaks ties, so that the order does not depend on which shard copy answers.
-fn page_request(collection: &Collection, clauses: &Clauses, page: usize, size: usize) -> Value {
-    json!({
-        "query": {"bool": clauses},
-        "from": (page - 1) * size,
-        "size": size,
-        "sort": ["_score", collection.key_field()],
-    })
-}
-
 /// It takes the documents out of `answer`, since copying them would cost more than all else here.
 fn result_page(
     collection: &Collection,
@@ -248,7 +275,11 @@ fn result_page(
         "page": page,
     });
     body["results"] = results.into();
-    ResultPage { body, identifiers }
+    ResultPage {
+        body,
+        identifiers,
+        sources: Vec::new(),
+    }
 }
 
 fn public_form(collection: &Collection, mut document: Value) -> Value {
@@ -273,6 +304,7 @@ fn public_form(collection: &Collection, mut document: Value) -> Value {
     if let Some(bookkeeping) = document.get_mut("freshet").and_then(Value::as_object_mut) {
         bookkeeping.remove("digest");
         bookkeeping.remove("paths");
+        bookkeeping.remove("search");
     }
     document
 }

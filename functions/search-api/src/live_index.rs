@@ -44,6 +44,10 @@ impl<'a> LiveIndex<'a> {
         self.fields == *fields
     }
 
+    pub fn has_field(&self, path: &str) -> bool {
+        self.fields.type_of(path).is_some()
+    }
+
     /// An answer with no hit does not tell which index gave it.
     pub fn gave(&self, answer: &Value) -> bool {
         let origin = &answer["hits"]["hits"][0]["_index"];

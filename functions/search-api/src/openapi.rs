@@ -56,6 +56,9 @@ fn fit(operation: &mut Value, collection: &Collection) {
     let Some(parameters) = operation["parameters"].as_array_mut() else {
         return;
     };
+    if collection.search.is_none() {
+        parameters.retain(|parameter| parameter["name"] != "match" && parameter["name"] != "typos");
+    }
     for field in listed_filter_fields(collection) {
         parameters.retain(|parameter| parameter["name"] != field);
         parameters.push(json!({

@@ -4,11 +4,13 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use freshet_shared::document::{DocumentShape, SearchProfile, TASK_TAG};
+use freshet_shared::internal::words::Matching;
 use freshet_shared::settings::Collection;
 use freshet_shared::usage;
 use serde_json::{Value, json};
 
 use crate::filters::Filters;
+use crate::matching::Steps;
 use crate::refinement::Refinement;
 use crate::scope::Clauses;
 
@@ -22,13 +24,14 @@ const TASK_KEYWORD: &str = "hasrecommendation:";
 /// A search whose parameters have been checked.
 #[derive(Clone, Debug, Default)]
 pub struct Search {
-    text: String,
+    pub(crate) text: String,
     has_task: Option<bool>,
     /// Searches of single fields, which apply where there is no `text`.
     fields: BTreeMap<String, String>,
     pub(crate) filters: Filters,
     by_authority: bool,
-    last_word_is_unfinished: bool,
+    pub(crate) last_word_is_unfinished: bool,
+    pub(crate) steps: Steps,
     pub(crate) refinement: Refinement,
     pub(crate) wants_highlights: bool,
     pub(crate) include_sensitive: bool,
@@ -83,6 +86,12 @@ impl Search {
                 "facet" | "_facet" => search.add_facets(value)?,
                 "highlight" | "_highlight" => search.wants_highlights = flag(name, value)?,
                 "prefix" | "_prefix" => search.last_word_is_unfinished = flag(name, value)?,
+                "match" | "_match" if collection.search.is_some() => {
+                    search.steps.matching = Some(matching(name, value)?)
+                }
+                "typos" | "_typos" if collection.search.is_some() => {
+                    search.steps.typos = Some(flag(name, value)?)
+                }
                 _ => {}
             }
         }
@@ -145,8 +154,8 @@ impl Search {
         Ok(())
     }
 
-    /// The bool query, without the clauses of its scope.
-    pub(crate) fn clauses(&self, collection: &Collection) -> Clauses {
+    /// The bool query, without the clauses of its scope. `text_query` stands for the text.
+    pub(crate) fn clauses(&self, collection: &Collection, text_query: Option<Value>) -> Clauses {
         let mut clauses = Clauses::default();
         let has_task = json!({"term": {"weighted_tags": TASK_TAG}});
         match self.has_task {
@@ -155,7 +164,10 @@ impl Search {
             None => {}
         }
         let profile = collection.shape.search_profile(collection);
-        self.add_text_clauses(collection, &profile, &mut clauses);
+        match text_query {
+            Some(query) => clauses.must.push(query),
+            None => self.add_text_clauses(collection, &profile, &mut clauses),
+        }
 
         let authority = profile.authority_field.filter(|_| self.by_authority);
         for field in [profile.popularity_field.as_deref(), authority]
@@ -265,6 +277,14 @@ fn flag(name: &str, value: &str) -> Result<bool> {
         "true" | "1" => Ok(true),
         "false" | "0" => Ok(false),
         _ => Err(usage!("{name} is {value:?}; use true or false")),
+    }
+}
+
+fn matching(name: &str, value: &str) -> Result<Matching> {
+    match value {
+        "all" => Ok(Matching::All),
+        "best" => Ok(Matching::Best),
+        _ => Err(usage!("{name} is {value:?}; use all or best")),
     }
 }
 

@@ -21,6 +21,9 @@ use crate::expired_responses::{self, LastStep, SHORT_LIFE_SECONDS};
 /// A response lives only this long until the markers have been checked, in case its writer dies.
 const PROBATION_SECONDS: u64 = 2;
 
+/// In a stored page, the documents that it rests on and does not show. No caller sees it.
+const SOURCES: &str = "_sources";
+
 /// For the rounding of Redis's clock.
 const MARGIN: Duration = Duration::from_millis(2);
 
@@ -118,13 +121,15 @@ impl Entry {
         collection: &Collection,
         subject: Option<&str>,
     ) -> Option<ApiResult> {
-        let body = self.get().await?;
+        let mut body = self.get().await?;
+        let sources = take_sources(&mut body);
         let facts = &self.before_read.as_ref()?.facts;
         if facts.may_have_lost_sets() {
             let results = body["results"].as_array().into_iter().flatten();
             let identifiers = results
                 .filter_map(|result| collection.identifier_of(result))
-                .chain(subject.map(String::from));
+                .chain(subject.map(String::from))
+                .chain(sources);
             let cache = self.cache.as_ref()?;
             let key = self.key(cache, facts);
             let is_registered = remove_unless_registered(cache, &key, identifiers.collect()).await;
@@ -154,6 +159,21 @@ impl Entry {
             body,
             cache: CacheStatus::Miss,
         }
+    }
+
+    /// As `store`, for a page that must also go when one of `sources` does.
+    pub(crate) async fn store_with_sources(
+        self,
+        mut body: Value,
+        identifiers: &[String],
+        sources: &[String],
+    ) -> ApiResult {
+        if !sources.is_empty() {
+            body[SOURCES] = sources.into();
+        }
+        let mut result = self.store(body, &[identifiers, sources].concat()).await;
+        take_sources(&mut result.body);
+        result
     }
 
     fn unless_failed<T>(&mut self, outcome: Result<T>) -> Option<T> {
@@ -268,6 +288,11 @@ impl Entry {
         let evicted = current_facts(cache).await?.evicted_keys;
         Ok(evicted.is_none() || evicted != evicted_before)
     }
+}
+
+fn take_sources(body: &mut Value) -> Vec<String> {
+    let sources = body.as_object_mut().and_then(|body| body.remove(SOURCES));
+    serde_json::from_value(sources.unwrap_or_default()).unwrap_or_default()
 }
 
 /// The body as JSON. It stops at the limit, and so makes no second copy of a large answer.

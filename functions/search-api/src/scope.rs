@@ -4,6 +4,7 @@
 use anyhow::Result;
 use freshet_shared::document::DocumentShape;
 use freshet_shared::internal::search::search_within_limits;
+use freshet_shared::internal::words::{ALL_FIELDS, WORDS_FIELD};
 use freshet_shared::runtime::Services;
 use freshet_shared::search;
 use freshet_shared::settings::Collection;
@@ -103,30 +104,42 @@ impl<'a> Scope<'a> {
         named: NamedFields,
         build: impl Fn(&LiveIndex<'_>, Clauses) -> Result<Value>,
     ) -> Result<Value> {
-        let request_for = |index: &LiveIndex<'_>| {
-            let mut clauses = self.sensitivity_clauses();
-            self.filters.add_clauses(index, &mut clauses)?;
-            build(index, clauses)
-        };
-        let mut index = LiveIndex::new(self.collection, self.recent_fields(named).await?);
-        let mut outcome = self.send(request_for(&index)).await;
-        for _ in 1..MAX_ATTEMPTS {
-            let is_final = match &outcome {
-                Ok(answer) => index.gave(answer),
-                Err(error) => search::is_unreachable(error),
-            };
-            if is_final || !index.is_described() {
-                break;
+        let mut index = self.live_index(named).await?;
+        let mut attempts = 1;
+        loop {
+            let outcome = self
+                .ask_once(&index, |clauses| build(&index, clauses))
+                .await;
+            match self.newer_index(&index, outcome.as_ref(), attempts).await {
+                Some(newer) => index = newer,
+                None => return outcome,
             }
-            match Fields::current(self.services, self.collection).await {
-                Ok(fields) if !index.has(&fields) => {
-                    index = LiveIndex::new(self.collection, fields)
-                }
-                _ => break,
-            }
-            outcome = self.send(request_for(&index)).await;
+            attempts += 1;
         }
-        outcome
+    }
+
+    /// The index as it was a moment ago.
+    pub async fn live_index(&self, named: NamedFields) -> Result<LiveIndex<'a>> {
+        let fields = self.recent_fields(named).await?;
+        Ok(LiveIndex::new(self.collection, fields))
+    }
+
+    /// The index to try again on, if `outcome` may be of another than `index`.
+    pub async fn newer_index(
+        &self,
+        index: &LiveIndex<'_>,
+        outcome: Result<&Value, &anyhow::Error>,
+        attempts: usize,
+    ) -> Option<LiveIndex<'a>> {
+        let is_final = match outcome {
+            Ok(answer) => index.gave(answer),
+            Err(error) => search::is_unreachable(error),
+        };
+        if is_final || !index.is_described() || attempts == MAX_ATTEMPTS {
+            return None;
+        }
+        let fields = Fields::current(self.services, self.collection).await.ok()?;
+        (!index.has(&fields)).then(|| LiveIndex::new(self.collection, fields))
     }
 
     /// The preset's fields are fixed. A role that may only search gets by with the settings.
@@ -141,9 +154,21 @@ impl<'a> Scope<'a> {
         Ok(fields.unwrap_or_default())
     }
 
-    async fn send(&self, request: Result<Value>) -> Result<Value> {
+    /// One attempt of `ask`. Whoever calls it must turn to `newer_index` in the end.
+    pub async fn ask_once(
+        &self,
+        index: &LiveIndex<'_>,
+        build: impl FnOnce(Clauses) -> Result<Value>,
+    ) -> Result<Value> {
+        let mut clauses = self.sensitivity_clauses();
+        self.filters.add_clauses(index, &mut clauses)?;
+        let mut request = build(clauses)?;
+        // They are about as large as the rest of the document, and no caller reads them.
+        if index.has_field(WORDS_FIELD) && request.get("_source").is_none() {
+            request["_source"] = json!({"excludes": [ALL_FIELDS]});
+        }
         let engine = self.services.engine()?;
-        let answer = search_within_limits(&engine, &self.alias, &request?).await?;
+        let answer = search_within_limits(&engine, &self.alias, &request).await?;
         answer.ok_or_else(|| no_index(self.collection, &self.alias))
     }
 }

@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 
 use super::columns::{Field, FieldType, json_paths};
+use super::search_fields;
 
 use crate::key::KeyType;
 use crate::settings::Collection;
@@ -31,6 +32,9 @@ pub fn for_loading(
     add_common_fields(properties, collection, key_type);
     if let Some(copies) = json_paths::copies_mapping(collection, fields) {
         properties["freshet"]["properties"]["paths"] = copies;
+    }
+    if collection.search.is_some() {
+        search_fields::add_to_definition(&mut definition, collection);
     }
     definition
 }

@@ -6,18 +6,21 @@ pub mod definition;
 mod json;
 pub mod openverse;
 mod readable;
+pub(crate) mod search_fields;
 mod shape;
 pub mod vectors;
 pub mod version;
 
 use std::borrow::Cow;
 use std::collections::BTreeSet;
+use std::ops::Range;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 pub use self::json::JsonWriter;
+use self::search_fields::SearchFields;
 pub(crate) use self::shape::PRESETS;
 pub use self::shape::{DocumentShape, SearchProfile};
 #[doc(hidden)]
@@ -89,6 +92,14 @@ pub struct ShapeOutput<'a> {
     pub values_left_out: usize,
 }
 
+/// What a shape found, with more than `ShapeOutput` holds. That is public, and takes no new field.
+#[derive(Default)]
+pub(crate) struct WrittenRow<'a> {
+    pub output: ShapeOutput<'a>,
+    /// The positions in `texts` that each row of an included list has.
+    pub texts_by_child: Vec<Range<usize>>,
+}
+
 /// The document's field `sensitivity`: the three reasons why a search may leave it out.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Sensitivity {
@@ -140,7 +151,7 @@ pub fn finish(
     facts: &RowFacts<'_>,
     output: &ShapeOutput<'_>,
 ) -> (Sensitivity, u64) {
-    finish_with(document, collection, rules, None, facts, output)
+    finish_with(document, collection, rules, None, facts, output, &[])
 }
 
 /// Finishes a document. `patterns` are the `regexp` rules among `rules`, compiled.
@@ -151,6 +162,7 @@ pub(crate) fn finish_with(
     patterns: Option<&Patterns>,
     facts: &RowFacts<'_>,
     output: &ShapeOutput<'_>,
+    texts_by_child: &[Range<usize>],
 ) -> (Sensitivity, u64) {
     let has_term = has_sensitive_text(collection, rules, output);
     let sensitivity = Sensitivity::new(has_term, facts.user_reported, output.provider_flag);
@@ -164,8 +176,16 @@ pub(crate) fn finish_with(
         document.put("weighted_tags", &[TASK_TAG]);
     }
 
+    let mut hash = xxh3_64(document.written()) ^ xxh3_64(facts.identifier.as_bytes());
+    let mut search_json = None;
+    if let Some(search) = &collection.search {
+        let fields = SearchFields::new(collection, search, &output.texts, texts_by_child);
+        let json = serde_json::to_string(&fields).expect("plain data can be written to memory");
+        hash ^= xxh3_64(json.as_bytes());
+        search_json = Some(json);
+    }
     // 52 bits, so that every JSON reader holds it exactly.
-    let digest = (xxh3_64(document.written()) ^ xxh3_64(facts.identifier.as_bytes())) >> 12;
+    let digest = hash >> 12;
     let mut bookkeeping = JsonWriter::open(document.field("freshet"));
     write_bookkeeping(&mut bookkeeping, collection.shape, facts, digest);
     if !output.json_path_values.is_empty() {
@@ -173,6 +193,9 @@ pub(crate) fn finish_with(
             JsonWriter::open(bookkeeping.field("paths")),
             &output.json_path_values,
         );
+    }
+    if let Some(json) = &search_json {
+        bookkeeping.put_raw("search", json);
     }
     bookkeeping.close();
     document.close();
@@ -201,11 +224,8 @@ fn has_sensitive_text(
             .iter()
             .any(|field| field == text.field)
     };
-    output
-        .texts
-        .iter()
-        .filter(is_scanned)
-        .any(|text| matcher.occurs_in(&text.value))
+    let mut scanned = output.texts.iter().filter(is_scanned);
+    scanned.any(|text| search_fields::has_a_term(collection, matcher, text.field, &text.value))
 }
 
 /// The names of the rules that any text matches.

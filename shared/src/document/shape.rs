@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use super::cell::{Cell, FixedColumn};
 use super::columns::{self, Field};
 use super::openverse::{self, Medium};
-use super::{JsonWriter, RowFacts, ShapeOutput};
+use super::{JsonWriter, RowFacts, WrittenRow};
 use crate::settings::Collection;
 
 /// The built-in collections, as TOML.
@@ -83,15 +83,24 @@ impl DocumentShape {
         fields: &'a [Field],
         facts: &RowFacts<'_>,
         cells: &[Cell<'a>],
-    ) -> ShapeOutput<'a> {
+    ) -> WrittenRow<'a> {
         match self {
             Self::Columns => {
                 let values = cells.iter().map(|cell| cell.text());
-                columns::write(document, collection, facts, fields.iter().zip(values))
+                columns::write_cells(document, collection, facts, fields.iter().zip(values))
             }
             Self::Openverse(medium) => {
                 let row = openverse::Row::from_cells(medium, cells);
-                openverse::write(document, medium, collection.legacy_fields, facts, &row)
+                WrittenRow {
+                    output: openverse::write(
+                        document,
+                        medium,
+                        collection.legacy_fields,
+                        facts,
+                        &row,
+                    ),
+                    texts_by_child: Vec::new(),
+                }
             }
         }
     }

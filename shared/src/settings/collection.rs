@@ -5,7 +5,10 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use serde::Deserialize;
 
-use super::{Contents, Include, MAX_CACHE_SECONDS, Pool, Popularity, names, table_name, within};
+use super::{
+    Contents, Include, MAX_CACHE_SECONDS, Pool, Popularity, SearchSettings, names, table_name,
+    within,
+};
 use crate::document::DocumentShape;
 use crate::document::columns::language;
 use crate::usage;
@@ -92,6 +95,9 @@ pub struct Collection {
     pub popularity: Option<Popularity>,
     /// Its recommendation pool.
     pub pool: Pool,
+    /// Without it, a search needs every word, and has no weights, corrections or synonyms. The
+    /// members of its type are not promised.
+    pub search: Option<SearchSettings>,
 }
 
 impl Default for Collection {
@@ -133,6 +139,7 @@ impl Default for Collection {
             routes: Routes::default(),
             popularity: None,
             pool: Pool::default(),
+            search: None,
         }
     }
 }
@@ -365,8 +372,11 @@ impl Collection {
             popularity.validate()?;
         }
         self.pool.validate()?;
-        self.validate()
-            .map_err(|error| usage!("collections.{name}: {error}"))?;
+        let in_collection = |error| usage!("collections.{name}: {error}");
+        self.validate().map_err(in_collection)?;
+        if let Some(search) = self.search.take() {
+            self.search = Some(search.complete(&self).map_err(in_collection)?);
+        }
         Ok(self)
     }
 

@@ -8,6 +8,7 @@ mod jobs;
 mod lines;
 mod names;
 mod schedules;
+pub(crate) mod search;
 pub(crate) mod secrets;
 pub(crate) mod table_name;
 
@@ -27,6 +28,7 @@ pub use self::include::Include;
 pub use self::jobs::{Metric, Pool, Popularity};
 pub use self::lines::SettingLines;
 pub use self::schedules::{Schedule, Schedules};
+pub(crate) use self::search::SearchSettings;
 #[doc(hidden)]
 pub use crate::compat::settings::*;
 use crate::document::PRESETS;

@@ -7,7 +7,7 @@ use tokio_postgres::types::{FromSql, Type};
 use super::query::Fact;
 use super::{BuiltDocument, Page, Reader};
 use crate::document::cell::{Cell, CellType};
-use crate::document::{self, JsonWriter, RowFacts};
+use crate::document::{self, JsonWriter, RowFacts, WrittenRow};
 use crate::postgres::Row;
 
 impl Reader {
@@ -31,10 +31,12 @@ impl Reader {
 
         let start = page.documents.len();
         let mut writer = JsonWriter::open(&mut page.documents);
-        let output =
-            collection
-                .shape
-                .write(&mut writer, collection, &source.fields, &facts, &cells);
+        let WrittenRow {
+            output,
+            texts_by_child,
+        } = collection
+            .shape
+            .write(&mut writer, collection, &source.fields, &facts, &cells);
         let (sensitivity, digest) = document::finish_with(
             writer,
             collection,
@@ -42,6 +44,7 @@ impl Reader {
             Some(&self.patterns),
             &facts,
             &output,
+            &texts_by_child,
         );
 
         let kept = output

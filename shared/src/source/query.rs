@@ -291,6 +291,9 @@ impl SourceQuery {
         if self.collection.write_nulls {
             fields.push("write_nulls".into());
         }
+        if let Some(search) = &self.collection.search {
+            fields.push(search.document_settings(&self.collection));
+        }
         let all = json!([
             shape,
             text_fields,

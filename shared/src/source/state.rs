@@ -204,10 +204,13 @@ impl SourceQuery {
             fields,
             include,
         } = self.collection.contents();
-        let all = format!(
+        let mut all = format!(
             "{table} {key} {identifier} {filter:?} {text_fields:?} {filter_fields:?} {columns:?} {fields:?} {include:?} {language:?} {:?}",
             index.custom
         );
+        if let Some(search) = &self.collection.search {
+            all.push_str(&search.document_settings(&self.collection));
+        }
         format!("{:016x}", xxh3_64(all.as_bytes()))
     }
 

@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::settings::Collection;
+use crate::words::Language;
 
 /// How a column is mapped and written. The variants' `Debug` text goes into a stored hash.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -170,10 +171,17 @@ pub(super) fn properties(collection: &Collection, fields: &[Field]) -> Value {
 
 pub(super) fn text_mapping(collection: &Collection, path: &str) -> Value {
     if collection.text_fields.iter().any(|field| field == path) {
-        return json!({
+        let mut mapping = json!({
             "type": "text",
             "fields": {"keyword": {"type": "keyword", "ignore_above": 256}},
         });
+        let search = collection.search.as_ref();
+        if let Some(name) = search.and_then(|search| search.languages.get(path))
+            && Language(Some(name)).is_stemmed_by_engine()
+        {
+            mapping["analyzer"] = name.as_str().into();
+        }
+        return mapping;
     }
     // A longer keyword could pass the engine's limit of 32,766 bytes and fail its document.
     json!({"type": "keyword", "ignore_above": 8191})

@@ -66,7 +66,7 @@ pub fn field_of_copy(path: &str) -> String {
 }
 
 /// The engine would read a dot as a step into an object.
-fn name_of_copy(path: &str) -> String {
+pub(in crate::document) fn name_of_copy(path: &str) -> String {
     path.replace('/', "//").replace('.', "/")
 }
 

@@ -6,6 +6,7 @@
 use anyhow::Result;
 use serde_json::{Value, json};
 
+use crate::settings::Collection;
 use crate::usage;
 
 /// Those that both engines have an analyzer for.
@@ -24,20 +25,25 @@ pub fn check(language: &str) -> Result<()> {
     ))
 }
 
-pub(super) fn index_settings(language: Option<&str>) -> Value {
-    match language {
+pub(super) fn index_settings(collection: &Collection) -> Value {
+    match collection.language.as_deref() {
         None => json!({}),
-        // The engine's own would not find "café" for "cafe". Each word is kept beside its stem, so
-        // that "runni" is the beginning of "running".
-        Some("english") => json!({
-            "index.analysis.analyzer.default.tokenizer": "standard",
-            "index.analysis.analyzer.default.filter": [
-                "without_possessive", "lowercase", "asciifolding",
-                "keyword_repeat", "porter_stem", "remove_duplicates",
-            ],
-            "index.analysis.filter.without_possessive.type": "stemmer",
-            "index.analysis.filter.without_possessive.language": "possessive_english",
-        }),
+        // The engine's own would not find "café" for "cafe".
+        Some("english") => {
+            let mut filters = vec!["without_possessive", "lowercase", "asciifolding"];
+            // "runni" is the beginning of "running", and not of its stem. A `search` table keeps the
+            // word in a field of its own. Otherwise it is kept beside the stem.
+            match collection.search {
+                Some(_) => filters.push("porter_stem"),
+                None => filters.extend(["keyword_repeat", "porter_stem", "remove_duplicates"]),
+            }
+            json!({
+                "index.analysis.analyzer.default.tokenizer": "standard",
+                "index.analysis.analyzer.default.filter": filters,
+                "index.analysis.filter.without_possessive.type": "stemmer",
+                "index.analysis.filter.without_possessive.language": "possessive_english",
+            })
+        }
         Some(other) => json!({
             "index.analysis.analyzer.default.type": other,
             "index.analysis.analyzer.default.stopwords": "_none_",

@@ -7,13 +7,14 @@ pub(crate) mod language;
 mod values;
 
 use std::borrow::Cow;
+use std::ops::Range;
 
 use serde_json::{Value, json};
 
 pub(crate) use self::field::Members;
 pub use self::field::{Field, FieldType};
 use super::shape::{SearchProfile, similar_text_clause};
-use super::{JsonWriter, RowFacts, ShapeOutput, Text, json};
+use super::{JsonWriter, RowFacts, ShapeOutput, Text, WrittenRow, json};
 use crate::settings::Collection;
 
 /// Writes one field for each cell that is not NULL. A cell is the JSON that Postgres prints.
@@ -23,9 +24,19 @@ pub fn write<'a>(
     facts: &RowFacts<'_>,
     cells: impl Iterator<Item = (&'a Field, Option<&'a str>)>,
 ) -> ShapeOutput<'a> {
+    write_cells(document, collection, facts, cells).output
+}
+
+pub(super) fn write_cells<'a>(
+    document: &mut JsonWriter<'_>,
+    collection: &Collection,
+    facts: &RowFacts<'_>,
+    cells: impl Iterator<Item = (&'a Field, Option<&'a str>)>,
+) -> WrittenRow<'a> {
     let mut writer = FieldWriter {
         collection,
         output: ShapeOutput::default(),
+        texts_by_child: Vec::new(),
         lists_around: 0,
     };
     for (field, value) in cells {
@@ -37,13 +48,17 @@ pub fn write<'a>(
             &(facts.user_reported || writer.output.provider_flag),
         );
     }
-    writer.output
+    WrittenRow {
+        output: writer.output,
+        texts_by_child: writer.texts_by_child,
+    }
 }
 
 /// Writes the fields of one document, at any depth.
 struct FieldWriter<'a, 'settings> {
     collection: &'settings Collection,
     output: ShapeOutput<'a>,
+    texts_by_child: Vec<Range<usize>>,
     /// How many lists of related rows hold the field that is being written.
     lists_around: usize,
 }
@@ -98,7 +113,12 @@ impl<'a> FieldWriter<'a, '_> {
             if position > 0 {
                 buffer.push(b',');
             }
+            let first_text = self.output.texts.len();
             self.write_row(buffer, field, row);
+            if self.collection.search.is_some() {
+                let texts = first_text..self.output.texts.len();
+                self.texts_by_child.push(texts);
+            }
         }
         self.lists_around -= 1;
         buffer.push(b']');
@@ -182,7 +202,7 @@ impl<'a> FieldWriter<'a, '_> {
 
 pub(super) fn definition(collection: &Collection, fields: &[Field]) -> Value {
     json!({
-        "settings": language::index_settings(collection.language.as_deref()),
+        "settings": language::index_settings(collection),
         "mappings": {"dynamic": false, "properties": field::properties(collection, fields)},
     })
 }

@@ -7,6 +7,7 @@ use batch_indexer::internal::HealthReport;
 use freshet_shared::document::CompiledRules;
 use freshet_shared::indices::{Index, IndexClients, IndexState, Readers};
 use freshet_shared::internal::capture::ChangeCapture;
+use freshet_shared::internal::words::has_a_term;
 use freshet_shared::postgres::Session;
 use freshet_shared::refusal::Refusal;
 use freshet_shared::runtime::Delivery;
@@ -114,10 +115,9 @@ impl Facts {
         };
         self.built = Some(serde_json::from_slice(page.document(entry))?);
         if let Some(matcher) = &reader.rules.matcher {
-            let matching = entry
-                .texts
-                .iter()
-                .filter(|(_, text)| matcher.occurs_in(text));
+            let texts = entry.texts.iter();
+            let matching =
+                texts.filter(|(field, text)| has_a_term(collection, matcher, field, text));
             self.fields_with_terms = matching.map(|(field, _)| field.clone()).collect();
             self.fields_with_terms.dedup();
         }

@@ -1,0 +1,20 @@
+//! Search in a collection that has a `search` table. Only `steps` touches the search engine; the
+//! rest is pure.
+//!
+//! `question` reads the text, and `alternatives` adds what may stand for its words. `presence` makes
+//! the query for one word, and `ranking` that for all of them. `steps` sends those, and turns to
+//! `correction` if no row has every word. `marks` shows what matched.
+
+mod alternatives;
+mod clause;
+mod common_words;
+mod correction;
+mod fields;
+mod marks;
+mod presence;
+mod question;
+mod ranking;
+mod steps;
+
+pub(crate) use self::marks::Marker;
+pub(crate) use self::steps::{Found, Matched, Steps, find};

@@ -1,0 +1,230 @@
+//! Takes the steps `all`, `corrected` and `some` until one finds a row. It touches only the search
+//! engine.
+
+use anyhow::Result;
+use freshet_shared::fault::Fault;
+use freshet_shared::internal::words::{Language, Matching, SearchSettings};
+use serde::Serialize;
+use serde_json::Value;
+
+use super::correction::{self, Correction, Unknown};
+use super::fields::searched_fields;
+use super::presence::Presence;
+use super::question::Question;
+use super::ranking::{self, Needed};
+use crate::live_index::LiveIndex;
+use crate::query::Search;
+use crate::request::{self, Highlighter};
+use crate::scope::{Clauses, NamedFields, Scope};
+
+/// How many rows of each shard are counted at first, to learn which words occur. Each further
+/// count takes ten times as many, and looks only for the words that are still missing.
+const FIRST_COUNTED_ROWS: u64 = 1000;
+const MOST_COUNTED_ROWS: u64 = 1_000_000_000;
+/// How many rows corrections are read from. If those are too large for one answer, it is one.
+const SIMILAR_ROWS: usize = 10;
+/// How many if those had the similar words only in `exact_fields`.
+const MORE_SIMILAR_ROWS: usize = 200;
+
+/// The step that found the results.
+#[derive(Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Matched {
+    All,
+    Corrected,
+    Some,
+}
+
+/// The parameters that stand in for the settings of the same names.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Steps {
+    pub matching: Option<Matching>,
+    pub typos: Option<bool>,
+}
+
+pub(crate) struct Found {
+    /// The engine's.
+    pub answer: Value,
+    pub matched: Matched,
+    /// What was searched for, with any corrections.
+    pub question: Question,
+    pub corrected_query: Option<String>,
+    /// The identifiers of the rows that the corrections were read from.
+    pub sources: Vec<String>,
+}
+
+struct Finder<'a> {
+    scope: &'a Scope<'a>,
+    index: &'a LiveIndex<'a>,
+    settings: &'a SearchSettings,
+    search: &'a Search,
+}
+
+/// `None` if the live index was built with no `search` table. If no step finds a row, it gives the
+/// empty answer of the first.
+pub(crate) async fn find(
+    scope: &Scope<'_>,
+    settings: &SearchSettings,
+    search: &Search,
+) -> Result<Option<Found>> {
+    let mut index = scope.live_index(NamedFields::Some).await?;
+    let mut attempts = 1;
+    loop {
+        let finder = Finder {
+            scope,
+            index: &index,
+            settings,
+            search,
+        };
+        let outcome = if searched_fields(&index, settings).is_empty() {
+            Ok(None)
+        } else {
+            finder.take_steps().await.map(Some)
+        };
+        let answer = match &outcome {
+            Ok(Some(found)) => Ok(&found.answer),
+            // An index with stems may have been promoted just now.
+            Ok(None) => Ok(&Value::Null),
+            Err(error) => Err(error),
+        };
+        match scope.newer_index(&index, answer, attempts).await {
+            Some(newer) => index = newer,
+            None => return outcome,
+        }
+        attempts += 1;
+    }
+}
+
+impl Finder<'_> {
+    async fn take_steps(&self) -> Result<Found> {
+        let language = Language(self.index.collection.language.as_deref());
+        let mut question = Question::parse(&self.search.text, language);
+        if self.search.last_word_is_unfinished {
+            question.leave_last_word_unfinished();
+        }
+        let as_typed = Found {
+            answer: self.page(&question, Needed::Every).await?,
+            matched: Matched::All,
+            question,
+            corrected_query: None,
+            sources: Vec::new(),
+        };
+        if has_rows(&as_typed.answer) {
+            return Ok(as_typed);
+        }
+        let mut found = Found {
+            answer: Value::Null,
+            matched: Matched::Corrected,
+            question: as_typed.question.clone(),
+            corrected_query: None,
+            sources: Vec::new(),
+        };
+        let Steps { matching, typos } = self.search.steps;
+        if typos.unwrap_or(self.settings.typos)
+            && let Some(Correction { question, sources }) = self.correct(&found.question).await?
+        {
+            found.answer = self.page(&question, Needed::Every).await?;
+            found.corrected_query = Some(question.text.clone());
+            found.question = question;
+            found.sources = sources;
+        }
+        let may_leave_words_out = matching.unwrap_or(self.settings.matching) == Matching::Best;
+        if !has_rows(&found.answer) && may_leave_words_out && found.question.groups.len() > 1 {
+            found.answer = self.page(&found.question, Needed::Some).await?;
+            found.matched = Matched::Some;
+        }
+        Ok(if has_rows(&found.answer) {
+            found
+        } else {
+            as_typed
+        })
+    }
+
+    fn presence<'a>(&'a self, question: &'a Question) -> Presence<'a> {
+        Presence::new(question, self.index, self.settings)
+    }
+
+    async fn page(&self, question: &Question, needed: Needed) -> Result<Value> {
+        let text_query = Some(ranking::query(self.presence(question), needed)?);
+        let request = |of_scope| {
+            request::page_of(
+                self.index,
+                self.search,
+                text_query,
+                Highlighter::Never,
+                of_scope,
+            )
+        };
+        self.scope.ask_once(self.index, request).await
+    }
+
+    async fn correct(&self, question: &Question) -> Result<Option<Correction>> {
+        let mut missing = correction::correctable_groups(question);
+        // With one word and no other condition, the first step has shown that no row has it.
+        if question.groups.len() + question.excluded.len() > 1 {
+            missing = self.groups_in_no_row(question, missing).await?;
+        }
+        let unknown = correction::unknown_words(question, &missing);
+        if unknown.is_empty() {
+            return Ok(None);
+        }
+        let collection = &self.index.collection;
+        for size in [SIMILAR_ROWS, MORE_SIMILAR_ROWS] {
+            let answer = match self.similar_rows(question, &unknown, size).await {
+                Err(error) if Fault::of(&error).is_some() => {
+                    self.similar_rows(question, &unknown, 1).await?
+                }
+                other => other?,
+            };
+            let hits = answer["hits"]["hits"]
+                .as_array()
+                .map_or(&[][..], Vec::as_slice);
+            let found = correction::correct(question, &unknown, hits, collection, self.settings);
+            if found.is_some() || hits.len() < size || self.settings.exact_fields.is_empty() {
+                return Ok(found);
+            }
+        }
+        Ok(None)
+    }
+
+    /// Those of `groups` that no row in scope has.
+    async fn groups_in_no_row(
+        &self,
+        question: &Question,
+        mut groups: Vec<usize>,
+    ) -> Result<Vec<usize>> {
+        let mut rows = FIRST_COUNTED_ROWS;
+        while !groups.is_empty() {
+            let presence = self.presence(question);
+            let request = |of_scope| correction::count_request(presence, &groups, rows, of_scope);
+            let answer = self.scope.ask_once(self.index, request).await?;
+            let asked = groups.len();
+            groups = correction::uncounted(&groups, &answer);
+            if answer["terminated_early"] != true || groups.len() == asked {
+                break;
+            }
+            rows = (rows * 10).min(MOST_COUNTED_ROWS);
+        }
+        Ok(groups)
+    }
+
+    async fn similar_rows(
+        &self,
+        question: &Question,
+        unknown: &[Unknown],
+        size: usize,
+    ) -> Result<Value> {
+        let query = correction::query(self.presence(question), unknown)?;
+        let request = |mut clauses: Clauses| {
+            clauses.must.push(query);
+            let mut request = request::page(&self.index.collection, &clauses, 1, size);
+            request["track_total_hits"] = false.into();
+            Ok(request)
+        };
+        self.scope.ask_once(self.index, request).await
+    }
+}
+
+fn has_rows(answer: &Value) -> bool {
+    answer["hits"]["total"]["value"].as_u64().unwrap_or(0) > 0
+}
