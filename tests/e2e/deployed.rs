@@ -318,6 +318,22 @@ async fn a_stack_from_the_release_updates_in_place_and_the_command_takes_any_pro
 }
 
 #[tokio::test]
+async fn a_stack_builds_and_searches_a_collection_with_a_search_table() {
+    let mut site = Site::with_shelf().await;
+    site.ok("init --table goods --include brand").await;
+    site.ok("migrate").await;
+    let stack = Stack::deploy(&mut site, &["EnablePool=false"]);
+    site.ok(&format!("{}refresh goods", stack.flag)).await;
+    let mut event = sample_event("search-api");
+    event["rawPath"] = "/v1/goods/".into();
+    event["rawQueryString"] = "q=coper+northlights".into();
+    let reply = stack.invoke("search-api", event).await;
+    let page: Value = serde_json::from_str(reply["body"].as_str().unwrap()).unwrap();
+    assert_eq!(page["corrected_query"], "copper northlights");
+    assert_eq!(page["results"][0]["name"], "Copper kettle");
+}
+
+#[tokio::test]
 async fn a_dead_lettered_run_shows_its_cause_and_resumes_and_a_rotated_secret_is_read_again() {
     let mut site = Site::with_works(300, "").await;
     let proxy = Proxy::before(&mut site).await;

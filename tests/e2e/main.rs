@@ -19,6 +19,7 @@ mod formats;
 mod init;
 mod layout;
 mod manual;
+mod matching;
 mod migrations;
 mod openverse_rows;
 mod pgsync;

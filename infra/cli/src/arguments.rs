@@ -375,6 +375,15 @@ pub struct Search {
     /// Count the commonest values of this field; may be repeated
     #[arg(long, value_name = "FIELD")]
     pub facet: Vec<String>,
+    /// The last word may be unfinished
+    #[arg(long)]
+    pub prefix: bool,
+    /// In place of search.match: whether rows with only some of the words may be shown
+    #[arg(long = "match", value_name = "WHICH", value_parser = ["all", "best"])]
+    pub matching: Option<String>,
+    /// In place of search.typos: whether words that no row has are corrected
+    #[arg(long, value_name = "BOOL")]
+    pub typos: Option<bool>,
     /// Show the parts of each document that matched
     #[arg(long)]
     pub highlight: bool,

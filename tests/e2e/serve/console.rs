@@ -102,6 +102,28 @@ async fn a_document_is_searched_opened_and_moderated_and_its_markup_stays_text()
 }
 
 #[tokio::test]
+async fn a_corrected_search_says_so_and_can_be_made_as_typed() {
+    let mut site = Site::with_live_shelf("").await;
+    let (served, browser) = tokio::join!(site.serve(), Browser::start());
+    browser
+        .open(&format!("{}/#/search/goods?q=coppre", served.url))
+        .await;
+    browser
+        .until_it_shows("#correction", "Showing results for copper")
+        .await;
+    assert_eq!(browser.texts(".results mark").await, ["Copper"]);
+    browser.save_screenshot("console-corrected").await;
+    browser.click("#correction button").await;
+    browser.until_it_shows("#summary", "0 results").await;
+    browser.click("#query").await;
+    browser.press(" jug").await;
+    browser
+        .until_it_shows("#correction", "No row has every word")
+        .await;
+    assert_no_markup_ran(&browser).await;
+}
+
+#[tokio::test]
 async fn the_overview_follows_runs_and_lag_and_its_actions_move_the_index() {
     let mut site = Site::with_live_shelf("").await;
     let first = site.behind("goods").await;

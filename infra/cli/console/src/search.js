@@ -15,6 +15,17 @@ import { resultItem } from "./results.js";
  * @property {number | null} documents
  */
 
+/**
+ * @typedef {object} ResultPage
+ * @property {number} result_count
+ * @property {number} page
+ * @property {number} page_count
+ * @property {import("./results.js").Result[]} results
+ * @property {import("./filters.js").Facets} [facets]
+ * @property {"all" | "corrected" | "some"} [matched]
+ * @property {string} [corrected_query]
+ */
+
 const TYPING_MILLISECONDS = 120;
 const SENSITIVE = "unstable__include_sensitive_results";
 const MOST_FACETS = 10;
@@ -42,6 +53,7 @@ export async function searchPage(main, { collections, name, parameters, left }) 
 class SearchView {
   query = element("input", { id: "query", type: "search", maxlength: "200", autocomplete: "off", "aria-label": "Search" });
   summary = element("p", { id: "summary", class: "muted grow", role: "status" });
+  correction = element("p", { id: "correction", role: "status", hidden: true });
   chips = element("div", { class: "row", hidden: true });
   facets = element("div", { class: "stack", hidden: true });
   results = element("div", { class: "stack" });
@@ -81,7 +93,7 @@ class SearchView {
       "div",
       { class: "stack" },
       element("div", { class: "row query-row", role: "search" }, chooser, this.query),
-      element("div", { class: "beside" }, side, element("div", { class: "stack tight" }, controls, this.chips, this.results)),
+      element("div", { class: "beside" }, side, element("div", { class: "stack tight" }, controls, this.correction, this.chips, this.results)),
     );
   }
 
@@ -118,6 +130,7 @@ class SearchView {
    */
   set(parameter, value) {
     this.state.delete("page");
+    if (parameter === "q") this.state.delete("typos");
     if (value) this.state.set(parameter, value);
     else this.state.delete(parameter);
     this.search();
@@ -139,10 +152,13 @@ class SearchView {
     const began = performance.now();
     try {
       const page = await request(`.${this.collection.path}?${this.parameters()}`, { signal });
-      if (!signal.aborted) this.show(page, performance.now() - began);
+      if (signal.aborted) return;
+      this.showCorrection(page);
+      this.show(page, performance.now() - began);
     } catch (error) {
       if (signal.aborted) return;
       fill(this.summary);
+      this.correction.hidden = true;
       fill(this.results, failure(error));
     }
   }
@@ -151,7 +167,7 @@ class SearchView {
   parameters() {
     // With the underscore, a name keeps its meaning where the collection has a field that is called so.
     const parameters = new URLSearchParams();
-    for (const [name, value] of this.state) parameters.append(["filter", "sort"].includes(name) ? `_${name}` : name, value);
+    for (const [name, value] of this.state) parameters.append(["filter", "sort", "typos"].includes(name) ? `_${name}` : name, value);
     parameters.set("_highlight", "true");
     parameters.set("_prefix", String(!this.query.value.endsWith(" ")));
     if ((this.collection.documents ?? Infinity) <= MOST_DOCUMENTS_FOR_FACETS) {
@@ -160,8 +176,17 @@ class SearchView {
     return parameters;
   }
 
+  /** @param {ResultPage} page */
+  showCorrection({ corrected_query: corrected, matched }) {
+    const asTyped = button(`Search for ${this.state.get("q")} instead`, () => this.set("typos", "false"));
+    const parts = corrected ? ["Showing results for ", element("strong", {}, corrected), ". ", asTyped, " "] : [];
+    if (matched === "some") parts.push("No row has every word, so these have some of them.");
+    fill(this.correction, ...parts);
+    this.correction.hidden = parts.length === 0;
+  }
+
   /**
-   * @param {{result_count: number, page: number, page_count: number, results: import("./results.js").Result[], facets?: import("./filters.js").Facets}} page
+   * @param {ResultPage} page
    * @param {number} milliseconds
    */
   show({ result_count: total, page, page_count: pages, results, facets = {} }, milliseconds) {

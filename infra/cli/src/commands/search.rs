@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 use freshet_shared::internal::store::overdue_invalidations;
 use freshet_shared::settings::Collection;
+use freshet_shared::usage;
 use search_api::CacheStatus;
 use search_api::internal::bypass_cache_of;
 use serde_json::{Value, json};
@@ -17,7 +18,17 @@ const POSTGRES_PATIENCE: Duration = Duration::from_secs(1);
 
 pub async fn search(app: &App, arguments: Search) -> Result<()> {
     let collection = app.collection(&arguments.collection)?;
+    if collection.search.is_none() && (arguments.matching.is_some() || arguments.typos.is_some()) {
+        return Err(usage!(
+            "--match and --typos need a `search` table; add [collections.{}.search] to the settings",
+            collection.name
+        ));
+    }
+    let typos = arguments.typos.map(|typos| typos.to_string());
     let parameters = [
+        ("_prefix", arguments.prefix.to_string()),
+        ("_match", arguments.matching.unwrap_or_default()),
+        ("_typos", typos.unwrap_or_default()),
         ("q", arguments.query.unwrap_or_default()),
         ("page", arguments.page.to_string()),
         ("page_size", arguments.page_size.to_string()),
@@ -52,7 +63,14 @@ pub async fn search(app: &App, arguments: Search) -> Result<()> {
     } else {
         ""
     };
-    let mut lines = vec![format!("{} results{origin}", body["result_count"])];
+    let mut heading = format!("{} results", body["result_count"]);
+    if let Some(corrected) = body.get("corrected_query") {
+        heading += &format!(" for {corrected}");
+    }
+    if body["matched"] == "some" {
+        heading += ", with only some of the words";
+    }
+    let mut lines = vec![heading + origin];
     for document in body["results"].as_array().into_iter().flatten() {
         lines.push(line(collection, document));
         lines.extend(highlight_lines(document));

@@ -4,7 +4,7 @@ use anyhow::{Context, bail, ensure};
 
 use batch_indexer::internal::{HealthReport, ProblemKind};
 use batch_indexer::{orphans, schema_changes};
-use freshet_shared::document::CompiledRules;
+use freshet_shared::document::{CompiledRules, DocumentShape};
 use freshet_shared::internal::capture::{ChangeCapture, GapKind};
 use freshet_shared::internal::postgres::SourceSession;
 use freshet_shared::internal::source::{
@@ -115,6 +115,20 @@ pub async fn fields(delivery: &Delivery, collection: &Collection) -> Option<Chec
         Ok(findings) => Some(note(findings.join("\n      "))),
         Err(error) => Some(Err(error)),
     }
+}
+
+/// `None` where there is nothing to say.
+pub fn search(collection: &Collection) -> Option<CheckResult> {
+    if collection.search.is_some() || collection.shape != DocumentShape::Columns {
+        return None;
+    }
+    let field = toml::Value::from(collection.text_fields.first()?.as_str());
+    let name = &collection.name;
+    Some(note(format!(
+        "it needs every word, and corrects no typos; for more, add these lines to the settings, with your \
+         most telling field, and run `freshet refresh {name}`:\n      \
+         [collections.{name}.search]\n      weights = {{ {field} = 3 }}"
+    )))
 }
 
 pub async fn moderation(delivery: &Delivery, collection: &Collection) -> CheckResult {

@@ -165,6 +165,9 @@ async fn check_collection(
     if let Some(checked) = collection::fields(delivery, collection).await {
         findings.add(format!("{name}: fields"), checked);
     }
+    if let Some(checked) = collection::search(collection) {
+        findings.add(format!("{name}: search"), checked);
+    }
     findings.add(
         format!("{name}: moderation"),
         collection::moderation(delivery, collection).await,

@@ -1,9 +1,11 @@
-//! `freshet init`. It reads the catalog, and writes the settings file and any index definitions.
+//! `freshet init`. It reads the catalog and a few rows, and writes the settings file and any index definitions.
 
 mod include_path;
 mod key;
 mod pgsync;
+mod samples;
 mod saved_as;
+mod search;
 mod section;
 mod table;
 

@@ -66,7 +66,12 @@ impl Section {
 
     /// The section of one entry of `include`.
     pub fn include(&mut self, name: &str) -> &mut Section {
-        let name = format!("{}.include.{}", self.name, key(name));
+        self.inner_table(&format!("include.{}", key(name)))
+    }
+
+    /// The section of one of its tables. `path` is spelled as in TOML.
+    pub fn inner_table(&mut self, path: &str) -> &mut Section {
+        let name = format!("{}.{path}", self.name);
         self.inner.push_mut(Self {
             name,
             lines: Vec::new(),

@@ -8,8 +8,9 @@ use freshet_shared::source::{Table, TableKind, field_type, is_field_name};
 use freshet_shared::usage;
 
 use super::include_path::{self, Relation};
+use super::search::{self, TextColumn};
 use super::section::Section;
-use super::{CACHE_SECONDS, NewCollection, collection_name, key};
+use super::{CACHE_SECONDS, NewCollection, collection_name, key, samples};
 use freshet_shared::internal::looks_like_a_secret;
 
 /// A table that `--include` reaches, and those that it reaches from there.
@@ -32,10 +33,18 @@ struct Columns {
 }
 
 /// What the sections of the included tables add to the collection's own.
-struct Found {
-    text_fields: Vec<String>,
+struct Found<'a> {
+    texts: Vec<Texts<'a>>,
     /// The path of each column that was left out as a secret.
     secrets: Vec<String>,
+}
+
+/// One table's share of `text_fields`.
+struct Texts<'a> {
+    table: &'a Table,
+    /// What the paths of its fields begin with.
+    prefix: String,
+    columns: Vec<String>,
 }
 
 /// `file` is what the settings say without this collection.
@@ -62,11 +71,20 @@ pub async fn describe(
     } = columns_of(&table, &branches);
     texts.retain(|text| !key.contains(text));
     let mut found = Found {
-        text_fields: texts,
+        texts: vec![Texts {
+            table: &table,
+            prefix: String::new(),
+            columns: texts,
+        }],
         secrets: secrets.clone(),
     };
     for branch in &branches {
         add_section(&mut section, branch, "", &mut found);
+    }
+    let mut warnings = warnings_of(&found.secrets, &key);
+    let text_columns = with_samples(session, &found.texts, &mut warnings).await;
+    if !text_columns.is_empty() {
+        search::add_section(&mut section, &text_columns);
     }
 
     section.set("table", given);
@@ -76,7 +94,8 @@ pub async fn describe(
     );
     section.set_columns(entries);
     section.comment("These are searched, and scanned for sensitive terms.");
-    section.set("text_fields", found.text_fields);
+    let paths = text_columns.into_iter().map(|column| column.path);
+    section.set("text_fields", Vec::from_iter(paths));
     section.comment("A search finds each form of a word in this language, as kettle for kettles.");
     section.set("language", "english");
     // The file's other collections must keep what they have.
@@ -102,8 +121,32 @@ pub async fn describe(
         name,
         toml: section.to_string(),
         definition: None,
-        warnings: warnings_of(&found.secrets, &key),
+        warnings,
     })
+}
+
+async fn with_samples(
+    session: &Session,
+    texts: &[Texts<'_>],
+    warnings: &mut Vec<String>,
+) -> Vec<TextColumn> {
+    let mut found = Vec::new();
+    for each in texts.iter().filter(|each| !each.columns.is_empty()) {
+        let samples = samples::read(session, each.table, &each.columns).await;
+        if let Err(error) = &samples {
+            warnings.push(format!(
+                "the first rows of {} could not be read ({error}); check the `search` table, \
+                 which goes by the columns' names alone",
+                each.table.name
+            ));
+        }
+        let mut samples = samples.unwrap_or_default().into_iter();
+        found.extend(each.columns.iter().map(|name| TextColumn {
+            path: format!("{}{name}", each.prefix),
+            samples: samples.next().unwrap_or_default(),
+        }));
+    }
+    found
 }
 
 fn warnings_of(secrets: &[String], key: &[String]) -> Vec<String> {
@@ -154,7 +197,7 @@ async fn add_path(
 }
 
 /// The joins are written out, so that a foreign key that is added later changes nothing.
-fn add_section(parent: &mut Section, branch: &Branch, path: &str, found: &mut Found) {
+fn add_section<'a>(parent: &mut Section, branch: &'a Branch, path: &str, found: &mut Found<'a>) {
     let Relation {
         table, on, through, ..
     } = &branch.relation;
@@ -177,9 +220,11 @@ fn add_section(parent: &mut Section, branch: &Branch, path: &str, found: &mut Fo
     section.set_columns(columns.entries);
     comment_on_left_out(section, &columns.left_out, &columns.secrets);
     let with_path = |name: &String| format!("{path}{name}");
-    found
-        .text_fields
-        .extend(columns.texts.iter().map(with_path));
+    found.texts.push(Texts {
+        table,
+        prefix: path.clone(),
+        columns: columns.texts,
+    });
     found.secrets.extend(columns.secrets.iter().map(with_path));
     for inner in &branch.branches {
         add_section(section, inner, &path, found);
