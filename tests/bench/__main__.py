@@ -2,6 +2,7 @@
 
 import argparse
 from functools import cache
+from pathlib import Path
 
 import backlog
 import chart
@@ -15,6 +16,8 @@ import popularity
 import refresh
 import related
 import released
+import relevance
+import search_cost
 import searches
 import serve
 import single_rows
@@ -31,7 +34,7 @@ ON_THE_DATABASE = ["popularity", "triggers"]
 ON_THE_INDEX = ["refresh", "upkeep", "moderation", "searches", "serve", "follower"]
 USUAL = ["startup", "single-rows", "crowds", *ON_THE_DATABASE, "matcher", *ON_THE_INDEX]
 SCALE = ["ledger", "backlog", "growth"]
-APART = ["stack", "released", "related", "fan-out"]
+APART = ["stack", "released", "related", "fan-out", "relevance", "search-cost"]
 GROUPS = {"usual": USUAL, "scale": SCALE}
 
 
@@ -101,6 +104,8 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=1_000_000)
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--parts", nargs="+", choices=[*GROUPS, *USUAL, *SCALE, *APART], default=["usual"])
+    parser.add_argument("--data", type=Path, default=ROOT.parent / "shared", help="for relevance and search-cost")
+    parser.add_argument("--seed", type=int, default=1, help="of the searches that relevance draws")
     arguments = parser.parse_args()
     if arguments.rows < 5000 or arguments.runs < 1:
         parser.error("use at least 5000 rows and 1 run")
@@ -118,6 +123,10 @@ def main() -> None:
                 related.measure(rig, figures, arguments.runs, rows)
             if "fan-out" in parts:
                 related.measure_fan_out(rig, figures, rows)
+            if "relevance" in parts:
+                relevance.measure(rig, figures, arguments.data, arguments.seed)
+            if "search-cost" in parts:
+                search_cost.measure(rig, figures, arguments.data, arguments.runs, rows)
             if parts.intersection(USUAL):
                 measure_usual(rig, figures, parts, rows, arguments.runs)
     finally:

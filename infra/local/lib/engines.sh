@@ -133,3 +133,15 @@ start_elasticsearch_newest() {
         bf44938a0490ba2a303d39c9cb64b38963dd08c812ce93e10816e878585bcb6b \
         19800 "$TOOLS/conda/opensearch/lib/jvm" FRESHET_TEST_NEWEST_ELASTICSEARCH_URL
 }
+
+# A peer in the benchmark. conda-forge has no later version.
+start_meilisearch() {
+    local url
+    conda_tools meilisearch meilisearch=1.5.1
+    mkdir -p "$STATE/meilisearch"
+    is_running meilisearch || launch meilisearch "$TOOLS/conda/meilisearch/bin/meilisearch" --no-analytics \
+        --db-path meilisearch/data --dump-dir meilisearch/dumps --http-addr "127.0.0.1:$(claim_port meilisearch 17700)"
+    url=http://127.0.0.1:$(port_of meilisearch)
+    await meilisearch curl -fs --noproxy '*' "$url/health"
+    echo "export FRESHET_TEST_MEILISEARCH_URL=$url"
+}
