@@ -192,6 +192,7 @@ Conditions:
   HasCloudflare: !Not [!Equals [!Ref CloudflareSecretArn, ""]]
   HasDatabaseSecret: !Not [!Equals [!Ref DatabaseSecretArn, ""]]
   HasSlack: !Not [!Equals [!Ref SlackSecretArn, ""]]
+  HasTermsUrl: !Not [!Equals [!Ref SensitiveTermsUrl, ""]]
   HasTermsObject: !Not [!Equals [!Ref SensitiveTermsObjectArn, ""]]
   HasSettings: !Not [!Equals [!Ref SettingsBucket, ""]]
   HasSearchDomain: !Not [!Equals [!Ref SearchDomainArn, ""]]
@@ -214,6 +215,7 @@ Globals:
         FRESHET_BUCKET: !Ref Bucket
         FRESHET_SETTINGS: !If [HasSettings, !Sub "s3://${SettingsBucket}/${SettingsFolder}/freshet.toml", ""]
         FRESHET_MAX_RECEIVES: !Ref MaxReceives
+        FRESHET_HAS_TERMS_URL: !If [HasTermsUrl, "true", "false"]
         TERMS_QUEUE_URL: !Ref TermsQueue
         INDEX_QUEUE_URL: !Ref IndexQueue
         MODERATION_QUEUE_URL: !Ref ModerationQueue

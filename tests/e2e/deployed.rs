@@ -324,6 +324,8 @@ async fn a_stack_builds_and_searches_a_collection_with_a_search_table() {
     site.ok("migrate").await;
     let stack = Stack::deploy(&mut site, &["EnablePool=false"]);
     site.ok(&format!("{}refresh goods", stack.flag)).await;
+    let variables = stack.variables_of("batch-indexer").await;
+    assert_eq!(variables["FRESHET_HAS_TERMS_URL"], "false");
     let mut event = sample_event("search-api");
     event["rawPath"] = "/v1/goods/".into();
     event["rawQueryString"] = "q=coper+northlights".into();

@@ -107,6 +107,10 @@ async fn the_mock_terms_never_replace_a_real_list() {
         site.fails(command, 1, "SENSITIVE_TERMS_URL").await;
     }
     assert_eq!(site.json("search c kettle").await["result_count"], 198);
+
+    // A stack's own list may happen to hold the same three terms.
+    site.set("FRESHET_HAS_TERMS_URL", "true");
+    site.ok("refresh c").await;
 }
 
 #[tokio::test]

@@ -41,8 +41,10 @@ pub async fn check_new_list(
         return Ok(());
     }
     rules::refuse_halved_list(session, collection, list).await?;
-    let is_mock = *list == TermList::mock() && variables.get("SENSITIVE_TERMS_URL").is_none();
-    if is_mock {
+    // In a stack, only the terms-fetcher is given the URL itself.
+    let has_url = variables.get("SENSITIVE_TERMS_URL").is_some()
+        || variables.flag("FRESHET_HAS_TERMS_URL", false)?;
+    if *list == TermList::mock() && !has_url {
         refuse_to_replace_real_list(session, collection, list).await?;
     }
     Ok(())
