@@ -7,7 +7,7 @@ ARCH ?= x86_64
 ROUNDS ?= 20
 SEED ?= 1
 
-.PHONY: help demo demo-stack test test-newest test-upgrade test-released-source test-without-aws test-stack chaos bench lint up down build lambdas sam-build dist
+.PHONY: help demo demo-stack demo-page test test-newest test-upgrade test-released-source test-without-aws test-stack chaos bench lint up down build lambdas sam-build dist
 
 help: ## List these commands
 	@grep -E '^[a-z-]+:.*## ' Makefile | sed -E 's/:.*## /\t/' | expand -t 22
@@ -17,6 +17,9 @@ demo: build ## Tell the whole story with the functions running in the freshet pr
 
 demo-stack: build sam-build ## Tell it again on template.yaml, deployed to a local emulator
 	@infra/local/demo --stack
+
+demo-page: build ## After `make demo`, serve a search page for its products
+	@infra/local/demo-page
 
 test: ## Run the unit, property and end-to-end tests
 	@infra/local/test default
@@ -67,6 +70,7 @@ sam-build: ## Run `sam build`, with the SAM CLI that the project installs
 	@infra/local/package sam $(ARCH)
 
 # `sam build` asks for each function by its name in template.yaml, as in build-BatchIndexer. The first builds them all.
+build-PublicSearchApi: build-SearchApi ;
 build-%: lambdas
 	@folder=$$(sed -E 's/(.)([A-Z])/\1-\2/g' <<<'$*' | tr '[:upper:]' '[:lower:]'); \
 	cp "target/lambda/$$folder/bootstrap" "$(ARTIFACTS_DIR)/"

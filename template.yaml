@@ -17,7 +17,7 @@ Parameters:
   ConnectionsSecretArn:
     Type: String
     MinLength: 1
-    Description: A JSON secret with DATABASE_URL, ELASTICSEARCH_URL and, optionally, REDIS_URL and the other connections.
+    Description: A JSON secret with DATABASE_URL, ELASTICSEARCH_URL and, optionally, REDIS_URL, FRESHET_SEARCH_SECRET and the other connections.
   DatabaseSecretArn:
     Type: String
     Default: ""
@@ -148,6 +148,16 @@ Parameters:
     Default: "false"
     AllowedValues: ["true", "false"]
     Description: Whether to deploy the search-api.
+  EnablePublicSearch:
+    Type: String
+    Default: "false"
+    AllowedValues: ["true", "false"]
+    Description: Whether to open a URL that needs no AWS signature. It serves only collections with an access table.
+  PublicSearchConcurrency:
+    Type: Number
+    Default: 10
+    MinValue: 1
+    Description: Reserved concurrency for that URL, which is also the most that visitors can take.
   UseIndexBasedSensitivity:
     Type: String
     Default: "true"
@@ -203,6 +213,7 @@ Conditions:
   HasReprocessor: !Equals [!Ref EnableReprocessor, "true"]
   HasPool: !Equals [!Ref EnablePool, "true"]
   HasSearchApi: !Equals [!Ref EnableSearchApi, "true"]
+  HasPublicSearch: !Equals [!Ref EnablePublicSearch, "true"]
 
 Globals:
   Function:
@@ -1180,6 +1191,71 @@ Resources:
                   Resource: !Sub ${SearchDomainArn}/*
                 - !Ref AWS::NoValue
 
+  # The search-api's code, in a function of its own, so that visitors take nothing from signed callers.
+  PublicSearchApi:
+    Type: AWS::Serverless::Function
+    Condition: HasPublicSearch
+    DependsOn: PublicSearchApiLogs
+    Metadata: { BuildMethod: makefile, ContextPath: ., WorkingDirectory: . }
+    Properties:
+      FunctionName: !Sub ${AWS::StackName}-public-search
+      CodeUri: target/lambda/search-api/
+      Role: !GetAtt PublicSearchApiRole.Arn
+      MemorySize: 512
+      Timeout: 25
+      VpcConfig: !If
+        - HasVpc
+        - { SubnetIds: !Split [",", !Ref SubnetIds], SecurityGroupIds: !Split [",", !Ref SecurityGroupIds] }
+        - !Ref AWS::NoValue
+      Environment:
+        Variables:
+          USE_INDEX_BASED_SENSITIVITY: !Ref UseIndexBasedSensitivity
+          FRESHET_SECRET: !Ref ConnectionsSecretArn
+          FRESHET_IS_PUBLIC: "true"
+      ReservedConcurrentExecutions: !Ref PublicSearchConcurrency
+      FunctionUrlConfig:
+        AuthType: NONE
+  PublicSearchApiLogs:
+    Type: AWS::Logs::LogGroup
+    Condition: HasPublicSearch
+    Properties:
+      LogGroupName: !Sub /aws/lambda/${AWS::StackName}-public-search
+      RetentionInDays: !Ref LogRetentionDays
+  PublicSearchApiRole:
+    Type: AWS::IAM::Role
+    Condition: HasPublicSearch
+    Properties:
+      AssumeRolePolicyDocument:
+        Version: "2012-10-17"
+        Statement: [{ Effect: Allow, Principal: { Service: lambda.amazonaws.com }, Action: "sts:AssumeRole" }]
+      ManagedPolicyArns: !If
+        - HasVpc
+        - [!Sub "arn:${AWS::Partition}:iam::aws:policy/service-role/AWSLambdaVPCAccessExecutionRole"]
+        - !Ref AWS::NoValue
+      Policies:
+        - PolicyName: own
+          PolicyDocument:
+            Version: "2012-10-17"
+            Statement:
+              - Effect: Allow
+                Action: ["logs:CreateLogStream", "logs:PutLogEvents"]
+                Resource: !GetAtt PublicSearchApiLogs.Arn
+              - Effect: Allow
+                Action: secretsmanager:GetSecretValue
+                Resource: !Ref ConnectionsSecretArn
+              - !If
+                - HasSettings
+                - Effect: Allow
+                  Action: s3:GetObject
+                  Resource: !Sub arn:${AWS::Partition}:s3:::${SettingsBucket}/${SettingsFolder}/*
+                - !Ref AWS::NoValue
+              - !If
+                - HasSearchDomain
+                - Effect: Allow
+                  Action: ["es:ESHttpGet", "es:ESHttpPost"]
+                  Resource: !Sub ${SearchDomainArn}/*
+                - !Ref AWS::NoValue
+
   SlackNotifier:
     Type: AWS::Serverless::Function
     Condition: HasSlack
@@ -1552,6 +1628,9 @@ Outputs:
   SearchUrl:
     Condition: HasSearchApi
     Value: !GetAtt SearchApiUrl.FunctionUrl
+  PublicSearchUrl:
+    Condition: HasPublicSearch
+    Value: !GetAtt PublicSearchApiUrl.FunctionUrl
   # Under fine-grained access control, map each of these to a role of the search domain.
   BatchIndexerRoleArn:
     Value: !GetAtt BatchIndexerRole.Arn
@@ -1564,3 +1643,6 @@ Outputs:
   SearchApiRoleArn:
     Condition: HasSearchApi
     Value: !GetAtt SearchApiRole.Arn
+  PublicSearchApiRoleArn:
+    Condition: HasPublicSearch
+    Value: !GetAtt PublicSearchApiRole.Arn

@@ -1,6 +1,7 @@
 //! What only freshet's own crates use. None of it is promised: any release may change or remove it.
 
 pub use crate::document::columns::json_paths::field_of_copy;
+pub use crate::duration::parse as parse_duration;
 pub use crate::settings::secrets::looks_like_a_secret;
 pub use crate::without_aws::needs_aws;
 
@@ -17,6 +18,38 @@ pub mod words {
     pub use crate::words::{
         Language, Synonyms, Word, WordKind, compounds, joined, sections, spaced, split,
     };
+}
+
+/// Conditions, and what they need to know of an index.
+pub mod condition {
+    pub use crate::condition::{
+        Comparison, Condition, Literal, LiteralKind, MAX_BRACKETS, Mistake, Name, Parsed, Place,
+        WrittenCondition,
+    };
+    pub use crate::document::columns::facts::{Collation, FACTS_KEY, FieldFacts};
+    pub use crate::document::columns::unindexed::{UNINDEXED_FIELD, Unindexed};
+    pub use crate::settings::boost::{Boost, BoostKind};
+
+    /// The fields that are lists in every collection of the shape.
+    pub fn fixed_lists(shape: crate::document::DocumentShape) -> &'static [&'static str] {
+        shape.fixed_lists()
+    }
+}
+
+/// The `access` table.
+pub mod access {
+    pub use crate::settings::access::{ANY_ORIGIN, AccessSettings, check_hidden_fields};
+
+    /// The columns of a collection's key.
+    pub fn key_columns(collection: &crate::settings::Collection) -> Vec<String> {
+        crate::key::composite::split(&collection.key).unwrap_or_default()
+    }
+}
+
+/// What an index records of its fields.
+#[cfg(all(feature = "postgres", feature = "search"))]
+pub mod field_facts {
+    pub use crate::indices::field_facts::{add_to_definition, update};
 }
 
 /// Redis.
@@ -40,7 +73,9 @@ pub mod http {
 /// The search engine.
 #[cfg(feature = "search")]
 pub mod search {
-    pub use crate::search::limited::{LARGE_ANSWER_BYTES, search_within_limits};
+    pub use crate::search::limited::{
+        LARGE_ANSWER_BYTES, MAX_ANSWER_BYTES, UNREAD_BUCKETS, search_within_limits,
+    };
     pub use crate::search::read::{SearchableFields, searchable_fields};
 }
 

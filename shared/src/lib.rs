@@ -22,9 +22,11 @@
 )]
 
 mod alias_link;
+mod condition;
 pub mod counts;
 pub mod deadline;
 pub mod document;
+mod duration;
 pub mod fault;
 pub mod fingerprint;
 pub mod key;

@@ -4,6 +4,8 @@ import argparse
 from functools import cache
 from pathlib import Path
 
+import access
+import asking
 import backlog
 import chart
 import crowds
@@ -34,7 +36,7 @@ ON_THE_DATABASE = ["popularity", "triggers"]
 ON_THE_INDEX = ["refresh", "upkeep", "moderation", "searches", "serve", "follower"]
 USUAL = ["startup", "single-rows", "crowds", *ON_THE_DATABASE, "matcher", *ON_THE_INDEX]
 SCALE = ["ledger", "backlog", "growth"]
-APART = ["stack", "released", "related", "fan-out", "relevance", "search-cost"]
+APART = ["stack", "released", "related", "fan-out", "relevance", "search-cost", "asking", "access"]
 GROUPS = {"usual": USUAL, "scale": SCALE}
 
 
@@ -99,6 +101,14 @@ def measure_scale(rig: Rig, figures: Figures, parts: set[str], rows: int) -> Non
         growth.measure(rig, figures, rows)
 
 
+def measure_on_tenants(rig: Rig, figures: Figures, parts: set[str], runs: int) -> None:
+    with asking.tenants(rig) as own:
+        if "asking" in parts:
+            asking.measure(own, figures, runs)
+        if "access" in parts:
+            access.measure(own, figures, runs)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=1_000_000)
@@ -127,6 +137,8 @@ def main() -> None:
                 relevance.measure(rig, figures, arguments.data, arguments.seed)
             if "search-cost" in parts:
                 search_cost.measure(rig, figures, arguments.data, arguments.runs, rows)
+            if parts.intersection(["asking", "access"]):
+                measure_on_tenants(rig, figures, parts, arguments.runs)
             if parts.intersection(USUAL):
                 measure_usual(rig, figures, parts, rows, arguments.runs)
     finally:

@@ -48,12 +48,12 @@ def serving(rig: Rig, variables: dict[str, str]) -> Iterator[Server]:
         require(process.wait() == 0, "serve did not exit with 0")
 
 
-def ask(connection: HTTPConnection, path: str, body: object = None) -> Answer:
+def ask(connection: HTTPConnection, path: str, body: object = None, token: str | None = None) -> Answer:
     """Times the exchange alone, on an open connection. With a body, it is a POST."""
     data = None if body is None else json.dumps(body).encode()
     headers = {"Content-Type": "application/json"}
-    if path.startswith("/_freshet"):
-        headers["Authorization"] = f"Bearer {TOKEN}"
+    if token or path.startswith("/_freshet"):
+        headers["Authorization"] = f"Bearer {token or TOKEN}"
     began = time.monotonic()
     connection.request("POST" if data else "GET", path, data, headers)
     response = connection.getresponse()
@@ -81,12 +81,12 @@ def added_milliseconds(rig: Rig, server: Server, texts: list[str], cache: str) -
 
 
 def keep_searching(server: Server, texts: list[str], ended: threading.Event) -> list[bool]:
-    """Returns whether each request succeeded. A facet keeps every other one out of the cache."""
+    """Returns whether each request succeeded. A cursor keeps every other one, with its facet, out of the cache."""
     outcomes: list[bool] = []
     with closing(HTTPConnection(server.address, timeout=60)) as connection:
         while not ended.is_set():
             text = texts[len(outcomes) // 2 % len(texts)]
-            facet = "&facet=source" * (len(outcomes) % 2)
+            facet = "&facet=source&cursor=" * (len(outcomes) % 2)
             try:
                 outcomes.append(ask(connection, f"/v1/images/?q={quote(text)}{facet}").status == 200)
             except (OSError, HTTPException):

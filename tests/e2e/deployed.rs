@@ -333,6 +333,70 @@ async fn a_stack_builds_and_searches_a_collection_with_a_search_table() {
     let page: Value = serde_json::from_str(reply["body"].as_str().unwrap()).unwrap();
     assert_eq!(page["corrected_query"], "copper northlights");
     assert_eq!(page["results"][0]["name"], "Copper kettle");
+    assert_eq!(stack.variables_of("public-search").await, Value::Null);
+}
+
+#[tokio::test]
+async fn a_public_url_serves_only_collections_with_an_access_table_and_keeps_to_tokens() {
+    let mut site = Site::with_shelf().await;
+    site.set("FRESHET_SEARCH_SECRET", crate::access::SECRET);
+    site.configure(
+        "collections.open.table = 'goods'\ncollections.goods = { table = 'goods', text_fields = ['name'], \
+         access = { origins = ['https://shop.example'], hidden_fields = ['password_hash'] } }",
+    );
+    site.ok("migrate").await;
+    let stack = Stack::deploy(&mut site, &["EnablePool=false", "EnablePublicSearch=true"]);
+    // Now only Secrets Manager has it.
+    site.variables.remove("FRESHET_SEARCH_SECRET");
+    site.ok(&format!("{}refresh goods", stack.flag)).await;
+    let token = site
+        .ok(&format!("{}token goods --filter brand_id=2", stack.flag))
+        .await;
+    let ask = async |function: &str, method: &str, path: &str, mut headers: Value, body: Value| {
+        headers["origin"] = "https://shop.example".into();
+        let context = json!({"http": {"method": method, "sourceIp": "192.0.2.1"}});
+        let event = json!({"rawPath": path, "headers": headers, "body": body.to_string(), "requestContext": context});
+        stack.invoke(function, event).await
+    };
+    let bearer = json!({"authorization": format!("Bearer {}", token.trim())});
+    let signed = json!({"authorization": "AWS4-HMAC-SHA256 x", "x-freshet-token": token.trim()});
+    let search = json!({"where": "price IS NULL OR price < 50", "stats": "id", "cursor": ""});
+    for (function, headers) in [("public-search", &bearer), ("search-api", &signed)] {
+        let reply = ask(
+            function,
+            "POST",
+            "/v1/goods/",
+            headers.clone(),
+            search.clone(),
+        )
+        .await;
+        let page: Value = serde_json::from_str(reply["body"].as_str().unwrap()).unwrap();
+        assert_eq!(page["stats"]["id"], json!({"min": 4, "max": 4}), "{reply}");
+        assert_eq!(
+            ask(function, "GET", "/v1/goods/", json!({}), Value::Null).await["statusCode"],
+            401
+        );
+    }
+    let algolia = |name: &str| json!({"requests": [{"indexName": name}]});
+    for (method, path, body, status, is_readable) in [
+        ("OPTIONS", "/v1/goods/", Value::Null, 200, true),
+        ("GET", "/v1/goods/1/", Value::Null, 404, true),
+        ("POST", "/v1/goods/tasks/pick", Value::Null, 404, true),
+        ("POST", "/1/indexes/*/queries", algolia("goods"), 200, true),
+        ("POST", "/1/indexes/*/queries", algolia("open"), 404, false),
+        ("GET", "/v1/open/", Value::Null, 404, false),
+    ] {
+        let reply = ask("public-search", method, path, bearer.clone(), body).await;
+        let allowed = &reply["headers"]["access-control-allow-origin"];
+        assert_eq!(
+            (&reply["statusCode"], allowed.is_string()),
+            (&json!(status), is_readable),
+            "{path}: {reply}"
+        );
+        assert!(
+            !reply.to_string().contains("hidden") && !reply.to_string().contains("no index behind")
+        );
+    }
 }
 
 #[tokio::test]

@@ -5,7 +5,9 @@ use crate::support::served::Served;
 use crate::support::{Site, files_under};
 
 /// Each page with a script, and what runs it.
-const PAGES: [(&str, &str); 12] = [
+const PAGES: [(&str, &str); 15] = [
+    ("browser.md", "access/guide.rs"),
+    ("conditions.md", "this file"),
     ("database.md", "database/"),
     (
         "deploying.md",
@@ -15,6 +17,7 @@ const PAGES: [(&str, &str); 12] = [
     ("openverse.md", "this file, with no stack"),
     ("pgsync.md", "pgsync.rs"),
     ("popularity.md", "this file"),
+    ("recipes.md", "asking/recipes.rs"),
     ("related-tables.md", "this file"),
     ("reprocessing.md", "this file"),
     ("search.md", "this file"),
@@ -78,7 +81,12 @@ async fn those_on_products() {
     let section = "[collections.products]\n";
     site.edit_settings(section, &format!("{section}include.brand.on.id = 'id'\n"));
     site.ok("refresh products").await;
-    run_pages(&site, &["serve.md", "search.md", "moderation.md"], "1").await;
+    run_pages(
+        &site,
+        &["serve.md", "search.md", "conditions.md", "moderation.md"],
+        "1",
+    )
+    .await;
 }
 
 #[tokio::test]

@@ -9,8 +9,8 @@ use crate::support::{files_under, in_checkout};
 
 /// The layers of `shared`. A module imports only from its own layer and those before it.
 const LAYERS: [&str; 6] = [
-    "counts deadline document fault fingerprint key message postgres_text refusal settings source_state terms \
-     variables waiting without_aws words",
+    "condition counts deadline document duration fault fingerprint key message postgres_text refusal settings \
+     source_state terms variables waiting without_aws words",
     "alias_link aws cache http metrics postgres search tls transport",
     "capture source store",
     "runtime",

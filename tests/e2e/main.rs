@@ -2,9 +2,11 @@
 
 #![recursion_limit = "256"]
 
+mod access;
 mod any_key;
 mod any_table;
 mod any_value;
+mod asking;
 mod caches;
 mod changes;
 mod chaos;

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};
 
 use freshet_shared::message::{Envelope, Queue};
+use freshet_shared::runtime::Access;
 use freshet_shared::settings::Settings;
 use search_api::routes::{Request, respond};
 use serde_json::json;
@@ -113,10 +114,10 @@ fn each_role_allows_what_its_function_declares_and_no_more() {
     let functions = Queue::ALL
         .map(consumer_of)
         .map(|consumer| (consumer.name, consumer.function.access()));
-    for (name, access) in functions
-        .into_iter()
-        .chain([("SearchApi", search_api::ACCESS)])
-    {
+    for (name, access) in functions.into_iter().chain([
+        ("SearchApi", search_api::ACCESS),
+        ("PublicSearchApi", Access::NONE),
+    ]) {
         let function = &resources[name]["Properties"];
         let mut wanted = BTreeSet::new();
         let mut want = |actions: &str, resource: &str| {
@@ -197,7 +198,14 @@ fn each_role_allows_what_its_function_declares_and_no_more() {
         let signs = allowed.iter().any(|grant| grant.starts_with("es:"));
         assert_eq!(
             signs,
-            ["BatchIndexer", "Reprocessor", "PoolRefresher", "SearchApi"].contains(&name)
+            [
+                "BatchIndexer",
+                "Reprocessor",
+                "PoolRefresher",
+                "SearchApi",
+                "PublicSearchApi"
+            ]
+            .contains(&name)
         );
         allowed.retain(|grant| !grant.starts_with("es:"));
         assert_eq!(allowed, wanted, "{name}");

@@ -14,6 +14,8 @@ use freshet_shared::settings::Collection;
 use serde::Serialize;
 use serde_json::Value;
 
+use crate::mapping::Mapping;
+
 /// How soon a promoted index's fields are seen.
 const KEPT_FOR: Duration = Duration::from_secs(3);
 
@@ -51,7 +53,11 @@ pub(crate) struct ExactField {
 
 /// Empty where the engine was not asked.
 #[derive(Clone, Default, PartialEq)]
-pub(crate) struct Fields(pub Arc<SearchableFields>);
+pub(crate) struct Fields {
+    pub searchable: Arc<SearchableFields>,
+    /// Only where it was asked for.
+    pub mapping: Option<Arc<Mapping>>,
+}
 
 /// By alias.
 #[derive(Default)]
@@ -82,9 +88,8 @@ impl Fields {
     /// As they were at most `KEPT_FOR` ago.
     pub async fn recent(services: &Services, collection: &Collection) -> Result<Self> {
         let known = services.keep(|| Ok(KnownFields::default()))?;
-        let is_recent = |known: &Known| known.read_at.elapsed().is_ok_and(|age| age < KEPT_FOR);
         let kept = known.by_alias().get(&collection.alias).cloned();
-        match kept.filter(is_recent) {
+        match kept.filter(|known| is_recent(known.read_at)) {
             Some(recent) => Ok(recent.fields),
             None => Self::current(services, collection).await,
         }
@@ -94,7 +99,10 @@ impl Fields {
         let alias = &collection.alias;
         let searchable = searchable_fields(&*services.engine()?, alias).await?;
         let searchable = searchable.ok_or_else(|| no_index(collection, alias))?;
-        let fields = Self(Arc::new(searchable));
+        let fields = Self {
+            searchable: Arc::new(searchable),
+            mapping: None,
+        };
         let now_known = Known {
             fields: fields.clone(),
             read_at: SystemTime::now(),
@@ -104,9 +112,24 @@ impl Fields {
         Ok(fields)
     }
 
+    /// If the alias has moved since they were read, it gives those of the new index.
+    pub async fn with_mapping(
+        mut self,
+        services: &Services,
+        collection: &Collection,
+    ) -> Result<Self> {
+        let mut mapping = Mapping::recent(services, collection, &self.searchable.indices).await?;
+        if !mapping.is_of(&self.searchable.indices) {
+            self = Self::current(services, collection).await?;
+            mapping = Mapping::recent(services, collection, &self.searchable.indices).await?;
+        }
+        self.mapping = Some(mapping);
+        Ok(self)
+    }
+
     /// The engine's name for the type of the field at `path`.
     pub fn type_of(&self, path: &str) -> Option<&str> {
-        self.0.types.get(path).map(String::as_str)
+        self.searchable.types.get(path).map(String::as_str)
     }
 
     /// The index may have been built before a field became a text field, or while it was one.
@@ -137,11 +160,15 @@ impl Fields {
         let is_for_users = |name: &&String| {
             !name.starts_with("freshet.") && !name.ends_with(".keyword") && *name != "weighted_tags"
         };
-        let names = self.0.types.keys().filter(is_for_users);
+        let names = self.searchable.types.keys().filter(is_for_users);
         names
             .filter_map(|name| Some((name.clone(), self.find(collection, name)?.kind)))
             .collect()
     }
+}
+
+pub(crate) fn is_recent(read_at: SystemTime) -> bool {
+    read_at.elapsed().is_ok_and(|age| age < KEPT_FOR)
 }
 
 pub(crate) fn no_index(collection: &Collection, alias: &str) -> anyhow::Error {

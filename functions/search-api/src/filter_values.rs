@@ -1,9 +1,11 @@
 //! Reads a filter's value as its field's type, and makes the query for it. Pure.
 
 use std::net::IpAddr;
+use std::ops::Bound;
 
 use anyhow::Result;
 use chrono::NaiveDate;
+use freshet_shared::internal::condition::{Comparison, Literal, LiteralKind};
 use freshet_shared::usage;
 use serde_json::{Map, Value, json};
 
@@ -20,6 +22,26 @@ enum Operand {
     Plain(String),
     /// The first day of a year or month, with the engine's notation for rounding to its ends.
     Period(String),
+}
+
+/// `None` unless the comparison is one that a `filter` made.
+pub(crate) fn query(field: &ExactField, comparison: &Comparison) -> Option<Result<Value>> {
+    let is_of_filter = |value: &Literal| value.kind == LiteralKind::OfFilter;
+    let (bound, value) = match comparison {
+        Comparison::OneOf(values) => {
+            let value = values.first().filter(|value| is_of_filter(value))?;
+            return Some(equal_to(field, &value.text));
+        }
+        Comparison::Within { lower, upper } => match (lower, upper) {
+            (Bound::Included(value), _) => ("gte", value),
+            (Bound::Excluded(value), _) => ("gt", value),
+            (_, Bound::Included(value)) => ("lte", value),
+            (_, Bound::Excluded(value)) => ("lt", value),
+            (Bound::Unbounded, Bound::Unbounded) => return None,
+        },
+        Comparison::Differs(_) => return None,
+    };
+    is_of_filter(value).then(|| bounded_by(field, bound, &value.text))
 }
 
 /// The query for `FIELD=VALUE` or `FIELD=LOW..HIGH`. In a keyword, two dots are only text.
@@ -47,7 +69,7 @@ pub(crate) fn equal_to(field: &ExactField, text: &str) -> Result<Value> {
 }
 
 /// The query for `FIELD>VALUE` and its like. `bound` is the name in the engine's `range` query.
-pub(crate) fn bounded_by(field: &ExactField, bound: &str, text: &str) -> Result<Value> {
+fn bounded_by(field: &ExactField, bound: &str, text: &str) -> Result<Value> {
     let name = &field.name;
     if text.trim().is_empty() {
         return Err(usage!(
@@ -81,7 +103,7 @@ fn range(field: &ExactField, bounds: &[(&str, &str)]) -> Result<Value> {
 }
 
 /// As text, 9 would come after 100.
-fn refuse_json_number(field: &ExactField) -> Result<()> {
+pub(crate) fn refuse_json_number(field: &ExactField) -> Result<()> {
     let name = &field.name;
     let Some((column, path)) = name.split_once('.').filter(|_| field.is_json_path) else {
         return Ok(());

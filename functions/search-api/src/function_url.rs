@@ -4,9 +4,17 @@ use anyhow::Result;
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use freshet_shared::lambda::{self, Event, LambdaState};
+use freshet_shared::variables::Variables;
+use http::{HeaderMap, HeaderName, HeaderValue};
 use serde_json::{Value, json};
 
-use crate::routes::{self, Request, Response};
+use crate::access::{Secrets, cors_headers};
+use crate::dispatch;
+use crate::routes::{Request, Response};
+use crate::visit::{Entrance, Visit};
+
+/// The template sets it for the function whose URL needs no signature.
+const IS_PUBLIC_VARIABLE: &str = "FRESHET_IS_PUBLIC";
 
 /// Past this, Lambda would answer with an error of its own that says nothing of the cause.
 const MAX_REPLY_BYTES: usize = 6 << 20;
@@ -30,26 +38,62 @@ async fn invoke(state: &LambdaState, event: Event) -> Result<Value> {
     } else {
         text("/body").into()
     };
-    let request = Request {
+    let request = &Request {
         method: text("/requestContext/http/method"),
         path: text("/rawPath"),
         query: text("/rawQueryString"),
         body: &body,
     };
+    let delivery = state.delivery(crate::ACCESS, &event.context).await?;
+    // Only now is the secret known. A short one fails every request, and so cannot go unnoticed.
+    Secrets::read(&delivery.variables)?;
+    let visit = Visit {
+        request,
+        headers: &headers_of(&event.payload),
+        address: text("/requestContext/http/sourceIp").parse().ok(),
+        entrance: entrance(&delivery.variables)?,
+    };
 
-    let mut response = routes::respond(
-        &state.delivery(crate::ACCESS, &event.context).await?,
-        &request,
-    )
-    .await;
-    if response.status >= 500 && state.secret_was_rotated().await {
-        response = routes::respond(
-            &state.delivery(crate::ACCESS, &event.context).await?,
-            &request,
-        )
-        .await;
+    let mut answer = dispatch::answer(&delivery, &visit).await;
+    if answer.response.status >= 500 && state.secret_was_rotated().await {
+        let delivery = state.delivery(crate::ACCESS, &event.context).await?;
+        answer = dispatch::answer(&delivery, &visit).await;
     }
-    Ok(reply(&response))
+    let mut reply = reply(&answer.response);
+    answer
+        .headers
+        .extend(cors_headers(&delivery.settings, request, visit.headers).await);
+    for name in answer.headers.keys() {
+        let values = answer
+            .headers
+            .get_all(name)
+            .iter()
+            .filter_map(|value| value.to_str().ok());
+        reply["headers"][name.as_str()] = Vec::from_iter(values).join(", ").into();
+    }
+    Ok(reply)
+}
+
+fn entrance(variables: &Variables) -> Result<Entrance> {
+    let is_public = variables.flag(IS_PUBLIC_VARIABLE, false)?;
+    Ok(if is_public {
+        Entrance::PublicUrl
+    } else {
+        Entrance::Ordinary
+    })
+}
+
+fn headers_of(event: &Value) -> HeaderMap {
+    let header = |(name, value): (&String, &Value)| {
+        let name = HeaderName::try_from(name).ok()?;
+        Some((name, HeaderValue::try_from(value.as_str()?).ok()?))
+    };
+    event["headers"]
+        .as_object()
+        .into_iter()
+        .flatten()
+        .filter_map(header)
+        .collect()
 }
 
 fn reply(response: &Response) -> Value {

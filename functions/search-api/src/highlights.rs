@@ -128,18 +128,32 @@ fn html(fragment: &str) -> String {
                 html.push_str("</mark>");
                 is_marked = false;
             }
-            '&' => html.push_str("&amp;"),
-            '<' => html.push_str("&lt;"),
-            '>' => html.push_str("&gt;"),
-            '"' => html.push_str("&quot;"),
-            '\'' => html.push_str("&#39;"),
-            other => html.push(other),
+            other => push_escaped(&mut html, other),
         }
     }
     if is_marked {
         html.push_str("</mark>");
     }
     html
+}
+
+/// The text as HTML.
+pub(crate) fn escape(text: &str) -> String {
+    let mut html = String::new();
+    text.chars()
+        .for_each(|character| push_escaped(&mut html, character));
+    html
+}
+
+fn push_escaped(html: &mut String, character: char) {
+    match character {
+        '&' => html.push_str("&amp;"),
+        '<' => html.push_str("&lt;"),
+        '>' => html.push_str("&gt;"),
+        '"' => html.push_str("&quot;"),
+        '\'' => html.push_str("&#39;"),
+        other => html.push(other),
+    }
 }
 
 #[cfg(test)]

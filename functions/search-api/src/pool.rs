@@ -20,9 +20,11 @@ use freshet_shared::{not_found, refused, usage};
 use serde::Deserialize;
 use serde_json::json;
 
+use crate::access::Grant;
+use crate::clauses::Clauses;
 use crate::filters::Filters;
 use crate::live_index::LiveIndex;
-use crate::scope::{Clauses, NamedFields, Scope};
+use crate::scope::{Needs, Scope, is_sensitive};
 
 const HITS_PER_ROUND: usize = 200;
 const MAX_ROUNDS: usize = 10;
@@ -49,15 +51,21 @@ pub async fn pick(
     collection: &Collection,
     topic: Option<&str>,
 ) -> Result<Task> {
-    pick_filtered(delivery, collection, topic, &Filters::default()).await
+    let (grant, filters) = (Grant::everything(), Filters::default());
+    pick_in(
+        delivery,
+        &Scope::widest(delivery, collection, &grant, &filters),
+        topic,
+    )
+    .await
 }
 
-pub(crate) async fn pick_filtered(
+pub(crate) async fn pick_in(
     delivery: &Delivery,
-    collection: &Collection,
+    scope: &Scope<'_>,
     topic: Option<&str>,
-    filters: &Filters,
 ) -> Result<Task> {
+    let collection = scope.collection;
     let session = SourceSession::open(&delivery.postgres()?, collection).await?;
     let source = SourceQuery::current(&session, collection).await?;
     let is_live = &source.task_is_live(&format!("NOT {}", source.is_marked_sql()));
@@ -67,7 +75,7 @@ pub(crate) async fn pick_filtered(
     };
     let mut tried = Vec::new();
     for _ in 0..MAX_ROUNDS {
-        let proposed = propose(delivery, collection, topic, filters, &tried).await?;
+        let proposed = propose(scope, topic, &tried).await?;
         if let Some(task) = tasks
             .lease_first(&session, &proposed, collection.pool.lease_seconds)
             .await?
@@ -106,13 +114,8 @@ pub async fn review(
 }
 
 /// The identifiers of random documents that have a task.
-async fn propose(
-    delivery: &Delivery,
-    collection: &Collection,
-    topic: Option<&str>,
-    filters: &Filters,
-    except: &[String],
-) -> Result<Vec<String>> {
+async fn propose(scope: &Scope<'_>, topic: Option<&str>, except: &[String]) -> Result<Vec<String>> {
+    let collection = scope.collection;
     let identifier_field = collection.identifier_field();
     let request = |index: &LiveIndex<'_>, mut clauses: Clauses| {
         let has_task = json!({"term": {"weighted_tags": TASK_TAG}});
@@ -121,10 +124,10 @@ async fn propose(
             let has_topic = json!({"term": {index.exact_path(field): topic}});
             clauses.filter.push(has_topic);
         }
-        clauses.must_not.extend([
-            json!({"term": {"sensitivity.any": true}}),
-            json!({"terms": {identifier_field: except}}),
-        ]);
+        // It hides sensitive documents itself, in the one way that every collection has.
+        clauses
+            .must_not
+            .extend([is_sensitive(), json!({"terms": {identifier_field: except}})]);
         let query = json!({"function_score": {
             "query": {"bool": clauses},
             "random_score": {},
@@ -132,9 +135,7 @@ async fn propose(
         }});
         Ok(json!({"size": HITS_PER_ROUND, "query": query, "_source": [identifier_field]}))
     };
-    // It hides sensitive documents itself, in the one way that every collection has.
-    let scope = Scope::with_sensitive(delivery, collection, filters);
-    let answer = scope.ask(NamedFields::None, request).await?;
+    let answer = scope.ask(Needs::Settings, request).await?;
     let hits = answer["hits"]["hits"].as_array().into_iter().flatten();
     Ok(hits
         .filter_map(|hit| collection.identifier_of(&hit["_source"]))

@@ -1,23 +1,34 @@
-//! A search request, and the query that it becomes. Pure.
+//! A search request, read from its parameters. Pure.
 
 use std::collections::BTreeMap;
 
 use anyhow::Result;
-use freshet_shared::document::{DocumentShape, SearchProfile, TASK_TAG};
+use freshet_shared::document::TASK_TAG;
+use freshet_shared::internal::condition::WrittenCondition;
 use freshet_shared::internal::words::Matching;
 use freshet_shared::settings::Collection;
 use freshet_shared::usage;
 use serde_json::{Value, json};
 
+use crate::clauses::Clauses;
+use crate::facets::{FacetMode, Facets, MAX_FACET_SIZE};
 use crate::filters::Filters;
+use crate::live_index::LiveIndex;
 use crate::matching::Steps;
-use crate::refinement::Refinement;
-use crate::scope::Clauses;
+use crate::order::Order;
+use crate::parameters::{add_names, choice, flag, number};
+use crate::place::{self, Centre, Circle};
+use crate::projection::Projection;
+use crate::scope::Needs;
+use crate::{boosts, every_word};
 
 /// The longest text that a search takes.
 pub const MAX_QUERY_CHARACTERS: usize = 200;
-const MAX_PAGE_SIZE: usize = 500;
-const MAX_DEPTH: usize = 10_000;
+pub(crate) const DEFAULT_PAGE_SIZE: usize = 20;
+pub(crate) const MAX_PAGE_SIZE: usize = 500;
+/// How many results `page` can reach, and how many are counted.
+pub(crate) const MAX_DEPTH: usize = 10_000;
+const MAX_SEARCHED_FIELDS: usize = 100;
 
 const TASK_KEYWORD: &str = "hasrecommendation:";
 
@@ -25,14 +36,23 @@ const TASK_KEYWORD: &str = "hasrecommendation:";
 #[derive(Clone, Debug, Default)]
 pub struct Search {
     pub(crate) text: String,
-    has_task: Option<bool>,
+    pub(crate) has_task: Option<bool>,
     /// Searches of single fields, which apply where there is no `text`.
-    fields: BTreeMap<String, String>,
+    pub(crate) field_texts: BTreeMap<String, String>,
+    /// What `in` names.
+    pub(crate) searched_fields: Vec<String>,
     pub(crate) filters: Filters,
-    by_authority: bool,
+    pub(crate) by_authority: bool,
     pub(crate) last_word_is_unfinished: bool,
     pub(crate) steps: Steps,
-    pub(crate) refinement: Refinement,
+    pub(crate) order: Order,
+    pub(crate) facets: Facets,
+    pub(crate) distinct: Option<String>,
+    pub(crate) projection: Projection,
+    /// Empty for the first page of a walk.
+    pub(crate) cursor: Option<String>,
+    /// Otherwise the count stops at `MAX_DEPTH`.
+    pub(crate) counts_every_row: bool,
     pub(crate) wants_highlights: bool,
     pub(crate) include_sensitive: bool,
     pub(crate) page: usize,
@@ -47,7 +67,7 @@ impl Search {
     ) -> Result<Search> {
         let mut search = Search {
             page: 1,
-            page_size: 20,
+            page_size: DEFAULT_PAGE_SIZE,
             ..Search::default()
         };
         let profile = collection.shape.search_profile(collection);
@@ -60,14 +80,18 @@ impl Search {
                  send only one of them"
             ));
         }
+        let mut metres = None;
         for (name, value) in parameters {
             let name = name.as_str();
             match name {
                 _ if Filters::is_listed(collection, name) => {
                     search.filters.add_listed(collection, name, value)?
                 }
+                "cursor" | "_cursor" if !fields.contains(&name) => {
+                    search.cursor = Some(value.trim().into())
+                }
                 _ if value.trim().is_empty() => {}
-                "q" => search.set_text(bounded(name, value)?)?,
+                "q" => search.set_text(name, value)?,
                 "page" => search.page = number(name, value, MAX_DEPTH)?,
                 "page_size" => search.page_size = number(name, value, MAX_PAGE_SIZE)?,
                 "mature" | "unstable__include_sensitive_results" => {
@@ -77,46 +101,94 @@ impl Search {
                 _ if fields.contains(&name) => {
                     let field = collection.shape.searched_field(name);
                     search
-                        .fields
+                        .field_texts
                         .insert(field.into(), bounded(name, value)?.into());
                 }
                 // These come last, so that a collection's own field of such a name keeps its meaning.
-                "filter" | "_filter" => search.add_filter(value)?,
-                "sort" | "_sort" => search.add_sort(value)?,
-                "facet" | "_facet" => search.add_facets(value)?,
-                "highlight" | "_highlight" => search.wants_highlights = flag(name, value)?,
-                "prefix" | "_prefix" => search.last_word_is_unfinished = flag(name, value)?,
-                "match" | "_match" if collection.search.is_some() => {
-                    search.steps.matching = Some(matching(name, value)?)
-                }
-                "typos" | "_typos" if collection.search.is_some() => {
-                    search.steps.typos = Some(flag(name, value)?)
-                }
-                _ => {}
+                "within" | "_within" => metres = Some(place::parse_metres(name, value)?),
+                _ => search.set_option(collection, name, value)?,
             }
         }
-        if search.page * search.page_size > MAX_DEPTH {
+        if let Some(metres) = metres {
+            let centre = search.order.centre.clone();
+            let centre = centre
+                .ok_or_else(|| usage!("within needs a place to measure from; add near=LAT,LON"))?;
+            search.filters.circle = Some(Circle { centre, metres });
+        }
+        search.check_paging()?;
+        Ok(search)
+    }
+
+    /// Each may have `_` before its name.
+    fn set_option(&mut self, collection: &Collection, name: &str, value: &str) -> Result<()> {
+        const MATCHINGS: [(&str, Matching); 2] = [("all", Matching::All), ("best", Matching::Best)];
+        const MODES: [(&str, FacetMode); 2] =
+            [("single", FacetMode::Single), ("multi", FacetMode::Multi)];
+        match name.strip_prefix('_').unwrap_or(name) {
+            "filter" => self.add_filter(value)?,
+            "where" => self
+                .filters
+                .add_where(WrittenCondition::parse("where", value)?)?,
+            "in" => self.add_searched_fields(value)?,
+            "fields" => self.projection.add(value)?,
+            "sort" => self.add_sort(value)?,
+            "near" => self.order.centre = Some(Centre::parse(name, value)?),
+            "distinct" => self.distinct = Some(value.trim().into()),
+            "facet" => self.add_facets(value)?,
+            "facet_size" => self.facets.size = Some(number(name, value, MAX_FACET_SIZE)?),
+            "facet_mode" => self.facets.mode = choice(name, value, &MODES)?,
+            "stats" => self.facets.add_stats(value)?,
+            "highlight" => self.wants_highlights = flag(name, value)?,
+            "prefix" => self.last_word_is_unfinished = flag(name, value)?,
+            "match" if collection.search.is_some() => {
+                self.steps.matching = Some(choice(name, value, &MATCHINGS)?)
+            }
+            "typos" if collection.search.is_some() => self.steps.typos = Some(flag(name, value)?),
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn check_paging(&self) -> Result<()> {
+        if self.page * self.page_size > MAX_DEPTH {
             return Err(usage!(
-                "page {} lies past the first {MAX_DEPTH} results; narrow the search",
-                search.page
+                "page {} lies past the first {MAX_DEPTH} results; narrow the search, or walk them with cursor",
+                self.page
             ));
         }
-        Ok(search)
+        match self.cursor {
+            Some(_) if self.page > 1 => Err(usage!(
+                "cursor and page both say where to start; leave out page"
+            )),
+            Some(_) if self.distinct.is_some() => Err(usage!(
+                "a cursor cannot tell which values of distinct it has passed; use page, or leave out distinct"
+            )),
+            _ => Ok(()),
+        }
+    }
+
+    pub(crate) fn add_searched_fields(&mut self, names: &str) -> Result<()> {
+        add_names(
+            &mut self.searched_fields,
+            names,
+            MAX_SEARCHED_FIELDS,
+            "names in `in`",
+        )
     }
 
     /// As the parameter `filter`, even if the collection has a field of that name.
     pub fn add_filter(&mut self, filter: &str) -> Result<()> {
-        self.filters.add_condition(filter)
+        self.filters.add_filter(filter)
     }
 
     /// As the parameter `sort`, even if the collection has a field of that name.
     pub fn add_sort(&mut self, fields: &str) -> Result<()> {
-        self.refinement.add_sort(fields)
+        self.order.add_sort(fields)
     }
 
     /// As the parameter `facet`, even if the collection has a field of that name.
     pub fn add_facets(&mut self, fields: &str) -> Result<()> {
-        self.refinement.add_facets(fields)
+        self.facets.add_fields(fields)
     }
 
     /// As the parameter `highlight`, even if the collection has a field of that name.
@@ -124,16 +196,82 @@ impl Search {
         self.wants_highlights = true;
     }
 
-    /// The end of a task invalidates nothing. Nor does the moderation of a document that is counted
-    /// in a facet and is not on the page.
+    /// The end of a task invalidates nothing. A walk asks for each page once.
     pub(crate) fn may_be_cached(&self) -> bool {
-        self.has_task.is_none() && !self.refinement.has_facets()
+        self.has_task.is_none() && self.cursor.is_none()
     }
 
-    fn set_text(&mut self, text: &str) -> Result<()> {
+    /// Whether its answer shows values of rows that are not on its page.
+    pub(crate) fn counts_values(&self) -> bool {
+        !self.facets.is_empty() || self.distinct.is_some()
+    }
+
+    /// What tells its response from others in one scope. It is made from the settings alone, so a
+    /// cached answer needs no word from the engine.
+    pub(crate) fn cache_name(&self, collection: &Collection) -> String {
+        let profile = collection.shape.search_profile(collection);
+        let of_settings = (
+            &collection.text_fields,
+            profile.popularity_field,
+            profile.phrase_suffix,
+            collection.search.as_ref().map(|settings| settings.hash),
+        );
+        let Self {
+            page,
+            page_size,
+            facets,
+            distinct,
+            projection,
+            ..
+        } = self;
+        let options = [self.wants_highlights, self.counts_every_row];
+        let of_page =
+            format!("{page} {page_size} {facets:?} {distinct:?} {projection:?} {options:?}");
+        format!("{} {of_page} {of_settings:?}", self.name_of_results())
+    }
+
+    /// What decides its results and their order in one scope.
+    pub(crate) fn name_of_results(&self) -> String {
+        let Self {
+            text,
+            has_task,
+            field_texts,
+            searched_fields,
+            steps,
+            order,
+            ..
+        } = self;
+        let options = [self.by_authority, self.last_word_is_unfinished];
+        format!(
+            "{text:?} {has_task:?} {field_texts:?} {searched_fields:?} {steps:?} {order:?} {options:?}"
+        )
+    }
+
+    /// Apart from its filters.
+    pub(crate) fn needs(&self, collection: &Collection) -> Needs {
+        let has_boosts = !boosts::of(collection).is_empty();
+        let has_stats = !self.facets.stats.is_empty();
+        let shapes_results = self.distinct.is_some() || !self.projection.is_empty();
+        if has_boosts || has_stats || shapes_results || self.cursor.is_some() {
+            Needs::Mapping
+        } else if self.order.names_a_field() || !self.facets.is_empty() {
+            Needs::Fields
+        } else {
+            Needs::Settings
+        }
+    }
+
+    /// Whether a write to one row can change the scores of others.
+    pub(crate) fn has_relative_scores(&self, collection: &Collection) -> bool {
+        let profile = collection.shape.search_profile(collection);
+        !self.text.is_empty() || !self.field_texts.is_empty() || profile.popularity_field.is_some()
+    }
+
+    /// `name` is that of the parameter.
+    pub(crate) fn set_text(&mut self, name: &str, text: &str) -> Result<()> {
         let mut words = Vec::new();
         let mut is_quoted = false;
-        for word in text.split_whitespace() {
+        for word in bounded(name, text)?.split_whitespace() {
             match word
                 .strip_prefix('-')
                 .unwrap_or(word)
@@ -154,9 +292,14 @@ impl Search {
         Ok(())
     }
 
-    /// The bool query, without the clauses of its scope. `text_query` stands for the text.
-    pub(crate) fn clauses(&self, collection: &Collection, text_query: Option<Value>) -> Clauses {
-        let mut clauses = Clauses::default();
+    /// Adds to the clauses of its scope. `text_query` stands for the text.
+    pub(crate) fn add_clauses(
+        &self,
+        index: &LiveIndex<'_>,
+        text_query: Option<Value>,
+        clauses: &mut Clauses,
+    ) -> Result<()> {
+        let collection = &index.collection;
         let has_task = json!({"term": {"weighted_tags": TASK_TAG}});
         match self.has_task {
             Some(true) => clauses.filter.push(has_task),
@@ -166,7 +309,7 @@ impl Search {
         let profile = collection.shape.search_profile(collection);
         match text_query {
             Some(query) => clauses.must.push(query),
-            None => self.add_text_clauses(collection, &profile, &mut clauses),
+            None => every_word::add_clauses(self, index, &profile, clauses)?,
         }
 
         let authority = profile.authority_field.filter(|_| self.by_authority);
@@ -178,81 +321,8 @@ impl Search {
                 .should
                 .push(json!({"rank_feature": {"field": field, "boost": profile.boost}}));
         }
-        clauses
+        Ok(())
     }
-
-    /// The text with any ending to its last word. `None` where that word is quoted or excluded.
-    fn unfinished_query(&self, profile: &SearchProfile, fields: &[&str]) -> Option<Value> {
-        let (finished, last) = self.text.rsplit_once(' ').unwrap_or(("", &self.text));
-        if !self.last_word_is_unfinished || last.starts_with('-') || last.contains('"') {
-            return None;
-        }
-        let ending =
-            json!({"query": last, "fields": fields, "type": "bool_prefix", "operator": "and"});
-        // A stemmer would make "kei" of "key", which "keyboard" does not begin with.
-        let mut unstemmed = ending.clone();
-        unstemmed["analyzer"] = json!("standard");
-        let either = json!([{"multi_match": ending}, {"multi_match": unstemmed}]);
-        let mut must = vec![json!({"dis_max": {"queries": either}})];
-        if !finished.is_empty() {
-            must.push(text_query(profile, finished, fields));
-        }
-        Some(json!({"bool": {"must": must}}))
-    }
-
-    fn add_text_clauses(
-        &self,
-        collection: &Collection,
-        profile: &SearchProfile,
-        clauses: &mut Clauses,
-    ) {
-        if self.text.is_empty() {
-            for (field, text) in &self.fields {
-                let mut query = text_query(profile, text, &[field]);
-                // The live index may still have it as a number or a date.
-                if collection.shape == DocumentShape::Columns
-                    && !collection.text_fields.contains(field)
-                {
-                    query["simple_query_string"]["lenient"] = true.into();
-                }
-                clauses.must.push(query);
-            }
-            clauses.must.push(json!({"match_all": {}}));
-            return;
-        }
-        let fields: Vec<&str> = collection
-            .text_fields
-            .iter()
-            .map(|name| collection.shape.searched_field(name))
-            .collect();
-        let as_typed = text_query(profile, &self.text, &fields);
-        clauses
-            .must
-            .push(match self.unfinished_query(profile, &fields) {
-                Some(unfinished) => json!({"bool": {"should": [as_typed, unfinished]}}),
-                None => as_typed,
-            });
-        if let Some(field) = profile.boosted_field {
-            let mut boosted = text_query(profile, &self.text.replace('"', ""), &[field]);
-            boosted["simple_query_string"]["boost"] = profile.boost.into();
-            clauses.should.push(boosted);
-        }
-    }
-}
-
-fn text_query(profile: &SearchProfile, text: &str, fields: &[&str]) -> Value {
-    let mut query = json!({
-        "query": text,
-        "fields": fields,
-        "default_operator": "AND",
-        "flags": "AND|NOT|PHRASE|WHITESPACE",
-    });
-    if let Some(suffix) = profile.phrase_suffix
-        && text.contains('"')
-    {
-        query["quote_field_suffix"] = suffix.into();
-    }
-    json!({"simple_query_string": query})
 }
 
 fn bounded<'a>(name: &str, value: &'a str) -> Result<&'a str> {
@@ -264,30 +334,6 @@ fn bounded<'a>(name: &str, value: &'a str) -> Result<&'a str> {
     Ok(value)
 }
 
-fn number(name: &str, value: &str, most: usize) -> Result<usize> {
-    let parsed = value
-        .parse()
-        .ok()
-        .filter(|number| (1..=most).contains(number));
-    parsed.ok_or_else(|| usage!("{name} is {value:?}; use a whole number from 1 to {most}"))
-}
-
-fn flag(name: &str, value: &str) -> Result<bool> {
-    match value.to_ascii_lowercase().as_str() {
-        "true" | "1" => Ok(true),
-        "false" | "0" => Ok(false),
-        _ => Err(usage!("{name} is {value:?}; use true or false")),
-    }
-}
-
-fn matching(name: &str, value: &str) -> Result<Matching> {
-    match value {
-        "all" => Ok(Matching::All),
-        "best" => Ok(Matching::Best),
-        _ => Err(usage!("{name} is {value:?}; use all or best")),
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -296,12 +342,15 @@ mod tests {
     fn the_task_keyword_counts_only_outside_quotes() {
         let mut search = Search::default();
         search
-            .set_text("\"a hasrecommendation:tag b\" -hasrecommendation:tag c")
+            .set_text(
+                "q",
+                "\"a hasrecommendation:tag b\" -hasrecommendation:tag c",
+            )
             .unwrap();
         assert_eq!(
             (search.text.as_str(), search.has_task),
             ("\"a hasrecommendation:tag b\" c", Some(false))
         );
-        assert!(search.set_text("hasrecommendation:link").is_err());
+        assert!(search.set_text("q", "hasrecommendation:link").is_err());
     }
 }

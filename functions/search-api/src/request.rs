@@ -1,13 +1,16 @@
 //! The engine's request for one page of results. Pure.
 
 use anyhow::Result;
-use freshet_shared::settings::Collection;
 use serde_json::{Value, json};
 
-use crate::highlights;
+use crate::clauses::Clauses;
+use crate::cursor::Cursor;
 use crate::live_index::LiveIndex;
+use crate::order::Ties;
 use crate::query::Search;
-use crate::scope::Clauses;
+use crate::{boosts, distinct, highlights};
+
+const MILLISECONDS_PER_MINUTE: i64 = 60_000;
 
 /// Whether the engine marks the words that matched.
 #[derive(Clone, Copy, PartialEq)]
@@ -16,60 +19,71 @@ pub(crate) enum Highlighter {
     Never,
 }
 
-/// `text_query` takes the place of the query that needs every word in the text fields.
-pub(crate) fn page_of(
-    index: &LiveIndex<'_>,
-    search: &Search,
-    text_query: Option<Value>,
-    highlighter: Highlighter,
-    of_scope: Clauses,
-) -> Result<Value> {
-    let mut request = unrefined(&index.collection, search, text_query, highlighter, of_scope);
-    if let Some(sort) = request["sort"].as_array_mut() {
-        sort.splice(..0, search.refinement.sort(index)?);
-    }
-    if search.refinement.has_facets() {
-        request["aggs"] = search.refinement.aggregations(index)?;
-    }
-    Ok(request)
+/// A search, and the place in its results.
+#[derive(Clone, Copy)]
+pub(crate) struct PageRequest<'a> {
+    pub search: &'a Search,
+    /// With none, the search's `page` counts.
+    pub cursor: Option<&'a Cursor>,
 }
 
-/// What tells a search's response from others in the cache. It is made from the settings alone, so
-/// a cached answer needs no word from the engine.
-pub(crate) fn cache_name(collection: &Collection, search: &Search, of_scope: Clauses) -> String {
-    let request = unrefined(collection, search, None, Highlighter::IfAsked, of_scope);
-    let mut name = format!("{request}{}", search.refinement.cache_name());
-    if let Some(settings) = &collection.search {
-        name += &format!(" {} {:?}", settings.hash, search.steps);
-        name += &format!(" {}", search.last_word_is_unfinished);
+impl PageRequest<'_> {
+    /// `text_query` takes the place of the query that needs every word in the text fields.
+    pub fn build(
+        self,
+        index: &LiveIndex<'_>,
+        text_query: Option<Value>,
+        highlighter: Highlighter,
+        mut clauses: Clauses,
+    ) -> Result<Value> {
+        let Self { search, cursor } = self;
+        search.add_clauses(index, text_query, &mut clauses)?;
+        let of_facets = search.facets.take_own_filters(index, &mut clauses);
+        // Within a minute, two pages of one search have the same scores.
+        let now = chrono::Utc::now().timestamp_millis();
+        let now = cursor.map_or(now - now % MILLISECONDS_PER_MINUTE, |cursor| cursor.began);
+        let mut request = json!({
+            "from": (search.page - 1) * search.page_size,
+            "size": search.page_size,
+            "sort": search.order.sort(index, cursor.map_or(Ties::ByScore, |_| Ties::ByKey))?,
+        });
+        request["query"] = boosts::applied_to(json!({"bool": clauses}), index, now);
+        if !of_facets.field_filters.is_empty() {
+            request["post_filter"] = json!({"bool": of_facets});
+        }
+        search
+            .facets
+            .add_aggregations(index, &of_facets, &mut request)?;
+        if let Some(name) = &search.distinct {
+            distinct::add_to_request(index, name, &of_facets, &mut request)?;
+        }
+        if let Some(cursor) = cursor {
+            cursor.add_to_request(index, search.page_size, &mut request);
+        }
+        if search.counts_every_row {
+            request["track_total_hits"] = true.into();
+        }
+        if search.wants_highlights && highlighter == Highlighter::IfAsked {
+            request["highlight"] = highlights::request(&index.collection);
+        }
+        if !search.projection.is_empty() {
+            search.projection.check(index)?;
+            let marked = if search.wants_highlights {
+                index.collection.text_fields.as_slice()
+            } else {
+                &[]
+            };
+            request["_source"] = search.projection.source(index, marked);
+        }
+        Ok(request)
     }
-    name
 }
 
-/// The parts of a search that need no field's type.
-fn unrefined(
-    collection: &Collection,
-    search: &Search,
-    text_query: Option<Value>,
-    highlighter: Highlighter,
-    of_scope: Clauses,
-) -> Value {
-    let mut clauses = search.clauses(collection, text_query);
-    clauses.filter.extend(of_scope.filter);
-    clauses.must_not.extend(of_scope.must_not);
-    let mut request = page(collection, &clauses, search.page, search.page_size);
-    if search.wants_highlights && highlighter == Highlighter::IfAsked {
-        request["highlight"] = highlights::request(collection);
-    }
-    request
-}
-
-/// The key breaks ties, so that the order does not depend on which shard copy answers.
-pub(crate) fn page(collection: &Collection, clauses: &Clauses, page: usize, size: usize) -> Value {
+/// The request for the best few. The key breaks ties.
+pub(crate) fn best(index: &LiveIndex<'_>, clauses: &Clauses, size: usize) -> Value {
     json!({
         "query": {"bool": clauses},
-        "from": (page - 1) * size,
         "size": size,
-        "sort": ["_score", collection.key_field()],
+        "sort": ["_score", index.unique_field()],
     })
 }

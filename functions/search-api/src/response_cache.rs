@@ -17,12 +17,16 @@ use serde::Serialize;
 use serde_json::Value;
 
 use crate::expired_responses::{self, LastStep, SHORT_LIFE_SECONDS};
+use crate::result_page::ResultPage;
 
 /// A response lives only this long until the markers have been checked, in case its writer dies.
 const PROBATION_SECONDS: u64 = 2;
 
 /// In a stored page, the documents that it rests on and does not show. No caller sees it.
 const SOURCES: &str = "_sources";
+
+/// In a stored page, the collection's ticket from before the index was read. No caller sees it.
+const TICKET: &str = "_ticket";
 
 /// For the rounding of Redis's clock.
 const MARGIN: Duration = Duration::from_millis(2);
@@ -45,6 +49,15 @@ pub struct ApiResult {
     pub body: Value,
     /// Where it came from.
     pub cache: CacheStatus,
+}
+
+/// How long a cached page may be served, within the collection's time to live.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Lifetime {
+    UntilOneOfItsRowsChanges,
+    /// For one that counts rows which it does not name. It is served only while the collection's
+    /// ticket stays, and each invalidation removes that.
+    UntilAnyRowChanges,
 }
 
 /// The collections whose responses in Redis may be stale.
@@ -123,7 +136,10 @@ impl Entry {
     ) -> Option<ApiResult> {
         let mut body = self.get().await?;
         let sources = take_sources(&mut body);
-        let facts = &self.before_read.as_ref()?.facts;
+        let BeforeRead { facts, ticket } = self.before_read.as_ref()?;
+        if take(&mut body, TICKET).is_some_and(|stored| stored.as_str() != ticket.as_deref()) {
+            return None;
+        }
         if facts.may_have_lost_sets() {
             let results = body["results"].as_array().into_iter().flatten();
             let identifiers = results
@@ -161,18 +177,30 @@ impl Entry {
         }
     }
 
-    /// As `store`, for a page that must also go when one of `sources` does.
-    pub(crate) async fn store_with_sources(
-        self,
-        mut body: Value,
-        identifiers: &[String],
-        sources: &[String],
-    ) -> ApiResult {
+    /// As `store`, for a page that `get_page` is to read.
+    pub(crate) async fn store_page(mut self, page: ResultPage, lifetime: Lifetime) -> ApiResult {
+        let ResultPage {
+            mut body,
+            identifiers,
+            sources,
+        } = page;
         if !sources.is_empty() {
-            body[SOURCES] = sources.into();
+            body[SOURCES] = sources.as_slice().into();
+        }
+        if lifetime == Lifetime::UntilAnyRowChanges {
+            match self
+                .before_read
+                .as_ref()
+                .and_then(|before| before.ticket.as_deref())
+            {
+                Some(ticket) => body[TICKET] = ticket.into(),
+                None => self.bypass(),
+            }
+            self.ttl_seconds = self.ttl_seconds.min(MARKER_LIFETIME.as_secs());
         }
         let mut result = self.store(body, &[identifiers, sources].concat()).await;
-        take_sources(&mut result.body);
+        take(&mut result.body, SOURCES);
+        take(&mut result.body, TICKET);
         result
     }
 
@@ -291,8 +319,11 @@ impl Entry {
 }
 
 fn take_sources(body: &mut Value) -> Vec<String> {
-    let sources = body.as_object_mut().and_then(|body| body.remove(SOURCES));
-    serde_json::from_value(sources.unwrap_or_default()).unwrap_or_default()
+    serde_json::from_value(take(body, SOURCES).unwrap_or_default()).unwrap_or_default()
+}
+
+fn take(body: &mut Value, member: &str) -> Option<Value> {
+    body.as_object_mut()?.remove(member)
 }
 
 /// The body as JSON. It stops at the limit, and so makes no second copy of a large answer.

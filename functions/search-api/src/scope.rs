@@ -1,5 +1,5 @@
-//! The documents that a request may see. Every request to the index is sent from here, so none can
-//! miss a filter. It touches only the search engine.
+//! The documents and fields that a request may see. Every request to the index is sent from here, so
+//! none can miss a filter. It touches only the search engine.
 
 use anyhow::Result;
 use freshet_shared::document::DocumentShape;
@@ -9,9 +9,10 @@ use freshet_shared::runtime::Services;
 use freshet_shared::search;
 use freshet_shared::settings::Collection;
 use freshet_shared::usage;
-use serde::Serialize;
 use serde_json::{Value, json};
 
+use crate::access::Grant;
+use crate::clauses::Clauses;
 use crate::fields::{Fields, no_index};
 use crate::filters::Filters;
 use crate::live_index::LiveIndex;
@@ -19,59 +20,57 @@ use crate::live_index::LiveIndex;
 /// The first, and one more after each of two moves of the alias.
 const MAX_ATTEMPTS: usize = 3;
 
-/// The parts of the engine's `bool` query.
-#[derive(Default, Serialize)]
-pub(crate) struct Clauses {
-    pub must: Vec<Value>,
-    pub should: Vec<Value>,
-    pub filter: Vec<Value>,
-    pub must_not: Vec<Value>,
-}
-
-/// Whether a request names fields that only the index can confirm, apart from its filters.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum NamedFields {
-    None,
-    Some,
+/// What a request must know of the index. Each takes in those before it.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Needs {
+    /// It names no field that only the index can confirm.
+    Settings,
+    Fields,
+    Mapping,
 }
 
 pub(crate) struct Scope<'a> {
     services: &'a Services,
-    collection: &'a Collection,
+    pub collection: &'a Collection,
+    pub grant: &'a Grant,
+    /// The caller's own.
     filters: &'a Filters,
+    /// What the parameter `in` names.
+    text_fields: &'a [String],
     alias: String,
     /// The query for the documents that are hidden as sensitive.
     sensitive: Option<Value>,
 }
 
 impl<'a> Scope<'a> {
-    pub fn with_sensitive(
+    /// With sensitive documents, if the grant allows them.
+    pub fn widest(
         services: &'a Services,
         collection: &'a Collection,
+        grant: &'a Grant,
         filters: &'a Filters,
     ) -> Self {
         Self {
             services,
             collection,
+            grant,
             filters,
+            text_fields: &[],
             alias: collection.alias.clone(),
-            sensitive: None,
+            sensitive: (!grant.allows_sensitive).then(is_sensitive),
         }
     }
 
     /// Neither way of hiding touches a score, so both give one order.
-    pub fn without_sensitive(
-        services: &'a Services,
-        collection: &'a Collection,
-        filters: &'a Filters,
-    ) -> Result<Self> {
-        let mut scope = Self::with_sensitive(services, collection, filters);
-        if services
+    pub fn without_sensitive(mut self) -> Result<Self> {
+        let collection = self.collection;
+        if self
+            .services
             .variables
             .flag("USE_INDEX_BASED_SENSITIVITY", true)?
         {
-            scope.sensitive = Some(json!({"term": {"sensitivity.any": true}}));
-            return Ok(scope);
+            self.sensitive = Some(is_sensitive());
+            return Ok(self);
         }
         if !collection.legacy_fields {
             return Err(usage!(
@@ -79,32 +78,38 @@ impl<'a> Scope<'a> {
                 collection.name
             ));
         }
-        scope.alias = collection.filtered_alias();
-        scope.sensitive = Some(json!({"term": {"mature": true}}));
-        Ok(scope)
+        self.alias = collection.filtered_alias();
+        self.sensitive = Some(json!({"term": {"mature": true}}));
+        Ok(self)
+    }
+
+    pub fn searching_only(self, text_fields: &'a [String]) -> Self {
+        Self {
+            text_fields,
+            ..self
+        }
     }
 
     /// What a response is cached under. The scope comes first, where no `request` can imitate it.
     pub fn cache_name(&self, request: &str) -> String {
-        format!("{}{} {request}", self.filters.cache_name(), self.alias)
-    }
-
-    /// Its clauses without the filters, which need the index's fields.
-    pub fn sensitivity_clauses(&self) -> Clauses {
-        Clauses {
-            must_not: Vec::from_iter(self.sensitive.clone()),
-            ..Clauses::default()
-        }
+        let Self {
+            alias, sensitive, ..
+        } = self;
+        let of_grant = self.grant.cache_name();
+        format!(
+            "{of_grant}{}{alias} {sensitive:?} {request}",
+            self.filters.cache_name()
+        )
     }
 
     /// The engine's answer to the request that `build` makes from the scope's clauses. If the alias
     /// has moved since the fields were read, the request is built and sent again.
     pub async fn ask(
         &self,
-        named: NamedFields,
+        needs: Needs,
         build: impl Fn(&LiveIndex<'_>, Clauses) -> Result<Value>,
     ) -> Result<Value> {
-        let mut index = self.live_index(named).await?;
+        let mut index = self.live_index(needs).await?;
         let mut attempts = 1;
         loop {
             let outcome = self
@@ -119,9 +124,13 @@ impl<'a> Scope<'a> {
     }
 
     /// The index as it was a moment ago.
-    pub async fn live_index(&self, named: NamedFields) -> Result<LiveIndex<'a>> {
-        let fields = self.recent_fields(named).await?;
-        Ok(LiveIndex::new(self.collection, fields))
+    pub async fn live_index(&self, needs: Needs) -> Result<LiveIndex<'a>> {
+        let of_scope = self
+            .filters
+            .needs(self.collection)
+            .max(self.grant.needs(self.collection));
+        let fields = self.recent_fields(needs.max(of_scope)).await?;
+        self.index_with(fields)
     }
 
     /// The index to try again on, if `outcome` may be of another than `index`.
@@ -138,20 +147,39 @@ impl<'a> Scope<'a> {
         if is_final || !index.is_described() || attempts == MAX_ATTEMPTS {
             return None;
         }
-        let fields = Fields::current(self.services, self.collection).await.ok()?;
-        (!index.has(&fields)).then(|| LiveIndex::new(self.collection, fields))
+        let mut fields = Fields::current(self.services, self.collection).await.ok()?;
+        if index.has(&fields) {
+            return None;
+        }
+        if index.has_mapping() {
+            fields = fields
+                .with_mapping(self.services, self.collection)
+                .await
+                .ok()?;
+        }
+        self.index_with(fields).ok()
+    }
+
+    fn index_with(&self, fields: Fields) -> Result<LiveIndex<'a>> {
+        LiveIndex::new(self.collection, fields, &self.grant.hidden).searching_only(self.text_fields)
     }
 
     /// The preset's fields are fixed. A role that may only search gets by with the settings.
-    async fn recent_fields(&self, named: NamedFields) -> Result<Fields> {
-        if named == NamedFields::Some || self.filters.needs_fields(self.collection) {
-            return Fields::recent(self.services, self.collection).await;
-        }
-        if self.collection.shape != DocumentShape::Columns {
+    async fn recent_fields(&self, needs: Needs) -> Result<Fields> {
+        let Self {
+            services,
+            collection,
+            ..
+        } = self;
+        if needs == Needs::Settings && collection.shape != DocumentShape::Columns {
             return Ok(Fields::default());
         }
-        let fields = Fields::recent(self.services, self.collection).await;
-        Ok(fields.unwrap_or_default())
+        let fields = Fields::recent(services, collection).await;
+        match needs {
+            Needs::Settings => Ok(fields.unwrap_or_default()),
+            Needs::Fields => fields,
+            Needs::Mapping => fields?.with_mapping(services, collection).await,
+        }
     }
 
     /// One attempt of `ask`. Whoever calls it must turn to `newer_index` in the end.
@@ -160,7 +188,9 @@ impl<'a> Scope<'a> {
         index: &LiveIndex<'_>,
         build: impl FnOnce(Clauses) -> Result<Value>,
     ) -> Result<Value> {
-        let mut clauses = self.sensitivity_clauses();
+        let mut clauses = Clauses::default();
+        clauses.must_not.extend(self.sensitive.clone());
+        clauses.filter.extend(self.grant.query(index)?);
         self.filters.add_clauses(index, &mut clauses)?;
         let mut request = build(clauses)?;
         // They are about as large as the rest of the document, and no caller reads them.
@@ -171,4 +201,8 @@ impl<'a> Scope<'a> {
         let answer = search_within_limits(&engine, &self.alias, &request).await?;
         answer.ok_or_else(|| no_index(self.collection, &self.alias))
     }
+}
+
+pub(crate) fn is_sensitive() -> Value {
+    json!({"term": {"sensitivity.any": true}})
 }

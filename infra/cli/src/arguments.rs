@@ -129,7 +129,9 @@ pub enum Command {
         identifiers: Vec<String>,
     },
     /// Search, through the cache
-    Search(Search),
+    Search(Box<Search>),
+    /// Print a token that lets a browser search some rows of a collection
+    Token(Token),
     /// Score the search on your own judged queries, and list the worst
     Relevance(Relevance),
     /// Show one document with its sensitivity
@@ -147,6 +149,9 @@ pub enum Command {
         /// The row's public identifier, or its key
         #[arg(value_name = "ID", allow_negative_numbers = true)]
         identifier: String,
+        /// Explain it for the holder of this search token
+        #[arg(long)]
+        token: Option<String>,
     },
     /// Drop cached responses
     #[command(subcommand)]
@@ -369,12 +374,42 @@ pub struct Search {
     /// Only documents with this value; also FIELD=LOW..HIGH, and != < <= > >=; may be repeated
     #[arg(long, value_name = "FIELD=VALUE")]
     pub filter: Vec<String>,
-    /// Order by this field, or descending by -FIELD; may be repeated
+    /// Only documents that meet this condition, in SQL's spelling; may be repeated
+    #[arg(long = "where", value_name = "CONDITION", allow_hyphen_values = true)]
+    pub conditions: Vec<String>,
+    /// Search only these text fields, with commas between them
+    #[arg(long = "in", value_name = "FIELDS")]
+    pub searched_fields: Vec<String>,
+    /// Show only these fields of each document, with commas between them
+    #[arg(long, value_name = "FIELDS")]
+    pub fields: Vec<String>,
+    /// Show only the best document for each value of this field
+    #[arg(long, value_name = "FIELD")]
+    pub distinct: Option<String>,
+    /// Show each document's distance from this place; FIELD: before it names the field
+    #[arg(long, value_name = "LAT,LON", allow_hyphen_values = true)]
+    pub near: Option<String>,
+    /// Only documents at most this far from --near, such as 500m or 5km
+    #[arg(long, value_name = "DISTANCE")]
+    pub within: Option<String>,
+    /// Order by this field or by _distance, or descending by -FIELD; may be repeated
     #[arg(long, value_name = "FIELD", allow_hyphen_values = true)]
     pub sort: Vec<String>,
     /// Count the commonest values of this field; may be repeated
     #[arg(long, value_name = "FIELD")]
     pub facet: Vec<String>,
+    /// The most values of each facet
+    #[arg(long, value_name = "N")]
+    pub facet_size: Option<u32>,
+    /// With multi, a facet's counts leave out the filters on its own field
+    #[arg(long, value_name = "MODE", value_parser = ["single", "multi"])]
+    pub facet_mode: Option<String>,
+    /// Show the smallest and the largest number or date of this field; may be repeated
+    #[arg(long, value_name = "FIELD")]
+    pub stats: Vec<String>,
+    /// Walk all results: give it no value at first, and then the one that each page prints
+    #[arg(long, num_args = 0..=1, default_missing_value = "")]
+    pub cursor: Option<String>,
     /// The last word may be unfinished
     #[arg(long)]
     pub prefix: bool,
@@ -396,6 +431,27 @@ pub struct Search {
     /// Results on a page
     #[arg(long, default_value_t = 20)]
     pub page_size: u32,
+}
+
+#[derive(Args)]
+pub struct Token {
+    #[arg(help = COLLECTION)]
+    pub collection: String,
+    /// Only documents with this value, as in `freshet search`; may be repeated
+    #[arg(long, value_name = "FIELD=VALUE")]
+    pub filter: Vec<String>,
+    /// Only documents that meet this condition, in SQL's spelling
+    #[arg(long = "where", value_name = "CONDITION", allow_hyphen_values = true)]
+    pub condition: Option<String>,
+    /// Hide this field too; may be repeated
+    #[arg(long = "hide", value_name = "FIELD")]
+    pub hidden_fields: Vec<String>,
+    /// How long it lasts, in s, m, h, d, w or y
+    #[arg(long, value_name = "TIME", default_value = "1h")]
+    pub expires: String,
+    /// Allow sensitive documents
+    #[arg(long)]
+    pub include_sensitive: bool,
 }
 
 #[derive(Subcommand)]

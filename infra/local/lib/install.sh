@@ -35,6 +35,7 @@ has() {
     build-essential) command -v cc ;;
     pgbouncer) pgbouncer_bin ;;
     nginx-light) nginx_bin ;;
+    ruby-jwt) ruby -e 'require "jwt"' ;;
     python3-venv) python3 -c 'import ensurepip' ;;
     *) type -P "$1" ;;
     esac >/dev/null 2>&1
@@ -122,6 +123,12 @@ conda_tools() {
     # Copies, because the servers' user may be unable to follow links into this user's cache.
     micromamba create -q -y --always-copy -p "$folder" --override-channels -c conda-forge "$@" >&2
     echo "$*" >"$folder/installed"
+}
+
+# node_packages FOLDER installs what its lock file names.
+node_packages() {
+    need npm
+    [ "$1/node_modules" -nt "$1/package-lock.json" ] || (cd "$1" && npm ci --no-audit --no-fund >&2)
 }
 
 need_cargo_lambda() {

@@ -19,6 +19,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
+use self::columns::unindexed;
 pub use self::json::JsonWriter;
 use self::search_fields::SearchFields;
 pub(crate) use self::shape::PRESETS;
@@ -96,8 +97,17 @@ pub struct ShapeOutput<'a> {
 #[derive(Default)]
 pub(crate) struct WrittenRow<'a> {
     pub output: ShapeOutput<'a>,
+    pub details: RowDetails,
+}
+
+#[derive(Default)]
+pub(crate) struct RowDetails {
     /// The positions in `texts` that each row of an included list has.
     pub texts_by_child: Vec<Range<usize>>,
+    /// The notes of `columns::unindexed`.
+    pub unindexed: BTreeSet<String>,
+    /// Further ones, which a reprocess must be able to take away.
+    pub gone_fields: Vec<String>,
 }
 
 /// The document's field `sensitivity`: the three reasons why a search may leave it out.
@@ -151,7 +161,8 @@ pub fn finish(
     facts: &RowFacts<'_>,
     output: &ShapeOutput<'_>,
 ) -> (Sensitivity, u64) {
-    finish_with(document, collection, rules, None, facts, output, &[])
+    let details = RowDetails::default();
+    finish_with(document, collection, rules, None, facts, output, &details)
 }
 
 /// Finishes a document. `patterns` are the `regexp` rules among `rules`, compiled.
@@ -162,7 +173,7 @@ pub(crate) fn finish_with(
     patterns: Option<&Patterns>,
     facts: &RowFacts<'_>,
     output: &ShapeOutput<'_>,
-    texts_by_child: &[Range<usize>],
+    details: &RowDetails,
 ) -> (Sensitivity, u64) {
     let has_term = has_sensitive_text(collection, rules, output);
     let sensitivity = Sensitivity::new(has_term, facts.user_reported, output.provider_flag);
@@ -179,10 +190,13 @@ pub(crate) fn finish_with(
     let mut hash = xxh3_64(document.written()) ^ xxh3_64(facts.identifier.as_bytes());
     let mut search_json = None;
     if let Some(search) = &collection.search {
-        let fields = SearchFields::new(collection, search, &output.texts, texts_by_child);
+        let fields = SearchFields::new(collection, search, &output.texts, &details.texts_by_child);
         let json = serde_json::to_string(&fields).expect("plain data can be written to memory");
         hash ^= xxh3_64(json.as_bytes());
         search_json = Some(json);
+    }
+    if !details.gone_fields.is_empty() {
+        hash ^= xxh3_64(details.gone_fields.concat().as_bytes());
     }
     // 52 bits, so that every JSON reader holds it exactly.
     let digest = hash >> 12;
@@ -196,6 +210,10 @@ pub(crate) fn finish_with(
     }
     if let Some(json) = &search_json {
         bookkeeping.put_raw("search", json);
+    }
+    let notes = Vec::from_iter(details.unindexed.iter().chain(&details.gone_fields));
+    if !notes.is_empty() && unindexed::are_written(collection) {
+        bookkeeping.put(unindexed::MEMBER_NAME, &notes);
     }
     bookkeeping.close();
     document.close();

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use super::cell::{Cell, FixedColumn};
 use super::columns::{self, Field};
 use super::openverse::{self, Medium};
-use super::{JsonWriter, RowFacts, WrittenRow};
+use super::{JsonWriter, RowDetails, RowFacts, WrittenRow};
 use crate::settings::Collection;
 
 /// The built-in collections, as TOML.
@@ -99,7 +99,7 @@ impl DocumentShape {
                         facts,
                         &row,
                     ),
-                    texts_by_child: Vec::new(),
+                    details: RowDetails::default(),
                 }
             }
         }
@@ -166,6 +166,14 @@ impl DocumentShape {
         match self {
             Self::Columns => columns::search_profile(collection),
             Self::Openverse(medium) => openverse::search::profile(medium, collection),
+        }
+    }
+
+    /// The fields that are lists in every collection of the shape.
+    pub(crate) fn fixed_lists(self) -> &'static [&'static str] {
+        match self {
+            Self::Columns => &["fingerprints"],
+            Self::Openverse(_) => &["fingerprints", "tags"],
         }
     }
 

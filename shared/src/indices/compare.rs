@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 
 #[doc(hidden)]
 pub use crate::compat::indices::compare::*;
+use crate::document::columns::unindexed;
 use crate::document::{Sensitivity, definition};
 use crate::key::KeyRange;
 use crate::refused;
@@ -37,11 +38,35 @@ pub struct Difference {
 
 /// Compares as JSON values, so that a document which the application rewrote unchanged is the same.
 pub fn is_same(wanted: &[u8], stored: &Hit) -> bool {
-    stored
-        .source
-        .as_ref()
-        .is_some_and(|source| source.get().as_bytes() == wanted)
-        || serde_json::from_slice::<Value>(wanted).is_ok_and(|wanted| wanted == stored.document())
+    let source = stored.source.as_ref();
+    if source.is_some_and(|source| source.get().as_bytes() == wanted) {
+        return true;
+    }
+    let Ok(mut wanted) = serde_json::from_slice::<Value>(wanted) else {
+        return false;
+    };
+    let stored = stored.document();
+    unindexed::leave_out_unless_in(&mut wanted, &stored);
+    are_equal(&wanted, &stored)
+}
+
+/// The engine gives `-0` back as `0`.
+fn are_equal(wanted: &Value, stored: &Value) -> bool {
+    match (wanted, stored) {
+        (Value::Array(wanted), Value::Array(stored)) => {
+            let mut pairs = wanted.iter().zip(stored);
+            wanted.len() == stored.len() && pairs.all(|(one, other)| are_equal(one, other))
+        }
+        (Value::Object(wanted), Value::Object(stored)) => {
+            let is_stored = |(name, one)| {
+                stored
+                    .get::<String>(name)
+                    .is_some_and(|other| are_equal(one, other))
+            };
+            wanted.len() == stored.len() && wanted.iter().all(is_stored)
+        }
+        _ => wanted == stored || *wanted == 0.0 && *stored == 0.0,
+    }
 }
 
 /// Those of `keys` that a queued change will write. `identifiers` has theirs, at the same places.

@@ -3,6 +3,7 @@
 
 mod clients;
 pub mod compare;
+pub(crate) mod field_facts;
 pub(crate) mod mock_terms;
 pub mod ownership;
 pub mod rules;

@@ -5,9 +5,9 @@ use std::collections::HashSet;
 
 use anyhow::{Result, ensure};
 
-use super::IndexClients;
 use super::compare::IndexComparer;
 use super::ownership::{self, Presence};
+use super::{IndexClients, field_facts};
 use crate::document::version::Version;
 use crate::postgres::Session;
 use crate::refusal::Refusal;
@@ -46,6 +46,11 @@ impl<'a> IndexWriter<'a> {
                 index_is_gone: true,
                 ..Written::default()
             });
+        }
+
+        if reader.source.collection.access.is_some() {
+            reader.gone_fields =
+                field_facts::gone(&self.clients.engine, &reader.source, self.index).await?;
         }
 
         let mut without_document: HashSet<&str> = keys.iter().map(String::as_str).collect();

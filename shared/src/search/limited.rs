@@ -15,6 +15,9 @@ pub const MAX_ANSWER_BYTES: usize = 16 << 20;
 pub const LARGE_ANSWER_BYTES: usize = 1 << 20;
 const LARGE_ANSWERS_AT_ONCE: usize = 2;
 
+/// An inner aggregation of this name only feeds another, so the engine is asked not to send it.
+pub const UNREAD_BUCKETS: &str = "unread";
+
 static LARGE_ANSWERS: std::sync::LazyLock<std::sync::Arc<Semaphore>> =
     std::sync::LazyLock::new(|| Semaphore::new(LARGE_ANSWERS_AT_ONCE).into());
 

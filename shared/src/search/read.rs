@@ -8,7 +8,7 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
-use super::limited::AnswerSize;
+use super::limited::{AnswerSize, UNREAD_BUCKETS};
 use super::server::Replication;
 use super::{Engine, Method, Reply, segment};
 use crate::key::KeyRange;
@@ -119,8 +119,8 @@ pub async fn searchable_fields(engine: &Engine, index: &str) -> Result<Option<Se
 fn search_answer(reply: &Reply) -> Result<Option<Value>> {
     if reply.has_too_many_clauses() {
         return Err(usage!(
-            "the query's words times the text fields are over the search engine's limit on clauses; use fewer words, \
-             list fewer text_fields, or raise indices.query.bool.max_clause_count"
+            "the query's words times the text fields, with its conditions, are over the search engine's limit on clauses; \
+             use fewer words or conditions, list fewer text_fields, or raise indices.query.bool.max_clause_count"
         ));
     }
     let of_a_value = [
@@ -139,12 +139,21 @@ fn search_answer(reply: &Reply) -> Result<Option<Value>> {
             "a field of a nested table has no order; sort by another"
         ));
     }
+    if reply.status >= 400 && reply.has_text("must be single valued") {
+        return Err(usage!(
+            "distinct names a field that has several values in some row; name one that has a single value"
+        ));
+    }
     reply.parse_if_found()
 }
 
 impl Reply {
+    fn has_text(&self, text: &str) -> bool {
+        memchr::memmem::find(&self.body, text.as_bytes()).is_some()
+    }
+
     fn complains_of(&self, text: &str) -> bool {
-        self.status == 400 && memchr::memmem::find(&self.body, text.as_bytes()).is_some()
+        self.status == 400 && self.has_text(text)
     }
 }
 
@@ -190,10 +199,14 @@ impl Engine {
         body: &Value,
         answer_size: AnswerSize,
     ) -> Result<Reply> {
-        let path = format!(
+        let mut path = format!(
             "{}/_search?allow_partial_search_results=false{parameters}",
             segment(index)
         );
+        let mut aggregations = body["aggs"].as_object().into_iter().flatten();
+        if aggregations.any(|(_, outer)| outer["aggs"].get(UNREAD_BUCKETS).is_some()) {
+            path += &format!("&filter_path=-aggregations.*.{UNREAD_BUCKETS}");
+        }
         self.request_up_to(answer_size, Method::POST, &path, Some(body))
             .await
     }

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use serde::Deserialize;
 
+use super::access::AccessSettings;
 use super::{
     Contents, Include, MAX_CACHE_SECONDS, Pool, Popularity, SearchSettings, names, table_name,
     within,
@@ -98,6 +99,9 @@ pub struct Collection {
     /// Without it, a search needs every word, and has no weights, corrections or synonyms. The
     /// members of its type are not promised.
     pub search: Option<SearchSettings>,
+    /// Without it, whoever reaches the routes sees everything. The members of its type are not
+    /// promised.
+    pub access: Option<AccessSettings>,
 }
 
 impl Default for Collection {
@@ -140,6 +144,7 @@ impl Default for Collection {
             popularity: None,
             pool: Pool::default(),
             search: None,
+            access: None,
         }
     }
 }
@@ -376,6 +381,9 @@ impl Collection {
         self.validate().map_err(in_collection)?;
         if let Some(search) = self.search.take() {
             self.search = Some(search.complete(&self).map_err(in_collection)?);
+        }
+        if let Some(access) = self.access.take() {
+            self.access = Some(access.complete(&self).map_err(in_collection)?);
         }
         Ok(self)
     }

@@ -1,6 +1,7 @@
 //! The related tables that a collection's documents show. Pure.
 
 use std::collections::BTreeMap;
+use std::fmt;
 
 use anyhow::Result;
 use serde::Deserialize;
@@ -12,7 +13,7 @@ use crate::usage;
 const MAX_DEPTH: usize = 16;
 
 /// One entry of `include`. `docs/settings.md` gives each key and its default.
-#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[derive(Clone, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Include {
     pub(crate) table: Option<String>,
@@ -29,6 +30,10 @@ pub struct Include {
     pub(crate) through: Option<String>,
     /// From each column of the link table to one of this table.
     pub(crate) through_on: BTreeMap<String, String>,
+    /// An SQL condition on a row of the link table.
+    pub(crate) through_filter: Option<String>,
+    /// An SQL aggregate over the rows, whose value stands in place of them.
+    pub(crate) aggregate: Option<String>,
     pub(crate) many: Option<bool>,
     #[serde(deserialize_with = "names::list")]
     pub(crate) order_by: Vec<String>,
@@ -38,6 +43,34 @@ pub struct Include {
     /// join.
     pub(crate) base_tables: Vec<BaseTable>,
     include: BTreeMap<String, Include>,
+}
+
+/// This text goes into a stored hash, so a later key is in it only where it is set.
+impl fmt::Debug for Include {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut text = formatter.debug_struct("Include");
+        text.field("table", &self.table)
+            .field("columns", &self.columns)
+            .field("fields", &self.fields)
+            .field("filter", &self.filter)
+            .field("value", &self.value)
+            .field("on", &self.on)
+            .field("through", &self.through)
+            .field("through_on", &self.through_on)
+            .field("many", &self.many)
+            .field("order_by", &self.order_by)
+            .field("limit", &self.limit)
+            .field("nested", &self.nested)
+            .field("base_tables", &self.base_tables)
+            .field("include", &self.include);
+        if let Some(sql) = &self.through_filter {
+            text.field("through_filter", sql);
+        }
+        if let Some(sql) = &self.aggregate {
+            text.field("aggregate", sql);
+        }
+        text.finish()
+    }
 }
 
 fn one_name<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {
@@ -59,6 +92,7 @@ impl Include {
         let columns = match self.value.first() {
             Some(value) if self.fields.contains_key(value) => Some([].as_slice()),
             Some(_) => Some(self.value.as_slice()),
+            None if self.aggregate.is_some() => Some([].as_slice()),
             None => self.columns.as_deref(),
         };
         Contents {
@@ -70,11 +104,36 @@ impl Include {
 
     /// Whether it is one value in place of an object.
     pub(crate) fn is_value(&self) -> bool {
-        !self.value.is_empty()
+        !self.value.is_empty() || self.aggregate.is_some()
+    }
+
+    fn validate_aggregate(&self, aggregate: &str) -> Result<()> {
+        let others = [
+            ("columns", self.columns.is_some()),
+            ("fields", !self.fields.is_empty()),
+            ("value", !self.value.is_empty()),
+            ("include", !self.include.is_empty()),
+            ("nested", self.nested),
+            ("many", self.many == Some(false)),
+        ];
+        match others.iter().find(|(_, is_set)| *is_set) {
+            Some((key, _)) => Err(usage!(
+                "aggregate = {aggregate:?} gives one value in place of the rows; take it out, or take out `{key}`"
+            )),
+            None => Ok(()),
+        }
     }
 
     fn validate(&self) -> Result<()> {
         within("limit", self.limit.unwrap_or(1), 1..=1_000_000)?;
+        if let Some(aggregate) = &self.aggregate {
+            self.validate_aggregate(aggregate)?;
+        }
+        if self.through.is_none() && self.through_filter.is_some() {
+            return Err(usage!(
+                "through_filter needs `through`, the link table; for the included table, use `filter`"
+            ));
+        }
         if let Some(value) = self.value.first() {
             let has_other_fields = self.fields.keys().any(|name| name != value);
             if self.columns.is_some() || has_other_fields || !self.include.is_empty() || self.nested

@@ -1,6 +1,8 @@
 //! `freshet.toml`. Each collection is its preset, overlaid with `[defaults]`, overlaid with its own
 //! table.
 
+pub(crate) mod access;
+pub(crate) mod boost;
 mod collection;
 mod file;
 mod include;

@@ -6,10 +6,13 @@ use anyhow::Result;
 use serde::{Deserialize, Deserializer};
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::boost::Boost;
 use super::{Collection, within};
 use crate::document::columns::language;
 use crate::usage;
 use crate::words::{Language, Synonyms};
+
+const MAX_BOOSTS: usize = 10;
 
 /// How the text fields are searched. `docs/settings.md` gives each default.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -30,6 +33,8 @@ pub struct SearchSettings {
     /// The language of each text field that differs from the collection's.
     #[serde(deserialize_with = "by_dotted_path")]
     pub languages: BTreeMap<String, String>,
+    /// What orders the rows that match about equally.
+    pub boosts: Vec<Boost>,
     #[serde(rename = "synonyms")]
     written_synonyms: Vec<Vec<String>>,
     /// Words and phrases that stand for one another.
@@ -59,6 +64,7 @@ impl Default for SearchSettings {
             exact_fields: Vec::new(),
             html_fields: Vec::new(),
             languages: BTreeMap::new(),
+            boosts: Vec::new(),
             written_synonyms: Vec::new(),
             synonyms: Synonyms::default(),
             hash: 0,
@@ -101,6 +107,12 @@ impl SearchSettings {
         }
         for (field, name) in &self.languages {
             language::check(name).map_err(|error| usage!("search.languages.{field}: {error}"))?;
+        }
+        if self.boosts.len() > MAX_BOOSTS {
+            return Err(usage!(
+                "search.boosts has {} entries; keep at most {MAX_BOOSTS}",
+                self.boosts.len()
+            ));
         }
         self.hash = xxh3_64(format!("{self:?} {:?}", collection.language).as_bytes());
         let language = Language(collection.language.as_deref());
@@ -186,6 +198,11 @@ mod tests {
             ("synonyms = [['sofa']]", "2 to 50"),
             ("synonyms = [['sofa', '?']]", "\"?\""),
             ("typo = true", "typos"),
+            ("boosts = [{ by = 2 }]", "one of `where`"),
+            ("boosts = [{ where = 'a =' }]", "at character 4"),
+            ("boosts = [{ field = 'a', by = 0 }]", "from 0.01"),
+            ("boosts = [{ field = 'a', half_life = '1d' }]", "`recent`"),
+            ("boosts = [{ recent = 'a', half_life = '30' }]", "\"30\""),
         ] {
             let error = parse(lines).unwrap_err().to_string();
             assert!(error.contains(cause), "{lines}: {error}");

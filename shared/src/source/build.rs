@@ -33,10 +33,11 @@ impl Reader {
         let mut writer = JsonWriter::open(&mut page.documents);
         let WrittenRow {
             output,
-            texts_by_child,
+            mut details,
         } = collection
             .shape
             .write(&mut writer, collection, &source.fields, &facts, &cells);
+        details.gone_fields.clone_from(&self.gone_fields);
         let (sensitivity, digest) = document::finish_with(
             writer,
             collection,
@@ -44,7 +45,7 @@ impl Reader {
             Some(&self.patterns),
             &facts,
             &output,
-            &texts_by_child,
+            &details,
         );
 
         let kept = output

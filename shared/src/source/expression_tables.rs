@@ -6,6 +6,7 @@ use std::collections::BTreeSet;
 use anyhow::Result;
 use serde_json::Value;
 
+use super::aggregate;
 use super::node::{Node, no_rows_of};
 use super::shown::ShownColumns;
 use super::{SourceQuery, Table, TableKind};
@@ -21,7 +22,7 @@ pub(super) struct Expression {
     rows: String,
 }
 
-/// Each of `fields` and `filter`, at any depth.
+/// Each of `fields`, `filter`, `through_filter` and `aggregate`, at any depth.
 pub(super) fn expressions(collection: &Collection, root: &Node) -> Vec<Expression> {
     let mut found = Vec::new();
     add_of_node(
@@ -59,6 +60,22 @@ fn add_of_node(
     for included in &node.includes {
         let prefix = format!("{prefix}include.{}.", included.name);
         let settings = &included.settings;
+        if let Some(link) = &included.link
+            && let Some(sql) = &link.filter
+        {
+            found.push(Expression {
+                setting: format!("{prefix}through_filter"),
+                sql: sql.clone(),
+                rows: no_rows_of(&link.table),
+            });
+        }
+        if let Some(aggregate) = &included.aggregate {
+            found.push(Expression {
+                setting: format!("{prefix}aggregate"),
+                sql: aggregate.sql.clone(),
+                rows: aggregate::no_rows(&included.node, &aggregate.alias),
+            });
+        }
         add_of_node(
             &included.node,
             settings.contents(),

@@ -131,7 +131,9 @@ impl Place<'_> {
             selected.push(self.column(node, written)?);
         }
         for (name, sql) in contents.fields {
-            selected.push(self.computed(name, &node.bind(sql), &node.computed_types[name])?);
+            let setting = format!("fields.{name}");
+            let value_type = &node.computed_types[name];
+            selected.push(self.computed(&setting, name, &node.bind(sql), value_type)?);
         }
         for included in &node.includes {
             selected.push(
@@ -177,10 +179,16 @@ impl Place<'_> {
         self.of_type(name, &value, &value_type)
     }
 
-    fn computed(&self, name: &str, sql: &str, value_type: &ValueType) -> Result<Selected> {
+    fn computed(
+        &self,
+        setting: &str,
+        name: &str,
+        sql: &str,
+        value_type: &ValueType,
+    ) -> Result<Selected> {
         if let Some(suggested) = value_type.suggested_cast() {
             return Err(usage!(
-                "fields.{name} is {}, which no field can carry; cast it with {suggested}{}",
+                "{setting} is {}, which no field can carry; cast it with {suggested}{}",
                 value_type.declared,
                 value_type.other_advice()
             ));
@@ -199,6 +207,7 @@ impl Place<'_> {
             .field_type()
             .expect("a type that needs no cast has a field");
         let mut field = Field::at(&self.path_of(name), name, field_type);
+        field.facts = value_type.facts();
         match field_type {
             FieldType::Vector if self.is_in_list => {
                 return Err(usage!(
@@ -223,6 +232,10 @@ impl Place<'_> {
             is_list,
             ..
         } = included;
+        if let Some(aggregate) = &included.aggregate {
+            let sql = related_sql::aggregated(included, aggregate);
+            return self.computed("aggregate", name, &sql, &aggregate.value_type);
+        }
         let inside = Place {
             collection: self.collection,
             path: self.path_of(name),
@@ -232,7 +245,7 @@ impl Place<'_> {
         };
         let contents = settings.contents();
         let mut members = inside.select(node, contents, &column_entries(node, contents))?;
-        let row = if inside.is_value {
+        let mut row = if inside.is_value {
             let Selected { field, json_sql } = members.remove(0);
             Selected {
                 field: field.renamed(name),
@@ -253,6 +266,7 @@ impl Place<'_> {
                 json_sql: format!("to_json(ARRAY[{values}]::json[])"),
             }
         };
+        row.field.facts.is_list = *is_list;
         let mut json_sql = related_sql::subquery(included, &row.json_sql);
         if *is_list && self.collection.write_nulls {
             json_sql = format!("nullif({json_sql}::text, '[]')::json");
@@ -336,7 +350,32 @@ fn check_named_fields(collection: &Collection, fields: &[Field]) -> Result<()> {
             ));
         }
     }
+    // After a rename, the column would be shown under its new name.
+    let hidden = collection
+        .access
+        .iter()
+        .flat_map(|access| &access.hidden_fields);
+    for name in hidden {
+        if !has_path(fields, name) {
+            return Err(usage!(
+                "access.hidden_fields names {name:?}, which is no field; correct the name. If its column was renamed \
+                 or dropped, also list the old name in access.retired_fields, since the live index still has it"
+            ));
+        }
+    }
     Ok(())
+}
+
+/// Whether a document may have a value at this dotted path.
+pub(super) fn has_path(fields: &[Field], path: &str) -> bool {
+    let first_step = path.split('.').next().unwrap_or_default();
+    let is_or_holds_it = |field: &&Field| match path.strip_prefix(&field.path) {
+        Some("") => true,
+        Some(rest) => rest.starts_with('.') && field.field_type == FieldType::Json,
+        None => false,
+    };
+    let is_ours = RESERVED.contains(&first_step) || path == "mature";
+    is_ours || Field::all_of(fields).iter().any(is_or_holds_it)
 }
 
 fn check_name(collection: &Collection, name: &str) -> Result<()> {

@@ -3,6 +3,7 @@
 //! It reads the application's tables and the catalog, and writes nothing. `SourceSchema` is what
 //! the catalog says, `SourceQuery` is the SQL made from that, and `Reader` runs the SQL.
 
+mod aggregate;
 mod build;
 mod catalog_version;
 mod checksum;

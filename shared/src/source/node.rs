@@ -5,6 +5,7 @@ use std::collections::HashMap;
 
 use anyhow::Result;
 
+use super::aggregate::Aggregate;
 use super::fields::ColumnEntry;
 use super::join::{self, Join};
 use super::value_type::ValueType;
@@ -18,7 +19,7 @@ use crate::usage;
 pub(super) struct Node {
     pub table: Table,
     /// What the user's SQL may call its row, besides `t`.
-    own_name: String,
+    pub own_name: String,
     /// Columns that no document shows, though the settings ask for all.
     pub withheld: Vec<String>,
     /// The type that each cast in `columns` leads to. One that Postgres does not know is left out.
@@ -41,6 +42,7 @@ pub(super) struct Included {
     pub is_list: bool,
     /// Columns that no two rows share and that are never NULL, if it has such.
     pub key_columns: Vec<String>,
+    pub aggregate: Option<Aggregate>,
 }
 
 /// The table named by `through`.
@@ -48,6 +50,8 @@ pub(super) struct Link {
     pub table: Table,
     /// From the parent.
     pub join: Join,
+    /// `through_filter`, as a query that calls the row `t` must have it.
+    pub filter: Option<String>,
     is_to_one: bool,
 }
 
@@ -171,6 +175,10 @@ impl Included {
         let table_name = table.name.clone();
         let node = Node::read(session, table, &table_name, settings.contents()).await?;
         check_filter_and_order(session, &node, settings).await?;
+        let aggregate = match &settings.aggregate {
+            Some(sql) => Some(Aggregate::read(session, &node, sql).await?),
+            None => None,
+        };
         Ok(Self {
             name: name.to_owned(),
             settings: settings.clone(),
@@ -179,7 +187,8 @@ impl Included {
             link,
             join,
             is_to_one,
-            is_list: settings.many.unwrap_or(!is_to_one),
+            is_list: aggregate.is_none() && settings.many.unwrap_or(!is_to_one),
+            aggregate,
         })
     }
 
@@ -234,8 +243,9 @@ async fn directly(
     settings: &Include,
 ) -> Result<Destination> {
     let table = Table::require(session, settings.table.as_deref().unwrap_or(name)).await?;
+    let many = settings.many.or(settings.aggregate.as_ref().map(|_| true));
     Ok(Destination {
-        join: parent.join_to(&table, settings, settings.many)?,
+        join: parent.join_to(&table, settings, many)?,
         table,
         link: None,
     })
@@ -283,10 +293,18 @@ async fn through_link(
         Join::from_setting(&settings.through_on, &link_table, &table)?
     };
     let is_to_one = to_link.is_to_one(&link_table.unique_keys(session).await?);
+    let filter = match &settings.through_filter {
+        Some(sql) => {
+            let node = Node::bare(link_table.clone());
+            Some(checked_filter(session, &node, "through_filter", sql).await?)
+        }
+        None => None,
+    };
     Ok(Destination {
         table,
         join,
         link: Some(Link {
+            filter,
             table: link_table,
             join: to_link,
             is_to_one,
@@ -315,18 +333,26 @@ async fn computed_type(
     let rows = no_rows_of(table);
     let query =
         format!("SELECT pg_typeof((SELECT ({sql}\n) FROM {rows} WHERE ({sql}\n) IS NULL))::text");
-    let type_name: String = as_wrong_setting(
-        session.value(&query, &[]).await,
-        &format!("fields.{name}"),
-        table,
-    )?;
-    let found = ValueType::named(session, &type_name).await?;
+    let setting = format!("fields.{name}");
+    let type_name: String = as_wrong_setting(session.value(&query, &[]).await, &setting, table)?;
+    declared_type(session, table, &setting, sql, &type_name).await
+}
+
+/// That of a setting's SQL, of which `pg_typeof` gave `type_name`.
+pub(super) async fn declared_type(
+    session: &Session,
+    table: &Table,
+    setting: &str,
+    sql: &str,
+    type_name: &str,
+) -> Result<ValueType> {
+    let found = ValueType::named(session, type_name).await?;
     let mut value_type =
-        found.ok_or_else(|| usage!("fields.{name} is {type_name}; cast it to another type"))?;
+        found.ok_or_else(|| usage!("{setting} is {type_name}; cast it to another type"))?;
     // Postgres forgets a length, such as a vector's, so it is read from the SQL.
     if let Some((_, cast)) = sql
         .rsplit_once("::")
-        .filter(|(_, cast)| cast.trim().starts_with(&type_name))
+        .filter(|(_, cast)| cast.trim().starts_with(type_name))
     {
         value_type.declared = cast.trim().to_owned();
     } else if let Ok(column) = table.column(sql.trim().trim_matches('"')) {
@@ -340,11 +366,7 @@ async fn check_filter_and_order(session: &Session, node: &Node, settings: &Inclu
     let table = &node.table;
     let rows = no_rows_of(table);
     if let Some(filter) = &settings.filter {
-        let filter = node.bind(filter);
-        let checked = session
-            .run(&format!("SELECT FROM {rows} WHERE ({filter}\n)"), &[])
-            .await;
-        as_wrong_setting(checked, "filter", table)?;
+        checked_filter(session, node, "filter", filter).await?;
     }
     if !settings.order_by.is_empty() {
         let order = super::related_sql::order_terms(table, settings).join(", ");
@@ -356,7 +378,20 @@ async fn check_filter_and_order(session: &Session, node: &Node, settings: &Inclu
     Ok(())
 }
 
-fn as_wrong_setting<T>(result: Result<T>, setting: &str, table: &Table) -> Result<T> {
+/// The condition, as a query that calls the row `t` must have it.
+async fn checked_filter(
+    session: &Session,
+    node: &Node,
+    setting: &str,
+    sql: &str,
+) -> Result<String> {
+    let filter = node.bind(sql);
+    let query = format!("SELECT FROM {} WHERE ({filter}\n)", no_rows_of(&node.table));
+    as_wrong_setting(session.run(&query, &[]).await, setting, &node.table)?;
+    Ok(filter)
+}
+
+pub(super) fn as_wrong_setting<T>(result: Result<T>, setting: &str, table: &Table) -> Result<T> {
     match result {
         Err(error) if postgres::is_wrong_statement(&error) => Err(usage!(
             "{setting} does not work on a row of {} ({error}); correct its SQL, in which the row is called t",

@@ -22,6 +22,32 @@ const NO_ALIAS: &str = "where join inner left right full cross natural on using 
 /// SQL that works without it stays as it is, since stored hashes are made from it. Postgres's own
 /// scopes then tell the row from another table that the SQL calls `t`.
 pub(super) fn bind(sql: &str, own_name: &str, is_column: impl Fn(&str) -> bool) -> String {
+    let Some(Uses { spelling, columns }) = uses(sql, own_name, is_column) else {
+        return sql.to_owned();
+    };
+    let selected = columns
+        .iter()
+        .map(|name| format!("t.{}", crate::postgres::quote_name(name)));
+    let selected = Vec::from_iter(selected).join(", ");
+    format!("(SELECT ({sql}\n) FROM (SELECT {selected}) {spelling})")
+}
+
+/// How `sql` writes `own_name`, if it calls its row so.
+pub(super) fn spelling_in<'a>(
+    sql: &'a str,
+    own_name: &str,
+    is_column: impl Fn(&str) -> bool,
+) -> Option<&'a str> {
+    Some(uses(sql, own_name, is_column)?.spelling)
+}
+
+/// The columns that SQL reads under the table's own name.
+struct Uses<'a> {
+    spelling: &'a str,
+    columns: BTreeSet<String>,
+}
+
+fn uses<'a>(sql: &'a str, own_name: &str, is_column: impl Fn(&str) -> bool) -> Option<Uses<'a>> {
     let tokens = TOKEN.find_iter(sql).map(|found| found.as_str());
     let is_comment = |token: &&str| token.starts_with("--") || token.starts_with("/*");
     let tokens = Vec::from_iter(tokens.filter(|token| !is_comment(token)));
@@ -35,7 +61,7 @@ pub(super) fn bind(sql: &str, own_name: &str, is_column: impl Fn(&str) -> bool) 
         let after = token_at(position + 1);
         if after != "." && !starts_an_alias(after) && !is_column(own_name) {
             // The SQL reads the table again under this name.
-            return sql.to_owned();
+            return None;
         }
         let column = token_at(position + 2);
         if after == "." && is_column(&unquote_name(column)) {
@@ -43,14 +69,7 @@ pub(super) fn bind(sql: &str, own_name: &str, is_column: impl Fn(&str) -> bool) 
             columns.insert(unquote_name(column));
         }
     }
-    let Some(alias) = spelling else {
-        return sql.to_owned();
-    };
-    let selected = columns
-        .iter()
-        .map(|name| format!("t.{}", crate::postgres::quote_name(name)));
-    let selected = Vec::from_iter(selected).join(", ");
-    format!("(SELECT ({sql}\n) FROM (SELECT {selected}) {alias})")
+    spelling.map(|spelling| Uses { spelling, columns })
 }
 
 fn starts_an_alias(token: &str) -> bool {

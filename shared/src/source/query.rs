@@ -6,6 +6,7 @@ use serde_json::json;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::expression_tables::Expression;
+use super::fields::has_path;
 use super::moderation::{flag_conditions, flag_sql};
 use super::routes::Routes;
 use super::schema::{SelectedColumn, Selection};
@@ -15,6 +16,7 @@ use crate::document::columns::Field;
 use crate::key::KeySpec;
 use crate::postgres::{self, Session, quote_name};
 use crate::settings::Collection;
+use crate::settings::boost::Boost;
 use crate::store::decisions::Aspect;
 use crate::store::pool::tasks;
 use crate::usage;
@@ -166,7 +168,25 @@ impl SourceQuery {
                 texts.join(", ")
             ));
         }
+        self.check_boosts()?;
         self.check_every_row_has_a_key(session).await
+    }
+
+    fn check_boosts(&self) -> Result<()> {
+        let boosts = self
+            .collection
+            .search
+            .iter()
+            .flat_map(|search| &search.boosts);
+        for name in boosts.flat_map(Boost::names) {
+            if !has_path(&self.fields, &name.as_written) && !has_path(&self.fields, &name.folded) {
+                return Err(usage!(
+                    "search.boosts names {:?}, which is no field; correct the name, or add it to `columns`",
+                    name.as_written
+                ));
+            }
+        }
+        Ok(())
     }
 
     /// Refuses SQL in the settings that names what is gone. Unlike `check`, it reads no row, and

@@ -34,6 +34,8 @@ pub struct Reader {
     pub rules: CompiledRules,
     /// The fields whose texts each `BuiltDocument` keeps. None at first.
     pub kept_fields: Vec<String>,
+    /// The notes on fields that its index has and its table lacks. None at first.
+    pub(crate) gone_fields: Vec<String>,
     pub(super) patterns: Arc<Patterns>,
     pub(super) page_bytes: usize,
     average_row_bytes: usize,
@@ -73,6 +75,7 @@ impl Reader {
             patterns: Patterns::of(&rules.fingerprints)?,
             rules,
             kept_fields: Vec::new(),
+            gone_fields: Vec::new(),
             page_bytes: settings.bulk.request_bytes,
             average_row_bytes: GUESSED_ROW_BYTES,
             max_row_bytes: settings.max_row_bytes,

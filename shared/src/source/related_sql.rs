@@ -4,6 +4,7 @@
 //! The parent's join values reach it through a small subquery called `freshet_parent`.
 
 use super::Table;
+use super::aggregate::Aggregate;
 use super::join::Join;
 use super::node::Included;
 use crate::postgres::quote_name;
@@ -11,6 +12,39 @@ use crate::settings::Include;
 
 /// `shown` is the JSON of one row. The result is that, NULL, or an array.
 pub(super) fn subquery(included: &Included, shown: &str) -> String {
+    let mut query = rows(included, shown);
+    if !included.is_to_one {
+        query += &format!(" ORDER BY {}", fixed_order(included, shown));
+    }
+    match (included.is_list, included.settings.limit) {
+        (false, _) => format!("({query} LIMIT 1)"),
+        (true, Some(limit)) => format!("to_json(ARRAY({query} LIMIT {limit}))"),
+        (true, None) => format!("to_json(ARRAY({query}))"),
+    }
+}
+
+/// The value of the aggregate over the included rows.
+pub(super) fn aggregated(included: &Included, aggregate: &Aggregate) -> String {
+    let columns = aggregate.select_list();
+    let mut query = rows(included, &columns);
+    let limit = included.settings.limit;
+    if aggregate.may_depend_on_order() || limit.is_some() {
+        query += &format!(
+            " ORDER BY {}",
+            fixed_order(included, &format!("ROW({columns})"))
+        );
+    }
+    if let Some(limit) = limit {
+        query += &format!(" LIMIT {limit}");
+    }
+    format!(
+        "SELECT ({}\n) FROM ({query}) {}",
+        aggregate.sql, aggregate.alias
+    )
+}
+
+/// A query for `shown` of each included row, in any order.
+fn rows(included: &Included, shown: &str) -> String {
     let settings = &included.settings;
     let table = &included.node.table.name;
     let names = Vec::from_iter(
@@ -28,14 +62,7 @@ pub(super) fn subquery(included: &Included, shown: &str) -> String {
     if let Some(filter) = &settings.filter {
         query += &format!(" WHERE ({}\n)", included.node.bind(filter));
     }
-    if !included.is_to_one {
-        query += &format!(" ORDER BY {}", fixed_order(included, shown));
-    }
-    match (included.is_list, settings.limit) {
-        (false, _) => format!("({query} LIMIT 1)"),
-        (true, Some(limit)) => format!("to_json(ARRAY({query} LIMIT {limit}))"),
-        (true, None) => format!("to_json(ARRAY({query}))"),
-    }
+    query
 }
 
 /// `order_by`: a column, a column after `-` to descend, or SQL.
@@ -67,10 +94,17 @@ fn join_values(included: &Included) -> String {
         parent_columns,
         child_columns,
     } = &link.join;
+    let mut links = link.table.name.clone();
+    if let Some(filter) = &link.filter {
+        let mut columns = [child_columns.as_slice(), &included.join.parent_columns].concat();
+        columns.sort();
+        columns.dedup();
+        let columns = column_list("t", &columns);
+        links = format!("(SELECT {columns} FROM {links} t WHERE ({filter}\n))");
+    }
     format!(
-        "SELECT {} FROM {} link WHERE ({}) = ({})",
+        "SELECT {} FROM {links} link WHERE ({}) = ({})",
         column_list("link", &included.join.parent_columns),
-        link.table.name,
         column_list("link", child_columns),
         column_list("t", parent_columns)
     )

@@ -280,7 +280,11 @@ fn reach<'a>(node: &'a Node, path: &str, above: &[Step<'a>], found: &mut Vec<Rea
                 join: &link.join,
                 child: &link.table,
             });
-            let shown = ShownColumns::Only(included.join.parent_columns.iter().cloned().collect());
+            let onward = included.join.parent_columns.iter().cloned();
+            let mut shown = ShownColumns::Only(onward.collect());
+            if let Some(sql) = &included.settings.through_filter {
+                shown.add_named_in(sql, &link.table);
+            }
             found.push(Reached {
                 name: format!("{name} (through)"),
                 steps: steps.clone(),
@@ -308,7 +312,8 @@ fn shown_by(included: &Included) -> ShownColumns {
     let mut shown = ShownColumns::of_node(node, settings.contents());
     shown.add(&included.join.child_columns);
     shown.add(&included.key_columns);
-    for sql in settings.filter.iter().chain(&settings.order_by) {
+    let filter_and_order = settings.filter.iter().chain(&settings.order_by);
+    for sql in filter_and_order.chain(&settings.aggregate) {
         shown.add_named_in(sql, &node.table);
     }
     shown

@@ -5,6 +5,7 @@ use anyhow::Result;
 
 use super::Column;
 use crate::document::columns::FieldType;
+use crate::document::columns::facts::{Collation, FieldFacts};
 use crate::postgres::{self, Session};
 
 /// `None` for a type that no field can carry.
@@ -42,6 +43,7 @@ pub(super) struct ValueType {
     is_array: bool,
     /// As SQL spells it, with any length in brackets.
     pub declared: String,
+    collation: Collation,
 }
 
 impl Column {
@@ -58,6 +60,12 @@ impl ValueType {
             schema: column.type_schema.clone(),
             is_array: column.is_array,
             declared: column.declared_type.clone(),
+            collation: match column.collation.as_deref() {
+                _ if !column.is_deterministic => Collation::Nondeterministic,
+                Some("\"C\"" | "\"POSIX\"" | "ucs_basic" | "pg_c_utf8") => Collation::Bytes,
+                Some("\"default\"") => Collation::OfDatabase,
+                _ => Collation::Other,
+            },
         }
     }
 
@@ -80,6 +88,7 @@ impl ValueType {
                 schema: row.get("schema"),
                 is_array: row.get("is_array"),
                 declared: declared.to_owned(),
+                collation: Collation::Other,
             })),
             Err(error) if postgres::is_wrong_statement(&error) => Ok(None),
             Err(error) => Err(error),
@@ -99,6 +108,15 @@ impl ValueType {
             FieldType::Vector if self.is_array || self.dimensions().is_none() => None,
             _ if self.is_array && self.is_multirange() => None,
             other => Some(other),
+        }
+    }
+
+    pub fn facts(&self) -> FieldFacts {
+        FieldFacts {
+            sql_type: self.name.clone(),
+            is_array: self.is_array || self.is_multirange(),
+            is_list: false,
+            collation: self.collation,
         }
     }
 

@@ -187,7 +187,7 @@ async fn the_metrics_count_what_happened_and_each_described_route_exists() {
 
     let description = served.get("/openapi.json").await.json;
     let paths = description["paths"].as_object().unwrap();
-    assert_eq!(paths.len(), 6);
+    assert_eq!(paths.len(), 7);
     for (path, operations) in paths {
         let method = operations
             .as_object()

@@ -1,3 +1,4 @@
+pub mod api;
 pub mod broker;
 pub mod browser;
 #[path = "../../../infra/cli/src/embedded/functions.rs"]

@@ -5,6 +5,7 @@ use freshet_shared::document::{definition, vectors};
 use freshet_shared::fault::Fault;
 use freshet_shared::indices::ownership::{self, Owner};
 use freshet_shared::indices::{Index, IndexClients};
+use freshet_shared::internal::field_facts;
 use freshet_shared::key::KeyRange;
 use freshet_shared::refused;
 use freshet_shared::search::{Engine, Product};
@@ -40,6 +41,7 @@ pub(super) async fn plan_and_create(
     definition["aliases"] = json!({index.write_alias(): {}});
     let owner = Owner::of_collection(&clients.postgres.session().await?, &collection.name).await?;
     definition["mappings"]["_meta"] = owner.added_to(&definition["mappings"]["_meta"]);
+    field_facts::add_to_definition(reader.session(), &reader.source, &mut definition).await?;
 
     if !clients.engine.exists(&index.name).await? {
         let hash = reader.source.definition_hash();

@@ -6,6 +6,7 @@ use freshet_shared::fault::Fault;
 use freshet_shared::indices::compare::IndexComparer;
 use freshet_shared::indices::stamps::{self, BuildInputs};
 use freshet_shared::indices::{Index, Readers, rules};
+use freshet_shared::internal::field_facts;
 use freshet_shared::internal::terms::{ShorterList, check_new_list};
 use freshet_shared::ledger::{Job, NewRun, Run, RunRequest};
 use freshet_shared::message::{ReprocessOptions, Start};
@@ -66,6 +67,15 @@ pub(super) async fn try_to_start(
     };
     if params.covers_everything() {
         params.source = Some(reader.source.state(session).await?);
+    }
+    if !params.options.dry_run && index.is_for_alias_of(collection) {
+        field_facts::update(
+            reader.session(),
+            &*delivery.engine()?,
+            &reader.source,
+            &index,
+        )
+        .await?;
     }
     drop(reader);
 

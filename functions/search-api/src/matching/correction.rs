@@ -16,17 +16,14 @@ use super::clause::{Bool, Clause};
 use super::fields::{MAX_READ_BYTES, beginning_within, texts_of};
 use super::presence::Presence;
 use super::question::{Origin, Question};
-use crate::scope::Clauses;
+use crate::clauses::Clauses;
 
 const MAX_CORRECTED_WORDS: usize = 8;
 /// A shorter word may have one mistake, and from this length two.
 const MIN_LETTERS_FOR_TWO_MISTAKES: usize = 6;
 /// The engine takes a regular expression of 1,000 characters. Later letters are compared here.
 const MAX_LETTERS_IN_PATTERN: usize = 10;
-/// The engine counts each similar word as a clause, as it does those of the other words.
-const MAX_SIMILAR_WORDS: usize = 400;
-const MAX_OTHER_CLAUSES: usize = 400;
-const MAX_COUNTED_CLAUSES: usize = 800;
+const MAX_CLAUSES: usize = 800;
 /// A row with one more of the misspelt words comes first, then one with more of the others, which
 /// score 1 each, then one with fewer mistakes.
 const MISSPELT_WORD_SCORE: f64 = 200.0;
@@ -82,7 +79,7 @@ pub(super) fn count_request(
             .map(|group| presence.of_group(*group))
             .collect()
     };
-    let each = presence.within(MAX_COUNTED_CLAUSES, of_each)?;
+    let each = presence.within(MAX_CLAUSES, of_each)?;
     let by_group = json!({"filters": {"filters": each}});
     of_scope.filter.push(json!(Clause::sum_of(each)));
     let mut request = json!({"size": 0, "terminate_after": rows, "query": {"bool": of_scope}});
@@ -100,10 +97,9 @@ pub(super) fn uncounted(groups: &[usize], answer: &Value) -> Vec<usize> {
 
 /// The query for the rows that have a word like an unknown one, with the best fit first.
 pub(super) fn query(presence: Presence<'_>, unknown: &[Unknown]) -> Result<Value> {
-    let similar_words = MAX_SIMILAR_WORDS / (2 * unknown.len());
-    let similar = unknown.iter().map(|each| each.query(similar_words));
+    let similar = unknown.iter().map(|each| each.query(&presence));
     let similar = Clause::sum_of(similar.collect());
-    let clauses = presence.within(MAX_OTHER_CLAUSES, |presence| {
+    let clauses = presence.within(MAX_CLAUSES, |presence| {
         let mut parts = Bool {
             must: vec![similar.clone()],
             must_not: presence.excluded(),
@@ -126,21 +122,35 @@ impl Unknown {
         self.word.text.chars().count() >= MIN_LETTERS_FOR_TWO_MISTAKES
     }
 
-    fn query(&self, similar_words: usize) -> Clause {
+    fn query(&self, presence: &Presence<'_>) -> Clause {
+        if presence.searches_all_texts() {
+            return self.similar_to(&self.word.text, WORDS_FIELD);
+        }
+        let mut ways = Vec::new();
+        for field in presence.fields.iter().filter(|field| !field.is_exact) {
+            let stem = field.language.stem(&self.word);
+            if stem != self.word.text {
+                ways.push(self.similar_to(&stem, &field.stems));
+            }
+            ways.push(self.similar_to(&self.word.text, &field.stems));
+        }
+        Clause::best_of(ways)
+    }
+
+    fn similar_to(&self, text: &str, field: &str) -> Clause {
         let fuzzy = |mistakes: usize| {
             let options = json!({
-                "value": self.word.text,
+                "value": text,
                 "fuzziness": mistakes,
                 // Few people get both the first letter and another wrong.
                 "prefix_length": mistakes - 1,
-                "max_expansions": similar_words,
-                "rewrite": format!("top_terms_boost_{similar_words}"),
+                // Any other way tries only the nearest words, which may all be of rows out of scope.
+                "rewrite": "constant_score",
             });
-            Clause::on_field("fuzzy", WORDS_FIELD, options)
+            Clause::on_field("fuzzy", field, options)
         };
         let one_mistake = if self.is_unfinished {
-            let pattern = beginnings_with_one_mistake(&self.word.text);
-            Clause::on_field("regexp", WORDS_FIELD, pattern)
+            Clause::on_field("regexp", field, beginnings_with_one_mistake(text))
         } else {
             fuzzy(1)
         };

@@ -23,6 +23,8 @@ pub(super) struct SearchedField<'a> {
     pub language: Language<'a>,
     /// It is among `exact_fields`.
     pub is_exact: bool,
+    /// It is among `html_fields`.
+    pub is_html: bool,
 }
 
 /// Those that the index has stems of, with the largest weight first.
@@ -37,6 +39,7 @@ pub(super) fn searched_fields<'a>(
         weight: settings.weights.get(name).copied().unwrap_or(1.0),
         language: settings.language_of(collection, name),
         is_exact: settings.exact_fields.contains(name),
+        is_html: settings.is_html(name),
     };
     let mut fields = Vec::from_iter(collection.text_fields.iter().map(describe));
     fields.retain(|field| index.has_field(&field.stems));

@@ -19,6 +19,8 @@ const MAX_TERMS: usize = 250;
 pub(crate) struct Marker<'a> {
     collection: &'a Collection,
     settings: &'a SearchSettings,
+    /// Those that were searched.
+    text_fields: &'a [String],
     terms: Vec<Term>,
     /// For all the documents of the page.
     bytes_left: usize,
@@ -29,6 +31,7 @@ impl<'a> Marker<'a> {
         question: &Question,
         collection: &'a Collection,
         settings: &'a SearchSettings,
+        text_fields: &'a [String],
     ) -> Self {
         let language = Language(collection.language.as_deref());
         let others = alternatives(question, &settings.synonyms, language);
@@ -37,6 +40,7 @@ impl<'a> Marker<'a> {
         Self {
             collection,
             settings,
+            text_fields,
             terms: terms.take(MAX_TERMS).collect(),
             bytes_left: MAX_READ_BYTES,
         }
@@ -45,17 +49,15 @@ impl<'a> Marker<'a> {
     /// The fragments of each field that has a word of the question.
     pub fn highlights(&mut self, document: &Value) -> Value {
         let mut by_field = Map::new();
-        for field in &self.collection.text_fields {
-            let is_exact = self.settings.exact_fields.contains(field);
-            let language = self.settings.language_of(self.collection, field);
-            let terms = self.terms.iter();
-            let terms = terms.filter(|term| !(is_exact && term.origin == Origin::Corrected));
-            let patterns = Vec::from_iter(terms.map(|term| Pattern { term, language }));
+        for field in self.text_fields {
             let mut fragments = Vec::new();
             for text in texts_of(document, field, self.settings) {
                 if fragments.len() < MAX_FRAGMENTS {
                     let text = beginning_within(&text, &mut self.bytes_left);
-                    fragments.extend(highlights::fragments(text, &marks(text, &patterns)));
+                    fragments.extend(highlights::fragments(
+                        text,
+                        &marks(text, &self.patterns(field)),
+                    ));
                 }
             }
             fragments.truncate(MAX_FRAGMENTS);
@@ -64,6 +66,23 @@ impl<'a> Marker<'a> {
             }
         }
         by_field.into()
+    }
+
+    /// The bytes of one of a field's texts that match, in order.
+    pub fn marks_in(&mut self, field: &str, text: &str) -> Vec<Range<usize>> {
+        if self.terms.is_empty() || !self.text_fields.iter().any(|name| name == field) {
+            return Vec::new();
+        }
+        let text = beginning_within(text, &mut self.bytes_left);
+        marks(text, &self.patterns(field))
+    }
+
+    fn patterns(&self, field: &str) -> Vec<Pattern<'_>> {
+        let is_exact = self.settings.exact_fields.iter().any(|name| name == field);
+        let language = self.settings.language_of(self.collection, field);
+        let terms = self.terms.iter();
+        let terms = terms.filter(|term| !(is_exact && term.origin == Origin::Corrected));
+        terms.map(|term| Pattern { term, language }).collect()
     }
 }
 
@@ -182,8 +201,8 @@ mod tests {
         ] {
             let mut question = Question::parse(query, Language(None));
             question.leave_last_word_unfinished();
-            let mut marker =
-                Marker::new(&question, collection, collection.search.as_ref().unwrap());
+            let search = collection.search.as_ref().unwrap();
+            let mut marker = Marker::new(&question, collection, search, &collection.text_fields);
             let html = wanted.replace('[', "<mark>").replace(']', "</mark>");
             let found = marker.highlights(&json!({"a": [{"b": "other"}, {"b": text}]}));
             assert_eq!(found, json!({"a.b": [html]}), "{query}");

@@ -3,7 +3,8 @@
 //!
 //! `question` reads the text, and `alternatives` adds what may stand for its words. `presence` makes
 //! the query for one word, and `ranking` that for all of them. `steps` sends those, and turns to
-//! `correction` if no row has every word. `marks` shows what matched.
+//! `correction` if no row has every word. `marks` shows what matched. `stems_only` stands in
+//! where only some of the text fields are searched.
 
 mod alternatives;
 mod clause;
@@ -14,7 +15,9 @@ mod marks;
 mod presence;
 mod question;
 mod ranking;
+mod stems_only;
 mod steps;
 
 pub(crate) use self::marks::Marker;
-pub(crate) use self::steps::{Found, Matched, Steps, find};
+pub(crate) use self::question::Question;
+pub(crate) use self::steps::{Matched, Reading, Steps, find};

@@ -14,7 +14,8 @@ use super::alternatives::{Alternative, AlternativeKind, alternatives};
 use super::clause::{Bool, Clause};
 use super::fields::{SearchedField, searched_fields};
 use super::question::{Origin, Question, Term};
-use crate::live_index::LiveIndex;
+use super::stems_only;
+use crate::live_index::{LiveIndex, SearchedTexts};
 
 /// What a word adds by being in the form that was typed.
 const TYPED_SHARE: f64 = 0.5;
@@ -43,7 +44,8 @@ pub(super) struct Presence<'a> {
     pub language: Language<'a>,
     /// A word in any other field is found only as it is typed.
     pub fields: Vec<SearchedField<'a>>,
-    /// Whether the collection includes any table.
+    searched_texts: SearchedTexts,
+    /// Whether `CHILDREN_FIELD` has included rows, and may be used.
     pub has_children: bool,
     alternatives: Vec<Alternative>,
     /// Whether there is room for the clauses that only improve the order.
@@ -61,7 +63,9 @@ impl<'a> Presence<'a> {
             question,
             language,
             fields: searched_fields(index, settings),
-            has_children: !index.collection.include.is_empty(),
+            searched_texts: index.searched_texts,
+            has_children: index.searched_texts == SearchedTexts::All
+                && !index.collection.include.is_empty(),
             alternatives: alternatives(question, &settings.synonyms, language),
             has_room: true,
         }
@@ -82,7 +86,7 @@ impl<'a> Presence<'a> {
                 self.has_room = false;
             } else if !self.alternatives.iter().all(Alternative::is_synonym) {
                 self.alternatives.retain(Alternative::is_synonym);
-            } else if self.fields.len() > 1 {
+            } else if self.fields.len() > 1 && self.searches_all_texts() {
                 self.fields.truncate(self.fields.len() / 2);
             } else {
                 return Err(usage!(
@@ -90,6 +94,51 @@ impl<'a> Presence<'a> {
                 ));
             }
         }
+    }
+
+    /// Only then may `WORDS_FIELD` decide what matches.
+    pub fn searches_all_texts(&self) -> bool {
+        self.searched_texts == SearchedTexts::All
+    }
+
+    /// The rows with the words side by side, as they are spelled where the index can tell.
+    pub fn as_typed(&self, words: &[Word]) -> Clause {
+        let in_any_text = || match words {
+            [word] => Clause::on_field("term", WORDS_FIELD, &word.text),
+            _ => Clause::on_field("match_phrase", WORDS_FIELD, spaced(words)),
+        };
+        let in_any_form = || stems_only::phrase(&Vec::from_iter(&self.fields), words);
+        match self.searched_texts {
+            SearchedTexts::All => in_any_text(),
+            SearchedTexts::Chosen => Clause::Bool(Bool {
+                must: vec![in_any_text()],
+                filter: vec![in_any_form()],
+                ..Bool::default()
+            }),
+            SearchedTexts::Visible => in_any_form(),
+        }
+    }
+
+    /// As `as_typed`, where the last word may go on.
+    pub fn as_begun(&self, words: &[Word]) -> Clause {
+        if self.searches_all_texts() {
+            unfinished_phrase(WORDS_FIELD, &spaced(words))
+        } else {
+            stems_only::unfinished(&Vec::from_iter(&self.fields), words)
+        }
+    }
+
+    /// One clause for each spelling with accents, a sign or the like.
+    pub fn other_spellings(&self, words: &[Word]) -> Vec<Clause> {
+        if self.searches_all_texts() {
+            let spellings = words.iter().flat_map(Word::other_spellings);
+            return spellings
+                .map(|text| Clause::on_field("term", WORDS_FIELD, text))
+                .collect();
+        }
+        let variants = words.iter().flat_map(|word| &word.variants);
+        let as_word = |text: &String| self.as_typed(&[Word::of_letters(text.clone())]);
+        variants.map(as_word).collect()
     }
 
     /// The rows that have one of the group's terms, or something that stands for it.
@@ -119,14 +168,16 @@ impl<'a> Presence<'a> {
     fn of_alternative(&self, Alternative { kind, term, .. }: &Alternative) -> Option<Clause> {
         Some(match kind {
             AlternativeKind::Synonym => self.of_term(term).scaled(SYNONYM_SHARE),
-            AlternativeKind::Joined if !self.has_room => as_typed(&term.words).scaled(JOINED_SHARE),
+            AlternativeKind::Joined if !self.has_room => {
+                self.as_typed(&term.words).scaled(JOINED_SHARE)
+            }
             AlternativeKind::Joined => self.of_term(term).scaled(JOINED_SHARE),
             AlternativeKind::Split if term.is_unfinished => {
                 let is_second_part_begun = term.words[1].text.chars().count() >= MIN_STEM_LETTERS;
-                let phrase = unfinished_phrase(WORDS_FIELD, &spaced(&term.words));
+                let phrase = self.as_begun(&term.words);
                 is_second_part_begun.then(|| phrase.fixed(SPLIT_SHARE))?
             }
-            AlternativeKind::Split => as_typed(&term.words).scaled(SPLIT_SHARE),
+            AlternativeKind::Split => self.as_typed(&term.words).scaled(SPLIT_SHARE),
         })
     }
 
@@ -143,15 +194,24 @@ impl<'a> Presence<'a> {
 
     fn of_finished_term(&self, term: &Term) -> Clause {
         let forms = self.forms(term);
-        let typed = as_typed(&term.words).scaled(TYPED_SHARE);
+        let typed = self.as_typed(&term.words).scaled(TYPED_SHARE);
         if term.origin == Origin::Quoted {
             return typed.with_bonus(forms);
         }
         if self.must_avoid_exact_fields(term) {
             return forms.with_bonus(typed);
         }
-        let mut ways = vec![forms, typed];
-        let spellings = other_spellings(&term.words);
+        let mut ways = vec![forms];
+        // Where it is made of stems, it adds only the fillers of long texts.
+        let has_a_filler = term.words.iter().any(|word| {
+            self.fields
+                .iter()
+                .any(|field| field.language.is_filler(word))
+        });
+        if self.searched_texts != SearchedTexts::Visible || has_a_filler {
+            ways.push(typed);
+        }
+        let spellings = self.other_spellings(&term.words);
         if term.only_word().is_some() && !spellings.is_empty() {
             ways.push(Clause::best_of(spellings).scaled(SPELLING_SHARE));
         }
@@ -197,15 +257,23 @@ impl<'a> Presence<'a> {
         let (last, earlier) = term.words.split_last().expect("a term has a word");
         // The joined alternative finds every ending of a code. This finds one that has spaces.
         if joined(&term.words).is_some() {
-            return unfinished_phrase(WORDS_FIELD, &spaced(&term.words)).fixed(1.0);
+            return self.as_begun(&term.words).fixed(1.0);
         }
         let mut parts = Bool::default();
+        if !earlier.is_empty() {
+            parts.filter.push(self.as_typed(earlier));
+        }
+        if !self.searches_all_texts() {
+            parts.must.push(stems_only::beginning(
+                &self.fields_for(term),
+                last,
+                BEGINNING_SCORE,
+            ));
+            return Clause::Bool(parts);
+        }
         parts
             .must
             .push(Clause::on_field("prefix", WORDS_FIELD, &last.text));
-        if !earlier.is_empty() {
-            parts.filter.push(as_typed(earlier));
-        }
         let in_field = |field: &SearchedField<'_>| {
             stem_that_begins(field, &last.text).fixed(BEGINNING_SCORE * field.weight)
         };
@@ -248,21 +316,6 @@ pub(super) fn by_language(
         clauses.push(Clause::Leaf(json!({"multi_match": query})));
     }
     clauses
-}
-
-pub(super) fn as_typed(words: &[Word]) -> Clause {
-    match words {
-        [word] => Clause::on_field("term", WORDS_FIELD, &word.text),
-        _ => Clause::on_field("match_phrase", WORDS_FIELD, spaced(words)),
-    }
-}
-
-/// One clause for each spelling with accents, a sign or the like.
-pub(super) fn other_spellings(words: &[Word]) -> Vec<Clause> {
-    let spellings = words.iter().flat_map(Word::other_spellings);
-    spellings
-        .map(|text| Clause::on_field("term", WORDS_FIELD, text))
-        .collect()
 }
 
 /// The engine tries only the first 50 endings, so it must not decide what matches alone.

@@ -73,7 +73,7 @@ impl Term {
 
 impl Question {
     /// Any text can be read.
-    pub(super) fn parse(text: &str, language: Language<'_>) -> Self {
+    pub fn parse(text: &str, language: Language<'_>) -> Self {
         let mut question = Self {
             text: text.to_owned(),
             ..Self::default()
@@ -118,7 +118,7 @@ impl Question {
     }
 
     /// It changes nothing if the text ends in a quoted or an excluded word.
-    pub(super) fn leave_last_word_unfinished(&mut self) {
+    pub fn leave_last_word_unfinished(&mut self) {
         let Some(last) = self.groups.last_mut().and_then(|group| group.last_mut()) else {
             return;
         };

@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use super::clause::{Bool, Clause};
 use super::common_words::is_common;
 use super::fields::SearchedField;
-use super::presence::{Presence, as_typed, by_language, other_spellings, unfinished_phrase};
+use super::presence::{Presence, by_language, unfinished_phrase};
 use super::question::Origin;
 
 /// The engine takes 1,024. The rest are left for the filters.
@@ -149,10 +149,7 @@ fn near(presence: &Presence<'_>, groups: Range<usize>, share: f64) -> Vec<Clause
     };
     let text = spaced(&words);
     if presence.question.ends_unfinished(&groups) {
-        let in_order = Clause::best_of(vec![
-            as_typed(&words),
-            unfinished_phrase(WORDS_FIELD, &text),
-        ]);
+        let in_order = Clause::best_of(vec![presence.as_typed(&words), presence.as_begun(&words)]);
         let score = NEAR_BEGINNING_SCORE * share;
         let mut bonuses = vec![in_order.fixed(score)];
         if presence.has_children {
@@ -171,7 +168,7 @@ fn near(presence: &Presence<'_>, groups: Range<usize>, share: f64) -> Vec<Clause
         Clause::on_field("match_phrase", field, options)
     };
     let mut bonuses = vec![Clause::best_of(in_one_text).scaled(share)];
-    if !describes_a_subject(presence) {
+    if !describes_a_subject(presence) && presence.searches_all_texts() {
         bonuses.push(within(
             WORDS_FIELD,
             NEAR_DISTANCE,
@@ -191,8 +188,8 @@ fn whole_text(presence: &Presence<'_>, words: &[Word]) -> Clause {
         let stems = language.stems(words);
         json!({"query": format!("{TEXT_START} {stems} {TEXT_END}"), "type": "phrase"})
     });
-    let mut typed = other_spellings(words);
-    typed.push(as_typed(words));
+    let mut typed = presence.other_spellings(words);
+    typed.push(presence.as_typed(words));
     Clause::Bool(Bool {
         must: vec![Clause::best_of(phrases)],
         filter: typed,

@@ -12,10 +12,10 @@ use super::fields::searched_fields;
 use super::presence::Presence;
 use super::question::Question;
 use super::ranking::{self, Needed};
+use crate::clauses::Clauses;
 use crate::live_index::LiveIndex;
-use crate::query::Search;
-use crate::request::{self, Highlighter};
-use crate::scope::{Clauses, NamedFields, Scope};
+use crate::request::{self, Highlighter, PageRequest};
+use crate::scope::{Needs, Scope};
 
 /// How many rows of each shard are counted at first, to learn which words occur. Each further
 /// count takes ten times as many, and looks only for the words that are still missing.
@@ -27,7 +27,7 @@ const SIMILAR_ROWS: usize = 10;
 const MORE_SIMILAR_ROWS: usize = 200;
 
 /// The step that found the results.
-#[derive(Clone, Copy, PartialEq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Matched {
     All,
@@ -45,19 +45,34 @@ pub(crate) struct Steps {
 pub(crate) struct Found {
     /// The engine's.
     pub answer: Value,
+    pub reading: Reading,
+}
+
+/// How a search's words were taken.
+#[derive(Clone)]
+pub(crate) struct Reading {
     pub matched: Matched,
     /// What was searched for, with any corrections.
     pub question: Question,
     pub corrected_query: Option<String>,
     /// The identifiers of the rows that the corrections were read from.
     pub sources: Vec<String>,
+    /// Those that were searched.
+    pub text_fields: Vec<String>,
+}
+
+impl Reading {
+    /// The same for two searches that ask the engine for the same rows.
+    pub fn step(&self) -> String {
+        format!("{:?} {:?}", self.matched, self.corrected_query)
+    }
 }
 
 struct Finder<'a> {
     scope: &'a Scope<'a>,
     index: &'a LiveIndex<'a>,
     settings: &'a SearchSettings,
-    search: &'a Search,
+    request: PageRequest<'a>,
 }
 
 /// `None` if the live index was built with no `search` table. If no step finds a row, it gives the
@@ -65,16 +80,17 @@ struct Finder<'a> {
 pub(crate) async fn find(
     scope: &Scope<'_>,
     settings: &SearchSettings,
-    search: &Search,
+    request: PageRequest<'_>,
 ) -> Result<Option<Found>> {
-    let mut index = scope.live_index(NamedFields::Some).await?;
+    let needs = request.search.needs(scope.collection).max(Needs::Fields);
+    let mut index = scope.live_index(needs).await?;
     let mut attempts = 1;
     loop {
         let finder = Finder {
             scope,
             index: &index,
             settings,
-            search,
+            request,
         };
         let outcome = if searched_fields(&index, settings).is_empty() {
             Ok(None)
@@ -98,43 +114,43 @@ pub(crate) async fn find(
 impl Finder<'_> {
     async fn take_steps(&self) -> Result<Found> {
         let language = Language(self.index.collection.language.as_deref());
-        let mut question = Question::parse(&self.search.text, language);
-        if self.search.last_word_is_unfinished {
+        let search = self.request.search;
+        let mut question = Question::parse(&search.text, language);
+        if search.last_word_is_unfinished {
             question.leave_last_word_unfinished();
         }
         let as_typed = Found {
             answer: self.page(&question, Needed::Every).await?,
-            matched: Matched::All,
-            question,
-            corrected_query: None,
-            sources: Vec::new(),
+            reading: Reading {
+                matched: Matched::All,
+                question,
+                corrected_query: None,
+                sources: Vec::new(),
+                text_fields: self.index.collection.text_fields.clone(),
+            },
         };
         if has_rows(&as_typed.answer) {
             return Ok(as_typed);
         }
-        let mut found = Found {
-            answer: Value::Null,
-            matched: Matched::Corrected,
-            question: as_typed.question.clone(),
-            corrected_query: None,
-            sources: Vec::new(),
-        };
-        let Steps { matching, typos } = self.search.steps;
+        let mut answer = Value::Null;
+        let mut reading = as_typed.reading.clone();
+        let Steps { matching, typos } = search.steps;
         if typos.unwrap_or(self.settings.typos)
-            && let Some(Correction { question, sources }) = self.correct(&found.question).await?
+            && let Some(Correction { question, sources }) = self.correct(&reading.question).await?
         {
-            found.answer = self.page(&question, Needed::Every).await?;
-            found.corrected_query = Some(question.text.clone());
-            found.question = question;
-            found.sources = sources;
+            answer = self.page(&question, Needed::Every).await?;
+            reading.matched = Matched::Corrected;
+            reading.corrected_query = Some(question.text.clone());
+            reading.question = question;
+            reading.sources = sources;
         }
         let may_leave_words_out = matching.unwrap_or(self.settings.matching) == Matching::Best;
-        if !has_rows(&found.answer) && may_leave_words_out && found.question.groups.len() > 1 {
-            found.answer = self.page(&found.question, Needed::Some).await?;
-            found.matched = Matched::Some;
+        if !has_rows(&answer) && may_leave_words_out && reading.question.groups.len() > 1 {
+            answer = self.page(&reading.question, Needed::Some).await?;
+            reading.matched = Matched::Some;
         }
-        Ok(if has_rows(&found.answer) {
-            found
+        Ok(if has_rows(&answer) {
+            Found { answer, reading }
         } else {
             as_typed
         })
@@ -147,13 +163,8 @@ impl Finder<'_> {
     async fn page(&self, question: &Question, needed: Needed) -> Result<Value> {
         let text_query = Some(ranking::query(self.presence(question), needed)?);
         let request = |of_scope| {
-            request::page_of(
-                self.index,
-                self.search,
-                text_query,
-                Highlighter::Never,
-                of_scope,
-            )
+            self.request
+                .build(self.index, text_query, Highlighter::Never, of_scope)
         };
         self.scope.ask_once(self.index, request).await
     }
@@ -217,7 +228,7 @@ impl Finder<'_> {
         let query = correction::query(self.presence(question), unknown)?;
         let request = |mut clauses: Clauses| {
             clauses.must.push(query);
-            let mut request = request::page(&self.index.collection, &clauses, 1, size);
+            let mut request = request::best(self.index, &clauses, size);
             request["track_total_hits"] = false.into();
             Ok(request)
         };

@@ -46,17 +46,18 @@ export function askForToken(title = "Enter the admin token") {
  */
 export async function request(path, options = {}) {
   const token = sessionStorage.getItem(TOKEN_KEY);
-  /** @type {HeadersInit} */
-  const headers = token === null ? {} : { authorization: `Bearer ${token}` };
+  const headers = new Headers(options.headers);
+  if (token !== null) headers.set("authorization", `Bearer ${token}`);
   const response = await fetch(path, { ...options, headers }).catch(() => {
     throw new Error("freshet does not answer. Check that `freshet serve` is running.");
   });
-  if (response.status === 401) {
+  const body = await response.json().catch(() => ({ detail: `The server answered ${response.status}.` }));
+  // A search token can be refused too, which another admin token would not mend.
+  if (response.status === 401 && String(body.detail).includes("FRESHET_ADMIN_TOKEN")) {
     if (token !== null) forgetToken();
     if (await askForToken(token === null ? undefined : "That token is wrong")) return request(path, options);
     throw new Error("This needs the admin token.");
   }
-  const body = await response.json().catch(() => ({ detail: `The server answered ${response.status}.` }));
   if (!response.ok) throw new Error(body.detail);
   return body;
 }

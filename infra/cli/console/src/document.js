@@ -4,6 +4,7 @@ import { act } from "./actions.js";
 import { request } from "./api.js";
 import { asChoices, badge, button, element, failure, fill, form, message, repeat, select, update } from "./dom.js";
 import { documentAddress, shortened } from "./format.js";
+import { hasViewer, viewerForm, viewerHeaders } from "./viewer.js";
 
 /**
  * What `freshet explain --json` prints.
@@ -40,7 +41,7 @@ export async function documentPage(main, { collections, name, parameters, left }
   const load = async () => {
     try {
       /** @type {Explanation} */
-      const explanation = await request(`_freshet/collections/${name}/explain?${new URLSearchParams({ id: id ?? "" })}`);
+      const explanation = await request(`_freshet/collections/${name}/explain?${new URLSearchParams({ id: id ?? "" })}`, { headers: viewerHeaders(name) });
       isWaiting = explanation.queued.length > 0;
       update(answer, verdict(name, explanation, load), explanation.fields.length > 0 && comparison(explanation));
     } catch (error) {
@@ -53,7 +54,7 @@ export async function documentPage(main, { collections, name, parameters, left }
     else location.hash = documentAddress(chooser.value, input.value);
   };
   const question = form(open, "row", chooser, input, element("button", { class: "primary" }, "Explain"));
-  fill(main, element("div", { class: "stack" }, element("h1", {}, "Is this row in my search?"), question, answer));
+  fill(main, element("div", { class: "stack" }, element("h1", {}, "Is this row in my search?"), question, hasViewer(name) && viewerForm(name), answer));
   if (id === null) {
     fill(answer, element("p", { class: "card empty" }, "Name a row, to see why it is shown, hidden, refused or waiting."));
     input.focus();

@@ -14,7 +14,6 @@ const OPERATORS = [
 /** @type {Record<string, string>} */
 const EXAMPLES = { number: "5, or 5..10", date: "2030-01-31", boolean: "true or false" };
 const SHOWN_FACETS = 3;
-const SHOWN_VALUES = 5;
 
 /**
  * @param {Record<string, string>} fields The kind of each.
@@ -38,13 +37,14 @@ export function filterForm(fields, toggle) {
 /**
  * Shows those whose commonest values cover the most documents.
  * @param {Facets} facets
+ * @param {number} shownValues
  * @param {string[]} filters
  * @param {(filter: string) => void} toggle
  * @returns {HTMLElement[]}
  */
-export function facetLists(facets, filters, toggle) {
+export function facetLists(facets, shownValues, filters, toggle) {
   const ranked = Object.entries(facets).map(([field, all]) => {
-    const values = all.slice(0, SHOWN_VALUES);
+    const values = all.slice(0, shownValues);
     const isChosen = values.some(({ value }) => filters.includes(`${field}=${value}`));
     const dividesResults = values.length > 1 && values[0].count > 1;
     const covered = values.reduce((sum, counted) => sum + counted.count, 0);

@@ -1,9 +1,9 @@
 // One search result, with its highlights.
 
 import { badge, element } from "./dom.js";
-import { documentAddress, shortened } from "./format.js";
+import { count, documentAddress, shortened } from "./format.js";
 
-/** @typedef {Record<string, any> & {_highlights?: Record<string, string[]>, unstable__sensitivity: string[]}} Result */
+/** @typedef {Record<string, any> & {_highlights?: Record<string, string[]>, _distance?: number | null, unstable__sensitivity?: string[]}} Result */
 /** @typedef {import("./dom.js").Child} Child */
 
 const MOST_DETAILS = 4;
@@ -34,12 +34,16 @@ export function resultItem(name, collection, result) {
     "div",
     { class: "row" },
     element("a", { href: documentAddress(name, id) }, ...title),
-    ...result.unstable__sensitivity.map((reason) => badge("warning", reason.replaceAll("_", " "))),
+    typeof result._distance === "number" && badge("neutral", `${count(result._distance)} m`),
+    ...(result.unstable__sensitivity ?? []).map((reason) => badge("warning", reason.replaceAll("_", " "))),
     element("span", { class: "grow" }),
     element("span", { class: "muted small" }, shortened(id, 36)),
   );
   return element("li", {}, heading, element("p", { class: "details" }, ...details));
 }
+
+/** @type {(result: Result) => HTMLElement} */
+export const projectedItem = (result) => element("li", {}, element("code", {}, JSON.stringify(result)));
 
 /**
  * @param {Result} result

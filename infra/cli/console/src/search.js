@@ -4,11 +4,13 @@ import { request } from "./api.js";
 import { asChoices, button, element, failure, fill, select, update } from "./dom.js";
 import { facetLists, filterChip, filterForm } from "./filters.js";
 import { count } from "./format.js";
-import { resultItem } from "./results.js";
+import { optionsForm } from "./options.js";
+import { projectedItem, resultItem } from "./results.js";
+import { hasViewer, viewerForm, viewerHeaders } from "./viewer.js";
 
 /**
  * @typedef {object} Collection
- * @property {string} path
+ * @property {boolean} takes_tokens
  * @property {string} identifier_field
  * @property {string[]} text_fields
  * @property {Record<string, string>} fields
@@ -24,10 +26,15 @@ import { resultItem } from "./results.js";
  * @property {import("./filters.js").Facets} [facets]
  * @property {"all" | "corrected" | "some"} [matched]
  * @property {string} [corrected_query]
+ * @property {Record<string, {min: unknown, max: unknown}>} [stats]
+ * @property {string | null} [next_cursor]
  */
 
 const TYPING_MILLISECONDS = 120;
 const SENSITIVE = "unstable__include_sensitive_results";
+/** With the underscore, a name keeps its meaning where the collection has a field that is called so. */
+const OWN_PARAMETERS = ["filter", "sort", "typos", "where", "in", "fields", "distinct", "stats", "facet_size", "near", "within", "cursor"];
+const SHOWN_VALUES = 5;
 const MOST_FACETS = 10;
 /** In a larger index, counting ten fields for each key that is pressed would burden the engine. */
 const MOST_DOCUMENTS_FOR_FACETS = 1_000_000;
@@ -39,9 +46,9 @@ export async function searchPage(main, { collections, name, parameters, left }) 
   /** @type {Collection} */
   let collection;
   try {
-    collection = await request(`_freshet/collections/${name}`, { signal: left });
+    collection = await request(`_freshet/collections/${name}`, { signal: left, headers: viewerHeaders(name) });
   } catch (error) {
-    if (!left.aborted) fill(main, element("div", { class: "stack" }, element("div", { class: "row" }, chooser), failure(error)));
+    if (!left.aborted) fill(main, element("div", { class: "stack" }, element("div", { class: "row" }, chooser), hasViewer(name) && viewerForm(name), failure(error)));
     return;
   }
   const view = new SearchView(name, collection, parameters, left);
@@ -54,6 +61,7 @@ class SearchView {
   query = element("input", { id: "query", type: "search", maxlength: "200", autocomplete: "off", "aria-label": "Search" });
   summary = element("p", { id: "summary", class: "muted grow", role: "status" });
   correction = element("p", { id: "correction", role: "status", hidden: true });
+  stats = element("p", { id: "stats", class: "muted", hidden: true });
   chips = element("div", { class: "row", hidden: true });
   facets = element("div", { class: "stack", hidden: true });
   results = element("div", { class: "stack" });
@@ -86,14 +94,16 @@ class SearchView {
       typing = setTimeout(() => this.set("q", this.query.value), TYPING_MILLISECONDS);
     });
     const isWide = matchMedia("(min-width: 721px)").matches;
-    const filters = element("div", { class: "stack" }, this.facets, filterForm(this.collection.fields, this.toggle));
+    const options = optionsForm(this.state, () => this.set("page", ""));
+    const filters = element("div", { class: "stack" }, this.facets, filterForm(this.collection.fields, this.toggle), options);
     const side = element("details", { open: isWide }, element("summary", { hidden: isWide }, "Filters"), filters);
     const controls = element("div", { class: "row" }, this.summary, this.sensitiveSwitch(), this.sortChooser());
     return element(
       "div",
       { class: "stack" },
       element("div", { class: "row query-row", role: "search" }, chooser, this.query),
-      element("div", { class: "beside" }, side, element("div", { class: "stack tight" }, controls, this.correction, this.chips, this.results)),
+      this.collection.takes_tokens && viewerForm(this.name),
+      element("div", { class: "beside" }, side, element("div", { class: "stack tight" }, controls, this.correction, this.stats, this.chips, this.results)),
     );
   }
 
@@ -110,6 +120,7 @@ class SearchView {
       { value: field, text: `${field} ↑` },
       { value: `-${field}`, text: `${field} ↓` },
     ]);
+    orders.push({ value: "_distance", text: "Nearest first" });
     return select("Order", [{ value: "", text: "Best match" }, ...orders], this.state.get("sort") ?? "", (order) => this.set("sort", order));
   }
 
@@ -130,6 +141,7 @@ class SearchView {
    */
   set(parameter, value) {
     this.state.delete("page");
+    if (this.state.has("cursor")) this.state.set("cursor", "");
     if (parameter === "q") this.state.delete("typos");
     if (value) this.state.set(parameter, value);
     else this.state.delete(parameter);
@@ -151,7 +163,7 @@ class SearchView {
     const { signal } = (this.latest = new AbortController());
     const began = performance.now();
     try {
-      const page = await request(`.${this.collection.path}?${this.parameters()}`, { signal });
+      const page = await request(`_freshet/collections/${this.name}/search?${this.parameters()}`, { signal, headers: viewerHeaders(this.name) });
       if (signal.aborted) return;
       this.showCorrection(page);
       this.show(page, performance.now() - began);
@@ -165,10 +177,10 @@ class SearchView {
 
   /** @returns {URLSearchParams} */
   parameters() {
-    // With the underscore, a name keeps its meaning where the collection has a field that is called so.
     const parameters = new URLSearchParams();
-    for (const [name, value] of this.state) parameters.append(["filter", "sort", "typos"].includes(name) ? `_${name}` : name, value);
-    parameters.set("_highlight", "true");
+    for (const [name, value] of this.state) parameters.append(OWN_PARAMETERS.includes(name) ? `_${name}` : name, value);
+    parameters.set("_highlight", String(!this.state.has("fields")));
+    parameters.set("_facet_mode", "multi");
     parameters.set("_prefix", String(!this.query.value.endsWith(" ")));
     if ((this.collection.documents ?? Infinity) <= MOST_DOCUMENTS_FOR_FACETS) {
       for (const field of this.fieldsOf(["keyword", "boolean"]).slice(0, MOST_FACETS)) parameters.append("_facet", field);
@@ -189,23 +201,43 @@ class SearchView {
    * @param {ResultPage} page
    * @param {number} milliseconds
    */
-  show({ result_count: total, page, page_count: pages, results, facets = {} }, milliseconds) {
+  show({ result_count: total, page, page_count: pages, results, facets = {}, stats = {}, next_cursor: cursor }, milliseconds) {
     const number = `${count(total)}${total >= MOST_COUNTED ? " or more" : ""} result${total === 1 ? "" : "s"}`;
     fill(this.summary, `${number} in ${count(milliseconds)} ms`);
-    update(this.facets, ...facetLists(facets, this.state.getAll("filter"), this.toggle));
+    const shownValues = Number(this.state.get("facet_size") ?? SHOWN_VALUES);
+    update(this.facets, ...facetLists(facets, shownValues, this.state.getAll("filter"), this.toggle));
+    update(this.stats, ...Object.entries(stats).map(([field, { min, max }]) => `${field}: from ${min ?? "none"} to ${max ?? "none"}. `));
     if (results.length === 0) {
       const explain = element("a", { href: `#/document/${this.name}` }, "Ask why a row is missing");
       fill(this.results, element("p", { class: "card empty" }, "Nothing matches. ", explain));
       return;
     }
-    const items = results.map((result) => resultItem(this.name, this.collection, result));
-    const pager = element(
+    const items = results.map((result) => (this.state.has("fields") ? projectedItem(result) : resultItem(this.name, this.collection, result)));
+    const pager = cursor === undefined ? pages > 1 && this.pageButtons(page, pages) : this.cursorButtons(cursor);
+    fill(this.results, element("ul", { class: "results card" }, ...items), pager);
+  }
+
+  /**
+   * @param {string | null} next
+   * @returns {HTMLElement}
+   */
+  cursorButtons(next) {
+    const first = button("First page", () => this.set("page", ""), { disabled: !this.state.get("cursor") });
+    return element("div", { class: "row end" }, first, button("Next", () => this.set("cursor", next ?? ""), { disabled: next === null }));
+  }
+
+  /**
+   * @param {number} page
+   * @param {number} pages
+   * @returns {HTMLElement}
+   */
+  pageButtons(page, pages) {
+    return element(
       "div",
       { class: "row end" },
       element("span", { class: "muted" }, `Page ${page} of ${count(pages)}`),
       button("Previous", () => this.set("page", String(page - 1)), { disabled: page <= 1 }),
       button("Next", () => this.set("page", String(page + 1)), { disabled: page >= pages }),
     );
-    fill(this.results, element("ul", { class: "results card" }, ...items), pages > 1 && pager);
   }
 }

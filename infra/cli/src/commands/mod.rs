@@ -19,6 +19,7 @@ mod serve;
 mod status;
 mod sync;
 mod terms;
+mod token;
 mod uninstall;
 mod unrecorded;
 mod up;
@@ -82,6 +83,7 @@ pub async fn run(
             | Command::Terms(_)
             | Command::Uninstall { .. }
             | Command::Search(_)
+            | Command::Token(_)
             | Command::Relevance(_)
             | Command::Show { .. }
             | Command::Cache(Cache::Clean)
@@ -108,7 +110,8 @@ pub async fn run(
         Command::Explain {
             collection,
             identifier,
-        } => explain::print(app, collection, identifier).boxed_local(),
+            token,
+        } => explain::print(app, collection, identifier, token).boxed_local(),
         Command::Uninstall { yes: false } => uninstall::list(app).boxed_local(),
         Command::Uninstall { yes: true } => uninstall::remove(app).boxed_local(),
         Command::Doctor => doctor::doctor(app).boxed_local(),
@@ -130,7 +133,8 @@ pub async fn run(
             action,
             identifiers,
         } => changes::moderate(app, collection, action, identifiers).boxed_local(),
-        Command::Search(options) => search::search(app, options).boxed_local(),
+        Command::Search(options) => search::search(app, *options).boxed_local(),
+        Command::Token(options) => token::token(app, options).boxed_local(),
         Command::Relevance(options) => relevance::relevance(app, options).boxed_local(),
         Command::Show {
             collection,

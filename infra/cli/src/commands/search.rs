@@ -24,23 +24,7 @@ pub async fn search(app: &App, arguments: Search) -> Result<()> {
             collection.name
         ));
     }
-    let typos = arguments.typos.map(|typos| typos.to_string());
-    let parameters = [
-        ("_prefix", arguments.prefix.to_string()),
-        ("_match", arguments.matching.unwrap_or_default()),
-        ("_typos", typos.unwrap_or_default()),
-        ("q", arguments.query.unwrap_or_default()),
-        ("page", arguments.page.to_string()),
-        ("page_size", arguments.page_size.to_string()),
-        (
-            "unstable__include_sensitive_results",
-            arguments.include_sensitive.to_string(),
-        ),
-    ];
-    let mut search = search_api::Search::from_parameters(
-        collection,
-        &parameters.map(|(name, value)| (name.to_owned(), value)),
-    )?;
+    let mut search = search_api::Search::from_parameters(collection, &parameters(&arguments))?;
     for filter in &arguments.filter {
         search.add_filter(filter)?;
     }
@@ -49,9 +33,6 @@ pub async fn search(app: &App, arguments: Search) -> Result<()> {
     }
     for fields in &arguments.facet {
         search.add_facets(fields)?;
-    }
-    if arguments.highlight {
-        search.add_highlights();
     }
     // Without Postgres, a search still answers.
     let _ = timeout(POSTGRES_PATIENCE, bypass_stale_caches(app)).await;
@@ -72,11 +53,64 @@ pub async fn search(app: &App, arguments: Search) -> Result<()> {
     }
     let mut lines = vec![heading + origin];
     for document in body["results"].as_array().into_iter().flatten() {
-        lines.push(line(collection, document));
+        lines.push(if arguments.fields.is_empty() {
+            line(collection, document)
+        } else {
+            document.to_string()
+        });
         lines.extend(highlight_lines(document));
     }
     lines.extend(facet_lines(&body));
+    for (field, bounds) in body["stats"].as_object().into_iter().flatten() {
+        lines.push(format!(
+            "{field}: from {} to {}",
+            bounds["min"], bounds["max"]
+        ));
+    }
+    if let Some(cursor) = body["next_cursor"].as_str() {
+        lines.push(format!("next page: --cursor {cursor}"));
+    }
     app.output.lines(&body, lines, "")
+}
+
+/// With `_`, a name keeps its meaning where the collection has a field that is called so.
+fn parameters(arguments: &Search) -> Vec<(String, String)> {
+    let single = [
+        ("q", arguments.query.clone()),
+        ("page", Some(arguments.page.to_string())),
+        ("page_size", Some(arguments.page_size.to_string())),
+        (
+            "unstable__include_sensitive_results",
+            Some(arguments.include_sensitive.to_string()),
+        ),
+        ("_cursor", arguments.cursor.clone()),
+        ("_distinct", arguments.distinct.clone()),
+        ("_facet_mode", arguments.facet_mode.clone()),
+        (
+            "_facet_size",
+            arguments.facet_size.map(|size| size.to_string()),
+        ),
+        ("_highlight", Some(arguments.highlight.to_string())),
+        ("_match", arguments.matching.clone()),
+        ("_near", arguments.near.clone()),
+        ("_prefix", Some(arguments.prefix.to_string())),
+        ("_typos", arguments.typos.map(|typos| typos.to_string())),
+        ("_within", arguments.within.clone()),
+    ];
+    let repeated = [
+        ("_fields", &arguments.fields),
+        ("_in", &arguments.searched_fields),
+        ("_stats", &arguments.stats),
+        ("_where", &arguments.conditions),
+    ];
+    let mut parameters = Vec::new();
+    for (name, value) in single {
+        parameters.extend(value.map(|value| (name.to_owned(), value)));
+    }
+    for (name, values) in repeated {
+        parameters.extend(values.iter().map(|value| (name.to_owned(), value.clone())));
+    }
+    parameters
 }
 
 async fn bypass_stale_caches(app: &App) -> Result<()> {
@@ -156,8 +190,12 @@ fn line(collection: &Collection, document: &Value) -> String {
     } else {
         format!("  [{}]", designations.join(", "))
     };
+    let distance = document["_distance"]
+        .as_f64()
+        .map(|metres| format!("  ({metres:.0} m)"));
+    let distance = distance.unwrap_or_default();
     format!(
-        "{}  {title}{designations}",
+        "{}  {title}{distance}{designations}",
         collection.identifier_of(document).unwrap_or_default()
     )
 }

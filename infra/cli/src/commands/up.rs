@@ -11,6 +11,7 @@ use freshet_shared::settings::Collection;
 use freshet_shared::source::{Table, TableKind};
 use freshet_shared::variables::Variables;
 use freshet_shared::{refused, usage};
+use search_api::internal::Secrets;
 use serde_json::json;
 
 use super::{changes, init, runs, serve};
@@ -29,6 +30,7 @@ pub async fn up(config: Option<&Path>, arguments: &Up, output: Output) -> Result
     let path = config.unwrap_or(Path::new(DEFAULT_SETTINGS));
     // What can fail early does, before anything is written.
     serve::reserve(&arguments.serve)?;
+    Secrets::read(&Variables::from_environment())?;
     let session = Database::new(&Variables::from_environment(), "DATABASE_URL")?
         .session()
         .await?;

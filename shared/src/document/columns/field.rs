@@ -2,8 +2,14 @@
 
 use serde_json::{Value, json};
 
+use super::facts::FieldFacts;
 use crate::settings::Collection;
 use crate::words::Language;
+
+/// The longest value of a text field that is also indexed whole.
+pub(super) const MAX_WHOLE_TEXT: usize = 256;
+/// A longer keyword could pass the engine's limit of 32,766 bytes and fail its document.
+pub(super) const MAX_KEYWORD: usize = 8191;
 
 /// How a column is mapped and written. The variants' `Debug` text goes into a stored hash.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -61,6 +67,7 @@ pub struct Field {
     pub(crate) json_paths: Vec<String>,
     /// For `Related`.
     pub(crate) members: Members,
+    pub(crate) facts: FieldFacts,
 }
 
 /// The fields of a related table's rows.
@@ -87,6 +94,7 @@ impl Field {
             dimensions: 0,
             json_paths: Vec::new(),
             members: Members::default(),
+            facts: FieldFacts::default(),
         }
     }
 
@@ -173,7 +181,7 @@ pub(super) fn text_mapping(collection: &Collection, path: &str) -> Value {
     if collection.text_fields.iter().any(|field| field == path) {
         let mut mapping = json!({
             "type": "text",
-            "fields": {"keyword": {"type": "keyword", "ignore_above": 256}},
+            "fields": {"keyword": {"type": "keyword", "ignore_above": MAX_WHOLE_TEXT}},
         });
         let search = collection.search.as_ref();
         if let Some(name) = search.and_then(|search| search.languages.get(path))
@@ -183,8 +191,7 @@ pub(super) fn text_mapping(collection: &Collection, path: &str) -> Value {
         }
         return mapping;
     }
-    // A longer keyword could pass the engine's limit of 32,766 bytes and fail its document.
-    json!({"type": "keyword", "ignore_above": 8191})
+    json!({"type": "keyword", "ignore_above": MAX_KEYWORD})
 }
 
 /// As it is written between quotes in JSON.

@@ -1,20 +1,23 @@
 //! Documents for any table: a field for each column, computed field and related table. Each is read
 //! as the JSON that Postgres prints for it. Pure.
 
+pub(crate) mod facts;
 mod field;
 pub(crate) mod json_paths;
 pub(crate) mod language;
+pub(crate) mod unindexed;
 mod values;
 
 use std::borrow::Cow;
-use std::ops::Range;
 
 use serde_json::{Value, json};
 
 pub(crate) use self::field::Members;
 pub use self::field::{Field, FieldType};
+use self::field::{MAX_KEYWORD, MAX_WHOLE_TEXT};
+use self::unindexed::Unindexed;
 use super::shape::{SearchProfile, similar_text_clause};
-use super::{JsonWriter, RowFacts, ShapeOutput, Text, WrittenRow, json};
+use super::{JsonWriter, RowDetails, RowFacts, ShapeOutput, Text, WrittenRow, json};
 use crate::settings::Collection;
 
 /// Writes one field for each cell that is not NULL. A cell is the JSON that Postgres prints.
@@ -36,7 +39,7 @@ pub(super) fn write_cells<'a>(
     let mut writer = FieldWriter {
         collection,
         output: ShapeOutput::default(),
-        texts_by_child: Vec::new(),
+        details: RowDetails::default(),
         lists_around: 0,
     };
     for (field, value) in cells {
@@ -50,7 +53,7 @@ pub(super) fn write_cells<'a>(
     }
     WrittenRow {
         output: writer.output,
-        texts_by_child: writer.texts_by_child,
+        details: writer.details,
     }
 }
 
@@ -58,7 +61,7 @@ pub(super) fn write_cells<'a>(
 struct FieldWriter<'a, 'settings> {
     collection: &'settings Collection,
     output: ShapeOutput<'a>,
-    texts_by_child: Vec<Range<usize>>,
+    details: RowDetails,
     /// How many lists of related rows hold the field that is being written.
     lists_around: usize,
 }
@@ -98,6 +101,31 @@ impl<'a> FieldWriter<'a, '_> {
         }
     }
 
+    fn note(&mut self, path: &str, unindexed: Unindexed) {
+        self.details.unindexed.insert(unindexed.note(path));
+    }
+
+    /// Notes a text that is too long to be indexed whole. A text field shows by its words that it
+    /// has a value, so it needs a note only among other values.
+    fn note_if_long(&mut self, path: &str, text: &str, is_among_others: bool) {
+        if text.len() <= MAX_WHOLE_TEXT {
+            return;
+        }
+        let is_text_field = self
+            .collection
+            .text_fields
+            .iter()
+            .any(|field| field == path);
+        let limit = match (is_text_field, is_among_others) {
+            (true, false) => return,
+            (true, true) => MAX_WHOLE_TEXT,
+            (false, _) => MAX_KEYWORD,
+        };
+        if text.len() > limit && text.encode_utf16().count() > limit {
+            self.note(path, Unindexed::Other);
+        }
+    }
+
     /// A row comes as an array with one element for each member, and a list as an array of rows.
     fn write_related(&mut self, buffer: &mut Vec<u8>, field: &'a Field, value: &'a str) {
         if !field.members.is_list {
@@ -117,7 +145,7 @@ impl<'a> FieldWriter<'a, '_> {
             self.write_row(buffer, field, row);
             if self.collection.search.is_some() {
                 let texts = first_text..self.output.texts.len();
-                self.texts_by_child.push(texts);
+                self.details.texts_by_child.push(texts);
             }
         }
         self.lists_around -= 1;
@@ -126,12 +154,20 @@ impl<'a> FieldWriter<'a, '_> {
 
     fn write_row(&mut self, buffer: &mut Vec<u8>, field: &'a Field, row: &'a str) {
         let mut object = JsonWriter::open(buffer);
-        for (member, value) in field
+        let values = json::elements(row).unwrap_or_default();
+        let may_be_unindexed = |(member, value): (&Field, &&str)| {
+            member.field_type == FieldType::Json || ["null", "[]"].contains(value)
+        };
+        if field
             .members
             .fields
             .iter()
-            .zip(json::elements(row).unwrap_or_default())
+            .zip(&values)
+            .all(may_be_unindexed)
         {
+            self.note(&field.path, Unindexed::Other);
+        }
+        for (member, value) in field.members.fields.iter().zip(values) {
             self.write(
                 &mut object,
                 member,
@@ -157,6 +193,7 @@ impl<'a> FieldWriter<'a, '_> {
         for path in &field.json_paths {
             for text in json_paths::values_at(field, path, &parsed) {
                 self.note_roles(path, || Some(text.clone().into()));
+                self.note_if_long(path, &text, false);
                 self.output.texts.push(Text {
                     field: path,
                     value: text.clone().into(),
@@ -173,16 +210,30 @@ impl<'a> FieldWriter<'a, '_> {
     fn write_plain(&mut self, object: &mut JsonWriter<'_>, field: &'a Field, value: &'a str) {
         let leaves = json::leaves(value);
         if field.holds_text() {
-            let strings = leaves.iter().filter_map(|leaf| json::string(leaf));
-            self.output.texts.extend(strings.map(|value| Text {
-                field: &field.path,
-                value,
-            }));
+            for value in leaves.iter().filter_map(|leaf| json::string(leaf)) {
+                let is_among_others = field.facts.is_array && leaves.len() > 1;
+                self.note_if_long(&field.path, &value, is_among_others);
+                self.output.texts.push(Text {
+                    field: &field.path,
+                    value,
+                });
+            }
         }
-        let taken: Vec<_> = leaves
-            .iter()
-            .filter_map(|leaf| values::for_the_engine(field, leaf))
-            .collect();
+        let mut taken = Vec::with_capacity(leaves.len());
+        for leaf in &leaves {
+            match values::for_the_engine(field, leaf) {
+                Some(value) => taken.push(value),
+                None if field.field_type == FieldType::Score => {}
+                None => self.note(&field.path, Unindexed::of_left_out(field.field_type, leaf)),
+            }
+        }
+        if field.facts.is_array && !field.facts.is_list && self.lists_around == 0 {
+            if leaves.is_empty() {
+                self.note(&field.path, Unindexed::EmptyArray);
+            } else if leaves.contains(&"null") {
+                self.note(&field.path, Unindexed::NullItem);
+            }
+        }
         let is_unchanged = taken.len() == leaves.len()
             && taken.iter().all(|leaf| matches!(leaf, Cow::Borrowed(_)));
         if is_unchanged {

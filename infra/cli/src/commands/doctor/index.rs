@@ -3,6 +3,7 @@
 
 use anyhow::{Context, Result, bail, ensure};
 use batch_indexer::health;
+use freshet_shared::fault::Fault;
 use freshet_shared::indices::compare::IndexComparer;
 use freshet_shared::indices::ownership::{self, Owner};
 use freshet_shared::indices::{Index, IndexClients, IndexState};
@@ -10,6 +11,7 @@ use freshet_shared::runtime::Delivery;
 use freshet_shared::search::{Engine, Method, segment};
 use freshet_shared::settings::Collection;
 use freshet_shared::source::{SourceQuery, Table};
+use search_api::internal::check_boosts;
 use serde_json::{Value, json};
 
 use super::{CheckResult, note, ok};
@@ -206,5 +208,18 @@ fn matches_pattern(pattern: &str, name: &str) -> bool {
                     .is_some_and(|end| matches_pattern(rest, end))
             })
         }),
+    }
+}
+
+/// `None` for a collection with no boosts, or with no index yet.
+pub async fn boosts(delivery: &Delivery, collection: &Collection) -> Option<CheckResult> {
+    collection
+        .search
+        .as_ref()
+        .filter(|search| !search.boosts.is_empty())?;
+    match check_boosts(delivery, collection).await {
+        Ok(()) => Some(ok("the index can answer each")),
+        Err(error) if matches!(Fault::of(&error), Some(Fault::NotFound(_))) => None,
+        Err(error) => Some(Err(error.context("searches go without one"))),
     }
 }

@@ -95,6 +95,9 @@ pub async fn check_everything(app: &App) -> Findings {
             .flag("USE_INDEX_BASED_SENSITIVITY", true)
             .and_then(|_| ok("valid")),
     );
+    if let Some(checked) = services::search_secret(delivery) {
+        findings.add("search tokens", checked);
+    }
     let has_schema = findings.add("Postgres", services::postgres(delivery).await)
         && findings.add("schema freshet", services::schema(delivery).await);
     let has_engine = findings.add("search engine", services::engine(delivery).await);
@@ -195,5 +198,8 @@ async fn check_collection(
             format!("{name}: index templates"),
             index::templates(delivery, collection).await,
         );
+        if let Some(checked) = index::boosts(delivery, collection).await {
+            findings.add(format!("{name}: boosts"), checked);
+        }
     }
 }

@@ -11,8 +11,10 @@ use freshet_shared::runtime::Delivery;
 use freshet_shared::search::Method;
 use freshet_shared::store::caches_in_use::{self, CacheService};
 use freshet_shared::store::outbox;
+use search_api::internal::Secrets;
 
 use super::{CheckResult, catalog, note, ok};
+use crate::commands::token::missing_secret;
 
 pub async fn postgres(delivery: &Delivery) -> CheckResult {
     let session = delivery.session().await?;
@@ -136,4 +138,17 @@ pub async fn invalidations(delivery: &Delivery) -> CheckResult {
         ),
         None => ok("none has failed"),
     }
+}
+
+/// `None` where no collection takes tokens and no secret is set.
+pub fn search_secret(delivery: &Delivery) -> Option<CheckResult> {
+    let secrets = match Secrets::read(&delivery.variables) {
+        Ok(secrets) => secrets,
+        Err(error) => return Some(Err(error)),
+    };
+    if !secrets.is_empty() {
+        return Some(ok("a secret is set"));
+    }
+    let missing = missing_secret(&delivery.settings)?;
+    Some(Err(anyhow::anyhow!(missing)))
 }

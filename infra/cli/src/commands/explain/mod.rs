@@ -9,6 +9,7 @@ use anyhow::Result;
 use freshet_shared::document::Sensitivity;
 use freshet_shared::runtime::Delivery;
 use freshet_shared::settings::Collection;
+use search_api::internal::{Visibility, visibility};
 use serde::Serialize;
 use serde_json::Value;
 
@@ -48,10 +49,12 @@ struct ComparedField {
     differs: bool,
 }
 
+/// With a token, it is about the searches of that token's holder.
 pub async fn explain(
     delivery: &Delivery,
     collection: &Collection,
     id: &str,
+    token: Option<&str>,
 ) -> Result<Explanation> {
     let facts = Facts::gather(delivery, collection, id).await?;
     let fields = compare(facts.built.as_ref(), facts.stored.as_ref());
@@ -61,8 +64,18 @@ pub async fn explain(
         .as_ref()
         .is_some_and(|document| !is_hidden(document));
     let is_outdated = facts.unreadable.is_none() && fields.iter().any(|field| field.differs);
+    let mut reasons = reasons::of(collection, &facts, is_outdated);
+    let mut for_token = Visibility::Shown;
+    if let Some(token) = token {
+        for_token = visibility(delivery, collection, token, &facts.identifier).await?;
+    }
+    if let Some(reason) = reasons::of_token(for_token).filter(|_| facts.stored.is_some()) {
+        reasons.retain(|reason| reason.code != "cache");
+        reasons.insert(0, reason);
+    }
     let summary = match &facts.stored {
         None => "It is not in the index, so no search finds it.",
+        Some(_) if for_token != Visibility::Shown => "It is in the index, but the token hides it.",
         Some(_) if !is_searchable => {
             "It is hidden from searches, unless they ask for sensitive results."
         }
@@ -74,9 +87,9 @@ pub async fn explain(
     };
     Ok(Explanation {
         collection: collection.name.clone(),
-        is_searchable,
+        is_searchable: is_searchable && for_token == Visibility::Shown,
         summary,
-        reasons: reasons::of(collection, &facts, is_outdated),
+        reasons,
         queued: reasons::queued(&facts),
         identifier: facts.identifier,
         key: facts.key,
@@ -88,8 +101,14 @@ pub async fn explain(
     })
 }
 
-pub async fn print(app: &App, collection: String, id: String) -> Result<()> {
-    let explanation = explain(&app.delivery(), app.collection(&collection)?, &id).await?;
+pub async fn print(app: &App, collection: String, id: String, token: Option<String>) -> Result<()> {
+    let explanation = explain(
+        &app.delivery(),
+        app.collection(&collection)?,
+        &id,
+        token.as_deref(),
+    )
+    .await?;
     let mut lines = vec![format!(
         "{collection} {}: {}",
         explanation.identifier, explanation.summary

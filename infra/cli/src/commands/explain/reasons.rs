@@ -3,6 +3,7 @@
 use freshet_shared::document::Sensitivity;
 use freshet_shared::settings::Collection;
 use freshet_shared::store::changes::Lane;
+use search_api::internal::Visibility;
 use serde::Serialize;
 
 use super::facts::Facts;
@@ -55,6 +56,22 @@ pub fn of(collection: &Collection, facts: &Facts, is_outdated: bool) -> Vec<Reas
         );
     }
     reasons.0
+}
+
+pub fn of_token(visibility: Visibility) -> Option<Reason> {
+    let (code, text) = match visibility {
+        Visibility::Shown => return None,
+        Visibility::OutsideItsRows => (
+            "token_filter",
+            "Its document does not meet the token's filter or where.",
+        ),
+        Visibility::Sensitive => (
+            "token_sensitive",
+            "It is sensitive, and the token does not allow sensitive results.",
+        ),
+    };
+    let text = text.into();
+    Some(Reason { code, text })
 }
 
 pub fn queued(facts: &Facts) -> Vec<String> {

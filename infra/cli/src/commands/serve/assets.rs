@@ -29,10 +29,12 @@ const ASSETS: &[Asset] = &assets![
     "filters.js",
     "format.js",
     "main.js",
+    "options.js",
     "overview.js",
     "results.js",
     "runs.js",
     "search.js",
+    "viewer.js",
 ];
 
 pub fn routes<State: Clone + Send + Sync + 'static>() -> Router<State> {

@@ -5,10 +5,12 @@ use std::time::Duration;
 
 use anyhow::Result;
 use axum::extract::{Path, RawQuery, State};
+use axum::http::HeaderMap;
 use freshet_shared::runtime::Delivery;
 use freshet_shared::settings::Collection;
 use freshet_shared::usage;
 use futures::future::join_all;
+use search_api::internal::{TOKEN_HEADER, fields_for_token};
 use serde_json::{Value, json};
 use tokio::time::timeout;
 
@@ -30,8 +32,12 @@ pub async fn doctor(State(server): State<Arc<Server>>) -> Reply {
     server.doctor.get(checking).await
 }
 
-/// What the search page must know of a collection.
-pub async fn collection(State(server): State<Arc<Server>>, Path(name): Path<String>) -> Reply {
+/// What the search page must know of a collection. With a search token, it has that token's fields.
+pub async fn collection(
+    State(server): State<Arc<Server>>,
+    Path(name): Path<String>,
+    headers: HeaderMap,
+) -> Reply {
     let describing = async {
         let delivery = server.delivery();
         let collection = delivery.settings.collection(&name)?;
@@ -39,11 +45,16 @@ pub async fn collection(State(server): State<Arc<Server>>, Path(name): Path<Stri
             .text_fields
             .iter()
             .map(|name| collection.shape.searched_field(name));
+        let fields = match search_token(&headers) {
+            Some(token) => fields_for_token(&delivery, collection, token).await?,
+            None => search_api::filterable_fields(&delivery, collection).await?,
+        };
         Ok(json!({
+            "takes_tokens": collection.access.is_some(),
             "path": collection.routes.path,
             "identifier_field": collection.identifier_field(),
             "text_fields": Vec::from_iter(searched),
-            "fields": search_api::filterable_fields(&delivery, collection).await?,
+            "fields": fields,
             "documents": count_documents(&delivery, collection).await,
         }))
     };
@@ -59,17 +70,27 @@ pub async fn explanation(
     State(server): State<Arc<Server>>,
     Path(name): Path<String>,
     RawQuery(query): RawQuery,
+    headers: HeaderMap,
 ) -> Reply {
     let explaining = async {
         let query = query.unwrap_or_default();
         let id = url::form_urlencoded::parse(query.as_bytes()).find(|(name, _)| name == "id");
         let (_, id) = id.ok_or_else(|| usage!("name the row, as in ?id=1"))?;
         let _place = server.postgres_requests.acquire().await?;
-        let explanation =
-            explain::explain(&server.delivery(), server.app.collection(&name)?, &id).await?;
+        let explanation = explain::explain(
+            &server.delivery(),
+            server.app.collection(&name)?,
+            &id,
+            search_token(&headers),
+        )
+        .await?;
         Ok(json!(explanation))
     };
     Reply::of(explaining.await)
+}
+
+fn search_token(headers: &HeaderMap) -> Option<&str> {
+    Some(headers.get(TOKEN_HEADER)?.to_str().unwrap_or_default())
 }
 
 async fn read_overview(server: &Server) -> Result<Value> {

@@ -8,7 +8,9 @@ use std::net::{IpAddr, SocketAddr};
 use axum::http::uri::Authority;
 use axum::http::{HeaderMap, Method, Request, StatusCode, Version};
 use freshet_shared::fingerprint::sha256;
+use freshet_shared::settings::Settings;
 use freshet_shared::variables::Variables;
+use search_api::internal::{Entrance, Purpose, TOKEN_HEADER, purpose_of};
 use subtle::ConstantTimeEq;
 
 use super::reply::Reply;
@@ -67,7 +69,12 @@ impl Guard {
         format!("{TOKEN_VARIABLE} is not set, so {lacking}; set it, and start freshet again")
     }
 
-    pub fn check<Body>(&self, request: &Request<Body>) -> Result<(), Reply> {
+    /// Gives `Entrance::Admin` only where the admin token was needed.
+    pub fn check<Body>(
+        &self,
+        settings: &Settings,
+        request: &Request<Body>,
+    ) -> Result<Entrance, Reply> {
         let headers = request.headers();
         let host = header(headers, "host").unwrap_or_default();
         if self.is_on_loopback && !names_loopback(host) {
@@ -76,23 +83,39 @@ impl Guard {
             );
             return Err(Reply::refusal(StatusCode::FORBIDDEN, &detail));
         }
-        let changes_something = ![Method::GET, Method::HEAD].contains(request.method());
+        let path = request.uri().path();
+        let is_of_console = path.starts_with(CONSOLE_PREFIX);
+        let mut changes_something = ![Method::GET, Method::HEAD].contains(request.method());
+        match purpose_of(settings, request.method().as_str(), path) {
+            _ if is_of_console => {}
+            Purpose::Reading => changes_something = false,
+            // The route itself checks a search token, and no other site's page has one to send.
+            Purpose::TaskWithAccess if self.has_a_search_token(headers) => {
+                changes_something = false
+            }
+            _ => {}
+        }
         if changes_something && is_cross_site(headers, host) {
             return Err(Reply::refusal(
                 StatusCode::FORBIDDEN,
                 "a page of another site may not change anything here",
             ));
         }
-        let path = request.uri().path();
         let is_proxied = is_proxied(request);
         let is_local = self.is_on_loopback && !is_proxied;
         let needs_token = changes_something
-            || (path.starts_with(CONSOLE_PREFIX) && !is_local)
+            || (is_of_console && (!is_local || is_about_guarded_data(settings, path)))
             || (path == METRICS_PATH && is_proxied);
         if needs_token {
-            return self.check_token(headers);
+            self.check_token(headers)?;
+            return Ok(Entrance::Admin);
         }
-        Ok(())
+        Ok(Entrance::Ordinary)
+    }
+
+    fn has_a_search_token(&self, headers: &HeaderMap) -> bool {
+        let has_any = headers.contains_key(TOKEN_HEADER) || bearer(headers).is_some();
+        has_any && self.check_token(headers).is_err()
     }
 
     fn check_token(&self, headers: &HeaderMap) -> Result<(), Reply> {
@@ -102,9 +125,7 @@ impl Guard {
                 &self.without_a_token(),
             ));
         };
-        let credentials = header(headers, "authorization").and_then(|value| value.split_once(' '));
-        let bearer = credentials.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
-        let given = bearer.map_or("", |(_, given)| given.trim());
+        let given = bearer(headers).unwrap_or_default();
         // Hashes, so that the time taken tells nothing of its length either.
         if sha256(given).ct_eq(&sha256(token)).into() {
             return Ok(());
@@ -113,6 +134,26 @@ impl Guard {
             "this needs the header `Authorization: Bearer` with the value of {TOKEN_VARIABLE}"
         );
         Err(Reply::refusal(StatusCode::UNAUTHORIZED, &detail))
+    }
+}
+
+fn bearer(headers: &HeaderMap) -> Option<&str> {
+    let (scheme, token) = header(headers, "authorization")?.split_once(' ')?;
+    scheme
+        .eq_ignore_ascii_case("bearer")
+        .then_some(token.trim())
+}
+
+/// Whether a path of the console's may show anything of a collection that has an `access` table.
+fn is_about_guarded_data(settings: &Settings, path: &str) -> bool {
+    let rest = path[CONSOLE_PREFIX.len()..].strip_prefix("collections/");
+    let name = rest.and_then(|rest| rest.split('/').next());
+    match name.and_then(|name| settings.collections.get(name)) {
+        Some(collection) => collection.access.is_some(),
+        None => settings
+            .collections
+            .values()
+            .any(|collection| collection.access.is_some()),
     }
 }
 
@@ -169,8 +210,8 @@ mod tests {
             .uri(path)
             .header("host", "search.example")
             .header("authorization", format!("Bearer {bearer}"));
-        match guard.check(&request.body(()).unwrap()) {
-            Ok(()) => 200,
+        match guard.check(&Settings::default(), &request.body(()).unwrap()) {
+            Ok(_) => 200,
             Err(refusal) => refusal.status.as_u16(),
         }
     }

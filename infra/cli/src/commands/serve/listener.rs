@@ -1,13 +1,13 @@
 //! Takes connections, within limits. It touches only the socket.
 
-use std::net::{SocketAddr, TcpListener as BlockingListener};
+use std::net::{IpAddr, SocketAddr, TcpListener as BlockingListener};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use anyhow::Result;
 use axum::Router;
-use axum::http::{HeaderValue, header};
+use axum::http::{HeaderValue, Request, header};
 use freshet_shared::usage;
 use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
@@ -37,6 +37,10 @@ const TIME_FOR_LAST_REQUEST: Duration = Duration::from_millis(300);
 
 /// They stay open while the command starts again with new settings, so that no client is refused.
 static SOCKETS: OnceLock<Sockets<BlockingListener>> = OnceLock::new();
+
+/// The address of a connection's other end. Each request has it among its extensions.
+#[derive(Clone, Copy)]
+pub struct Peer(pub IpAddr);
 
 pub struct Sockets<Listener> {
     pub main: Listener,
@@ -85,8 +89,9 @@ pub async fn answer(socket: TcpListener, routes: Router, mut stopped: watch::Rec
             _ = stopped.changed() => break,
         };
         match accepted {
-            Ok((stream, _)) => {
-                let conversation = converse(stream, routes.clone(), stopped.clone());
+            Ok((stream, address)) => {
+                let conversation =
+                    converse(stream, Peer(address.ip()), routes.clone(), stopped.clone());
                 tokio::spawn(async move {
                     conversation.await;
                     drop(place);
@@ -102,11 +107,12 @@ pub async fn answer(socket: TcpListener, routes: Router, mut stopped: watch::Rec
 }
 
 /// An error of the connection is the client's, and is not logged.
-async fn converse(stream: TcpStream, routes: Router, mut stopped: watch::Receiver<()>) {
+async fn converse(stream: TcpStream, peer: Peer, routes: Router, mut stopped: watch::Receiver<()>) {
     let _ = stream.set_nodelay(true);
     let is_ending = &AtomicBool::new(false);
     let routes = TowerToHyperService::new(routes);
-    let service = service_fn(|request| {
+    let service = service_fn(|mut request: Request<_>| {
+        request.extensions_mut().insert(peer);
         let answering = routes.call(request);
         async move {
             answering.await.map(|mut response| {

@@ -17,6 +17,7 @@ mod problem_counts;
 mod reply;
 mod routes;
 mod schedules;
+mod searches;
 mod unsent;
 
 use std::net::SocketAddr;
@@ -28,7 +29,7 @@ use freshet_shared::internal::postgres::check_servable;
 use freshet_shared::runtime::{Access, Delivery};
 use freshet_shared::store::outbox::Reclaim;
 use futures::future::join_all;
-use search_api::internal::forget_expired_responses;
+use search_api::internal::{Secrets, forget_expired_responses};
 use serde_json::json;
 use tokio::sync::{Semaphore, watch};
 use tokio::time::{sleep, timeout};
@@ -41,6 +42,7 @@ use self::metrics::Metrics;
 use self::reply::Reply;
 use self::unsent::UnsentAnswers;
 use super::sync::follow_until_settings_change;
+use super::token::missing_secret;
 use crate::app::{App, Mode};
 use crate::arguments::Serve;
 use crate::signals::StopSignals;
@@ -109,6 +111,11 @@ pub async fn serve(app: &App, options: &Serve) -> Result<()> {
         bail!("only an embedded command serves");
     };
     app.services.engine()?;
+    if Secrets::read(&app.services.variables)?.is_empty()
+        && let Some(warning) = missing_secret(&app.services.settings)
+    {
+        eprintln!("{warning}");
+    }
     let mut signals = StopSignals::catch()?;
     let preparing = async {
         check_servable(&app.services.session_without_deadline().await?).await?;

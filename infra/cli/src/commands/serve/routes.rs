@@ -1,21 +1,21 @@
-//! Sends each request through the guard and the limits to its handler. The search routes touch
-//! what the search-api does.
+//! Sends each request through the guard and the limits to its handler. It touches no service.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use axum::Router;
 use axum::body::{Body, Bytes, HttpBody};
 use axum::extract::{Request, State};
-use axum::http::{HeaderValue, Method, StatusCode, Uri, header};
+use axum::http::{HeaderValue, StatusCode, header};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
-use search_api::{CacheStatus, routes};
+use search_api::internal::cors_headers;
 use tokio::time::timeout;
 
 use super::guard::{CONSOLE_PREFIX, Guard, METRICS_PATH};
 use super::reply::Reply;
+use super::searches::{self, MayBeKeptByCdn};
 use super::{REQUEST_TIME, Server, actions, assets, console, health, metrics};
 
 const MAX_BODY_BYTES: usize = 1 << 20;
@@ -31,7 +31,18 @@ const ON_EVERY_ANSWER: [[&str; 2]; 3] = [
     ["referrer-policy", "same-origin"],
 ];
 
+/// What stands before the routes of one port.
+#[derive(Clone)]
+struct Port {
+    server: Arc<Server>,
+    guard: Guard,
+}
+
 pub fn all(server: Arc<Server>) -> Router {
+    let port = Port {
+        server: server.clone(),
+        guard: server.guard.clone(),
+    };
     let in_console = |path: &str| format!("{CONSOLE_PREFIX}{path}");
     assets::routes()
         .route("/healthz", get(health::answer))
@@ -48,25 +59,38 @@ pub fn all(server: Arc<Server>) -> Router {
             &in_console("collections/{name}/actions"),
             post(actions::answer),
         )
-        .fallback(search_api)
-        .layer(middleware::from_fn_with_state(server.guard.clone(), admit))
+        .route(
+            &in_console("collections/{name}/search"),
+            get(searches::for_the_console),
+        )
+        .fallback(searches::answer)
+        .layer(middleware::from_fn_with_state(port, admit))
         .with_state(server)
 }
 
 /// Those of `--public-listen`.
 pub fn public(server: Arc<Server>) -> Router {
-    let guard = server.guard.for_the_public();
+    let port = Port {
+        server: server.clone(),
+        guard: server.guard.for_the_public(),
+    };
     Router::new()
         .route("/healthz", get(health::answer))
-        .fallback(search_api)
-        .layer(middleware::from_fn_with_state(guard, admit))
+        .fallback(searches::answer)
+        .layer(middleware::from_fn_with_state(port, admit))
         .with_state(server)
 }
 
-async fn admit(State(guard): State<Guard>, request: Request, next: Next) -> Response {
+async fn admit(State(port): State<Port>, request: Request, next: Next) -> Response {
+    let settings = &port.server.app.services.settings;
+    let checked = port.guard.check(settings, &request);
+    let (head, unread) = request.into_parts();
+    let mut body = Bytes::new();
     let answering = async {
-        guard.check(&request)?;
-        let request = with_whole_body(request).await?;
+        let entrance = checked?;
+        body = whole_body(unread).await?;
+        let mut request = Request::from_parts(head.clone(), Body::from(body.clone()));
+        request.extensions_mut().insert(entrance);
         let response = timeout(REQUEST_TIME, next.run(request)).await;
         response.map_err(|_| {
             Reply::refusal(
@@ -77,6 +101,12 @@ async fn admit(State(guard): State<Guard>, request: Request, next: Next) -> Resp
     };
     let mut response = answering.await.unwrap_or_else(IntoResponse::into_response);
     let headers = response.headers_mut();
+    // A collection's path may be `/`, and no other origin may read what is not a search's.
+    if !head.uri.path().starts_with(CONSOLE_PREFIX) && head.uri.path() != METRICS_PATH {
+        headers.extend(
+            cors_headers(settings, &searches::request_of(&head, &body), &head.headers).await,
+        );
+    }
     for [name, value] in ON_EVERY_ANSWER {
         headers.insert(name, HeaderValue::from_static(value));
     }
@@ -88,87 +118,22 @@ async fn admit(State(guard): State<Guard>, request: Request, next: Next) -> Resp
     response
 }
 
-#[derive(Clone)]
-struct MayBeKeptByCdn;
-
-async fn with_whole_body(request: Request) -> Result<Request, Reply> {
+async fn whole_body(body: Body) -> Result<Bytes, Reply> {
     let too_large = || {
         Reply::refusal(
             StatusCode::PAYLOAD_TOO_LARGE,
             "the body is over 1 MiB; send less at a time",
         )
     };
-    let (head, body) = request.into_parts();
     if body.size_hint().lower() > MAX_BODY_BYTES as u64 {
         return Err(too_large());
     }
     match timeout(BODY_TIME, axum::body::to_bytes(body, MAX_BODY_BYTES)).await {
-        Ok(Ok(bytes)) => Ok(Request::from_parts(head, Body::from(bytes))),
+        Ok(Ok(bytes)) => Ok(bytes),
         Ok(Err(_)) => Err(too_large()),
         Err(_) => Err(Reply::refusal(
             StatusCode::REQUEST_TIMEOUT,
             "the body did not arrive within 10 s",
         )),
     }
-}
-
-/// The handlers of the deployed search-api.
-async fn search_api(
-    State(server): State<Arc<Server>>,
-    method: Method,
-    uri: Uri,
-    body: Bytes,
-) -> Response {
-    let began = Instant::now();
-    let only_reads = [Method::GET, Method::HEAD].contains(&method);
-    let places = if only_reads {
-        &server.searches
-    } else {
-        &server.postgres_requests
-    };
-    let _place = places.acquire().await;
-    let request = routes::Request {
-        method: if only_reads { "GET" } else { method.as_str() },
-        path: uri.path(),
-        query: uri.query().unwrap_or_default(),
-        body: &body,
-    };
-    let delivery = server.delivery();
-    let answer = routes::respond(&delivery, &request).await;
-
-    let cache = match answer.cache {
-        CacheStatus::Hit => "hit",
-        CacheStatus::Miss => "miss",
-        CacheStatus::Bypass => "bypass",
-    };
-    let mut response = within_memory_limit(&server, answer);
-    response
-        .headers_mut()
-        .insert("x-cache", HeaderValue::from_static(cache));
-    if let Some(collection) =
-        routes::collection_at(&delivery.settings, uri.path()).filter(|_| only_reads)
-    {
-        let status = response.status().as_u16();
-        server
-            .metrics
-            .count_search(&collection.name, status, cache, began.elapsed());
-    }
-    response
-}
-
-fn within_memory_limit(server: &Server, answer: routes::Response) -> Response {
-    if answer.status != StatusCode::OK {
-        return Reply::from(answer).into_response();
-    }
-    let json = serde_json::to_vec(&answer.body).unwrap_or_default();
-    let Some(body) = server.unsent.admit(json) else {
-        let detail = "too many large answers are on their way; try again, or lower page_size";
-        let refusal = Reply::refusal(StatusCode::SERVICE_UNAVAILABLE, detail);
-        return ([(header::RETRY_AFTER, "1")], refusal).into_response();
-    };
-    let mut response = ([(header::CONTENT_TYPE, "application/json")], body).into_response();
-    if answer.may_be_kept_by_cdn {
-        response.extensions_mut().insert(MayBeKeptByCdn);
-    }
-    response
 }
