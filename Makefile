@@ -7,7 +7,7 @@ ARCH ?= x86_64
 ROUNDS ?= 20
 SEED ?= 1
 
-.PHONY: help demo demo-stack demo-page test test-newest test-upgrade test-released-source test-without-aws test-stack chaos bench lint up down build lambdas sam-build dist
+.PHONY: help demo demo-stack demo-page demo-meaning test test-newest test-upgrade test-released-source test-without-aws test-stack chaos bench lint up down build lambdas sam-build dist
 
 help: ## List these commands
 	@grep -E '^[a-z-]+:.*## ' Makefile | sed -E 's/:.*## /\t/' | expand -t 22
@@ -20,6 +20,9 @@ demo-stack: build sam-build ## Tell it again on template.yaml, deployed to a loc
 
 demo-page: build ## After `make demo`, serve a search page for its products
 	@infra/local/demo-page
+
+demo-meaning: build ## Search by meaning, with a real model on this machine's CPU
+	@infra/local/demo-meaning
 
 test: ## Run the unit, property and end-to-end tests
 	@infra/local/test default

@@ -17,7 +17,7 @@ Parameters:
   ConnectionsSecretArn:
     Type: String
     MinLength: 1
-    Description: A JSON secret with DATABASE_URL, ELASTICSEARCH_URL and, optionally, REDIS_URL, FRESHET_SEARCH_SECRET and the other connections.
+    Description: A JSON secret with DATABASE_URL, ELASTICSEARCH_URL and, optionally, REDIS_URL, FRESHET_SEARCH_SECRET, EMBEDDING_URL, EMBEDDING_API_KEY and the other connections.
   DatabaseSecretArn:
     Type: String
     Default: ""

@@ -46,6 +46,65 @@ pub mod access {
     }
 }
 
+/// Vectors, and the model that makes them.
+pub mod embedding {
+    pub use crate::document::embedding::{
+        Model, ModelInput, RECIPE_KEY, Recipe, TextHash, VECTOR_FIELD, add_vector_mapping,
+        defect_of,
+    };
+    #[cfg(feature = "http")]
+    pub use crate::model::{ModelClient, ModelError, PLAIN_TEXT, URL_VARIABLE};
+    pub use crate::settings::embedding::{EmbeddingSettings, MAX_DIMENSIONS};
+
+    /// The settings' recipe, if that sends texts to a model.
+    pub fn text_recipe(collection: &crate::settings::Collection) -> Option<Recipe> {
+        collection.text_recipe()
+    }
+
+    /// The process's one client for `EMBEDDING_URL`.
+    #[cfg(feature = "http")]
+    pub fn model_client(
+        services: &crate::runtime::Services,
+    ) -> anyhow::Result<std::sync::Arc<ModelClient>> {
+        services.keep(|| ModelClient::new(&services.variables))
+    }
+}
+
+/// What schema `freshet` holds of vectors.
+#[cfg(all(feature = "postgres", feature = "search"))]
+pub mod stored_vectors {
+    use crate::indices::compare::{Difference, IndexComparer};
+    pub use crate::indices::vectors::{PageTexts, VectorUses, use_model_of};
+    use crate::source::Reader;
+
+    /// `freshet.index_models`.
+    pub mod index_models {
+        pub use crate::store::index_models::*;
+    }
+    /// `freshet.model_turns`.
+    pub mod model_turns {
+        pub use crate::store::model_turns::*;
+    }
+    /// `freshet.vector_uses`.
+    pub mod vector_uses {
+        pub use crate::store::vector_uses::*;
+    }
+    /// `freshet.vectors`.
+    pub mod vectors {
+        pub use crate::store::vectors::*;
+    }
+
+    /// `IndexComparer::differences`, for a caller that writes them and then records `uses`.
+    pub async fn differences_and_uses(
+        comparer: IndexComparer<'_>,
+        reader: &mut Reader,
+        keys: &[String],
+        uses: &mut VectorUses,
+    ) -> anyhow::Result<Vec<Difference>> {
+        comparer.differences_and_uses(reader, keys, uses).await
+    }
+}
+
 /// What an index records of its fields.
 #[cfg(all(feature = "postgres", feature = "search"))]
 pub mod field_facts {

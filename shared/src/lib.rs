@@ -4,7 +4,7 @@
 //!
 //! 1. Pure: `counts`, `deadline`, `document`, `fault`, `fingerprint`, `key`, `message`, `refusal`,
 //!    `settings`, `source_state`, `terms`, `variables`, `waiting` and `words`.
-//! 2. Clients, one service each: `aws`, `cache`, `http`, `metrics`, `postgres` and `search`.
+//! 2. Clients, one service each: `aws`, `cache`, `http`, `metrics`, `model`, `postgres` and `search`.
 //! 3. SQL: `store` for schema `freshet`, then `source` and `capture` for the application's tables.
 //! 4. `runtime`: the delivery of one message, and the clients that it hands out.
 //! 5. Steps that several jobs share: `ledger` and `indices`. Last, `lambda` starts a function.
@@ -49,6 +49,8 @@ pub mod cache;
 #[cfg(feature = "http")]
 pub mod http;
 pub mod metrics;
+#[cfg(feature = "http")]
+mod model;
 #[cfg(feature = "postgres")]
 pub mod postgres;
 #[cfg(feature = "search")]

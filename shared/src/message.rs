@@ -308,6 +308,11 @@ pub enum Message {
         /// The urgent lane, or else the others.
         urgent: bool,
     },
+    /// Fetch the vectors that a collection's indices are owed.
+    Embed {
+        /// The collection's name.
+        collection: String,
+    },
     /// Record a decision, and carry it out.
     Moderate {
         /// The collection's name.
@@ -364,7 +369,10 @@ pub enum Message {
 impl Message {
     /// Whether a deployed stack sends another like it within a minute, whatever becomes of this.
     pub(crate) fn comes_again(&self) -> bool {
-        matches!(self, Self::Tick | Self::Poll { .. } | Self::Drain { .. })
+        matches!(
+            self,
+            Self::Tick | Self::Poll { .. } | Self::Drain { .. } | Self::Embed { .. }
+        )
     }
 
     /// The error for a message that `function` does not take.

@@ -8,11 +8,13 @@ import access
 import asking
 import backlog
 import chart
+import corpora
 import crowds
 import follower
 import growth
 import ledger
 import matcher
+import meaning
 import moderation
 import popularity
 import refresh
@@ -27,6 +29,7 @@ import stack
 import startup
 import triggers
 import upkeep
+import vectors
 from ceiling import Ceiling, preview
 from figures import Figures
 from rig import ROOT, Rig
@@ -36,7 +39,8 @@ ON_THE_DATABASE = ["popularity", "triggers"]
 ON_THE_INDEX = ["refresh", "upkeep", "moderation", "searches", "serve", "follower"]
 USUAL = ["startup", "single-rows", "crowds", *ON_THE_DATABASE, "matcher", *ON_THE_INDEX]
 SCALE = ["ledger", "backlog", "growth"]
-APART = ["stack", "released", "related", "fan-out", "relevance", "search-cost", "asking", "access"]
+WITH_VECTORS = ["meaning", "meaning-elsewhere", "vectors"]
+APART = ["stack", "released", "related", "fan-out", "relevance", "search-cost", "asking", "access", *WITH_VECTORS]
 GROUPS = {"usual": USUAL, "scale": SCALE}
 
 
@@ -109,12 +113,24 @@ def measure_on_tenants(rig: Rig, figures: Figures, parts: set[str], runs: int) -
             access.measure(own, figures, runs)
 
 
+def measure_with_vectors(rig: Rig, figures: Figures, parts: set[str], arguments: argparse.Namespace) -> None:
+    data, seed = arguments.data, arguments.seed
+    with rig.with_vector_search() as own:
+        if "meaning" in parts:
+            meaning.measure(own, figures, corpora.papers(data), data, seed)
+        if "meaning-elsewhere" in parts:
+            for corpus in (corpora.photos(data), corpora.tracks(data, own)):
+                meaning.measure(own, figures, corpus, data, seed)
+        if "vectors" in parts:
+            vectors.measure(own, figures, arguments.runs, arguments.rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=1_000_000)
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--parts", nargs="+", choices=[*GROUPS, *USUAL, *SCALE, *APART], default=["usual"])
-    parser.add_argument("--data", type=Path, default=ROOT.parent / "shared", help="for relevance and search-cost")
+    parser.add_argument("--data", type=Path, default=ROOT.parent / "shared", help="for the parts with real rows")
     parser.add_argument("--seed", type=int, default=1, help="of the searches that relevance draws")
     arguments = parser.parse_args()
     if arguments.rows < 5000 or arguments.runs < 1:
@@ -139,6 +155,8 @@ def main() -> None:
                 search_cost.measure(rig, figures, arguments.data, arguments.runs, rows)
             if parts.intersection(["asking", "access"]):
                 measure_on_tenants(rig, figures, parts, arguments.runs)
+            if parts.intersection(WITH_VECTORS):
+                measure_with_vectors(rig, figures, parts, arguments)
             if parts.intersection(USUAL):
                 measure_usual(rig, figures, parts, rows, arguments.runs)
     finally:

@@ -31,17 +31,21 @@ class Ceiling:
         return seconds
 
     def load(self, index: str, definition: dict[str, Any], items: list[bytes], shape: tuple[int, int]) -> float:
-        """Returns the seconds from creating the index until every document is searchable."""
-        rig, (size, in_flight) = self.rig, shape
-        bodies = [b"".join(items[start : start + size]) for start in range(0, len(items), size)]
-        began = time.monotonic()
-        rig.engine("PUT", index, definition)
-        with ThreadPoolExecutor(in_flight) as senders:
-            list(senders.map(lambda body: rig.engine("POST", f"{index}/_bulk?filter_path=errors", body), bodies))
-        rig.engine("POST", f"{index}/_refresh")
-        seconds = time.monotonic() - began
-        require(rig.engine("GET", f"{index}/_count")["count"] == len(items), "the ceiling lost documents")
-        return seconds
+        return load(self.rig, index, definition, items, shape)
+
+
+def load(rig: Rig, index: str, definition: dict[str, Any], items: list[bytes], shape: tuple[int, int]) -> float:
+    """Returns the seconds from creating the index until every document is searchable."""
+    size, in_flight = shape
+    bodies = [b"".join(items[start : start + size]) for start in range(0, len(items), size)]
+    began = time.monotonic()
+    rig.engine("PUT", index, definition)
+    with ThreadPoolExecutor(in_flight) as senders:
+        list(senders.map(lambda body: rig.engine("POST", f"{index}/_bulk?filter_path=errors", body), bodies))
+    rig.engine("POST", f"{index}/_refresh")
+    seconds = time.monotonic() - began
+    require(rig.engine("GET", f"{index}/_count")["count"] == len(items), "the ceiling lost documents")
+    return seconds
 
 
 def preview(rig: Rig) -> list[bytes]:

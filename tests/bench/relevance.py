@@ -28,11 +28,13 @@ def path_of(case: Case) -> str:
     return "/v1/c/?" + urlencode({"q": case.query, "prefix": case.is_unfinished, "page_size": DEPTH})
 
 
-def by_freshet(connection: HTTPConnection) -> Search:
+def by_freshet(connection: HTTPConnection, mode: str | None = None) -> Search:
     def search(case: Case) -> list[int]:
-        answer = ask(connection, path_of(case))
+        answer = ask(connection, path_of(case) + (f"&mode={mode}" if mode else ""))
         require(answer.status == 200, f"the search for {case.query!r} got {answer.status}")
-        return [row["id"] for row in json.loads(answer.body)["results"]]
+        page = json.loads(answer.body)
+        require(page.get("mode") == mode, f"the search for {case.query!r} went by {page.get('mode')}")
+        return [row["id"] for row in page["results"]]
 
     return search
 

@@ -113,6 +113,15 @@ class Rig:
         self.sql(f"DROP DATABASE {other.database} WITH (FORCE)", self.server)
         self.delete_indices(prefix)
 
+    @contextmanager
+    def with_vector_search(self) -> Iterator["Rig"]:
+        """The same, on the newest OpenSearch, which has the k-NN plugin."""
+        other = copy.copy(self)
+        other.variables = self.variables | {"ELASTICSEARCH_URL": os.environ["FRESHET_TEST_NEWEST_ENGINE_URL"]}
+        other.delete_indices(f"{NAME}-")
+        yield other
+        other.delete_indices(f"{NAME}-")
+
     def clear(self) -> None:
         for name in self.sql(f"SELECT datname FROM pg_database WHERE starts_with(datname, '{DATABASE}')", self.server):
             self.sql(f"DROP DATABASE {name} WITH (FORCE)", self.server)
@@ -151,7 +160,7 @@ class Rig:
         )
 
     def engine(self, method: str, path: str, body: Any = None) -> Any:
-        return http(method, f"{os.environ['ELASTICSEARCH_URL']}/{path}", body)
+        return http(method, f"{self.variables['ELASTICSEARCH_URL']}/{path}", body)
 
     def spawn(self, arguments: str) -> "subprocess.Popen[bytes]":
         command = [self.command, "--json", *arguments.split()]

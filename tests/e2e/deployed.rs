@@ -5,8 +5,10 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
+use crate::meaning;
 use crate::search::ids;
 use crate::support::iam::Gate;
+use crate::support::model::Model;
 use crate::support::site::with_option;
 use crate::support::{Fate, Proxy, Site, in_checkout, until, variable};
 
@@ -334,6 +336,48 @@ async fn a_stack_builds_and_searches_a_collection_with_a_search_table() {
     assert_eq!(page["corrected_query"], "copper northlights");
     assert_eq!(page["results"][0]["name"], "Copper kettle");
     assert_eq!(stack.variables_of("public-search").await, Value::Null);
+}
+
+#[tokio::test]
+async fn a_stack_fetches_vectors_through_its_queues_with_a_key_from_its_secret() {
+    let mut site = Site::on(|name| match name {
+        "ELASTICSEARCH_URL" => variable("FRESHET_TEST_NEWEST_ENGINE_URL"),
+        other => variable(other),
+    })
+    .await;
+    let model = Model::start(&mut site).await;
+    site.sql("CREATE TABLE t (id int PRIMARY KEY, name text); INSERT INTO t SELECT g, 'thing ' || g % 90 FROM generate_series(1, 300) g").await;
+    site.set_collection(&meaning::settings(
+        "m",
+        "embedding.requests_per_minute = 600",
+    ));
+    site.ok("migrate").await;
+    site.ok("triggers install c").await;
+    let stack = Stack::deploy(&mut site, &["EnablePool=false"]);
+    site.variables
+        .retain(|name, _| !name.starts_with("EMBEDDING_"));
+    site.ok(&format!("{}refresh c", stack.flag)).await;
+    assert_eq!(model.take_texts().len(), 90);
+
+    site.sql("UPDATE t SET name = 'desk lamp' WHERE id = 7")
+        .await;
+    stack
+        .invoke("batch-indexer", json!({"version": 1, "type": "tick"}))
+        .await;
+    until("the tick has the vector fetched", async || {
+        !model.record().texts.is_empty()
+    })
+    .await;
+    site.ok(&format!("{}sync", stack.flag)).await;
+    assert_eq!(model.take_texts(), ["m:desk lamp"]);
+    meaning::assert_vectors(&site, "m").await;
+    let search = json!({"rawPath": "/v1/c/", "rawQueryString": "q=lantern", "requestContext": {"http": {"method": "GET"}}});
+    let reply = stack.invoke("search-api", search).await;
+    let page: Value = serde_json::from_str(reply["body"].as_str().unwrap()).unwrap();
+    assert_eq!(
+        (&page["mode"], &page["results"][0]["id"]),
+        (&json!("both"), &json!(7))
+    );
 }
 
 #[tokio::test]

@@ -5,7 +5,7 @@ use crate::support::served::Served;
 use crate::support::{Site, files_under};
 
 /// Each page with a script, and what runs it.
-const PAGES: [(&str, &str); 15] = [
+const PAGES: [(&str, &str); 16] = [
     ("browser.md", "access/guide.rs"),
     ("conditions.md", "this file"),
     ("database.md", "database/"),
@@ -13,6 +13,7 @@ const PAGES: [(&str, &str); 15] = [
         "deploying.md",
         "deployed.rs and sam_local.rs, on an emulator",
     ),
+    ("meaning.md", "meaning/searching.rs"),
     ("moderation.md", "this file"),
     ("openverse.md", "this file, with no stack"),
     ("pgsync.md", "pgsync.rs"),

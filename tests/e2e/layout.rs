@@ -11,7 +11,7 @@ use crate::support::{files_under, in_checkout};
 const LAYERS: [&str; 6] = [
     "condition counts deadline document duration fault fingerprint key message postgres_text refusal settings \
      source_state terms variables waiting without_aws words",
-    "alias_link aws cache http metrics postgres search tls transport",
+    "alias_link aws cache http metrics model postgres search tls transport",
     "capture source store",
     "runtime",
     "indices lambda ledger",

@@ -22,6 +22,7 @@ mod init;
 mod layout;
 mod manual;
 mod matching;
+mod meaning;
 mod migrations;
 mod openverse_rows;
 mod pgsync;

@@ -1,6 +1,6 @@
 //! Builds and promotes indices, and drains changes into them.
 //!
-//! It touches Postgres and the search engine, and reaches the caches only through their queues.
+//! It touches Postgres, the search engine and the model, and reaches the caches only through their queues.
 //! Of the application's tables it writes only `mature_table` and `deleted_table`.
 
 pub mod aliases;
@@ -16,6 +16,7 @@ pub mod schema_changes;
 mod store;
 mod tick;
 pub mod uninstall;
+mod vectors;
 
 use anyhow::Result;
 use async_trait::async_trait;
@@ -29,6 +30,11 @@ pub mod internal {
     pub use crate::duties::{Duty, Supervisor, UnattendedRuns};
     pub use crate::health::report::{HealthReport, Problem, ProblemKind};
     pub use crate::refresh::cluster::check_cluster;
+    pub use crate::vectors::create::check_engine as check_vector_search;
+    pub use crate::vectors::unused::delete_unused as delete_unused_vectors;
+    pub use crate::vectors::{
+        fetch_owed as fetch_owed_vectors, request_worker as request_vector_worker,
+    };
 }
 
 /// The function behind the index, moderation and changes queues.
@@ -61,8 +67,13 @@ impl Function for BatchIndexer {
     async fn handle(&self, delivery: &Delivery, message: Message) -> Result<()> {
         match message {
             Message::StartRefresh(start) => refresh::start(delivery, &start).await,
-            Message::Drain { urgent } => {
-                changes::drain_all(delivery, Urgency::from_flag(urgent)).await
+            Message::Drain { urgent: true } => changes::drain_all(delivery, Urgency::Urgent).await,
+            Message::Drain { urgent: false } => {
+                let drained = changes::drain_all(delivery, Urgency::Ordinary).await;
+                drained.and(vectors::request_workers(delivery).await)
+            }
+            Message::Embed { collection } => {
+                vectors::fetch_owed(delivery, delivery.settings.collection(&collection)?).await
             }
             Message::Moderate {
                 collection,

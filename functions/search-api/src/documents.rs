@@ -3,6 +3,7 @@
 //! Its public functions keep to no `access` table.
 
 use anyhow::Result;
+use freshet_shared::internal::words::ALL_FIELDS;
 use freshet_shared::key::KeyType;
 use freshet_shared::not_found;
 use freshet_shared::runtime::Delivery;
@@ -13,10 +14,10 @@ use crate::access::Grant;
 use crate::clauses::Clauses;
 use crate::filters::Filters;
 use crate::live_index::LiveIndex;
-use crate::request;
 use crate::response_cache::{ApiResult, Entry, Lifetime};
 use crate::result_page::{ResultPage, public_form};
 use crate::scope::{Needs, Scope};
+use crate::{meaning, request};
 
 const RELATED_DOCUMENTS: usize = 10;
 
@@ -70,14 +71,18 @@ pub(crate) async fn related_as(
         return Ok(cached);
     }
     let no_filters = Filters::default();
-    let mut subject = find(
-        &Scope::widest(delivery, collection, grant, &no_filters),
-        identifier,
-    )
-    .await?;
+    let of_subject = Scope::widest(delivery, collection, grant, &no_filters);
+    let mut subject = find_with(&of_subject, identifier, Vectors::Read).await?;
     let subject_identifier = collection.identifier_of(&subject).unwrap_or_default();
     grant.hidden.remove_from(&mut subject);
     let request = |index: &LiveIndex<'_>, mut clauses: Clauses| {
+        let is_subject = json!({"term": {collection.identifier_field(): subject_identifier}});
+        clauses.must_not.push(is_subject);
+        if let Some(nearest) =
+            meaning::related_request(index, &subject, &clauses, RELATED_DOCUMENTS)
+        {
+            return Ok(nearest);
+        }
         let mut alike = collection
             .shape
             .related_clauses(&index.collection, &subject);
@@ -85,13 +90,19 @@ pub(crate) async fn related_as(
             alike.push(json!({"match_none": {}}));
         }
         let is_alike = json!({"bool": {"should": alike, "minimum_should_match": 1}});
-        let is_subject = json!({"term": {collection.identifier_field(): subject_identifier}});
         clauses.must.push(is_alike);
-        clauses.must_not.push(is_subject);
         Ok(request::best(index, &clauses, RELATED_DOCUMENTS))
     };
-    let mut answer = scope.ask(Needs::Settings, request).await?;
+    let needs = match collection.embedding {
+        Some(_) => Needs::Mapping,
+        None => Needs::Settings,
+    };
+    let mut answer = scope.ask(needs, request).await?;
     let mut page = ResultPage::new(collection, &grant.hidden, &mut answer, 1, RELATED_DOCUMENTS);
+    if collection.embedding.is_some() {
+        // The engine would count the candidates that it looked at.
+        page.set_count(page.identifiers.len().try_into()?);
+    }
     // A hit checks the subject as it was asked for, and an invalidation names it as it is stored.
     if identifier != subject_identifier {
         page.identifiers.push(identifier.into());
@@ -140,15 +151,29 @@ pub(crate) async fn stats_in(scope: &Scope<'_>) -> Result<Value> {
         .collect())
 }
 
-/// As it is stored.
+#[derive(Clone, Copy, PartialEq)]
+enum Vectors {
+    Read,
+    LeaveOut,
+}
+
+/// As it is stored, but for its vector.
 pub(crate) async fn find(scope: &Scope<'_>, identifier: &str) -> Result<Value> {
+    find_with(scope, identifier, Vectors::LeaveOut).await
+}
+
+async fn find_with(scope: &Scope<'_>, identifier: &str, vectors: Vectors) -> Result<Value> {
     let collection = scope.collection;
     let mut spellings = vec![identifier.to_owned()];
     spellings.extend(KeyType::Uuid.canonical(identifier));
     let request = |_: &LiveIndex<'_>, mut clauses: Clauses| {
         let has_identifier = json!({"terms": {collection.identifier_field(): spellings}});
         clauses.filter.push(has_identifier);
-        Ok(json!({"size": 1, "query": {"bool": clauses}}))
+        let mut request = json!({"size": 1, "query": {"bool": clauses}});
+        if vectors == Vectors::Read && collection.embedding.is_some() {
+            request["_source"] = json!({"excludes": [ALL_FIELDS]});
+        }
+        Ok(request)
     };
     let mut answer = scope.ask(Needs::Settings, request).await?;
     let document = answer.pointer_mut("/hits/hits/0/_source").map(Value::take);

@@ -1,7 +1,7 @@
 //! The read side: search, single documents, related documents and stats, and picking and reviewing
 //! tasks.
 //!
-//! Searches touch only the search engine and Redis. Only the two task routes touch Postgres.
+//! Searches touch only the search engine, Redis and any model. Only the two task routes touch Postgres.
 
 mod access;
 mod algolia;
@@ -26,6 +26,7 @@ mod highlights;
 mod live_index;
 mod mapping;
 mod matching;
+mod meaning;
 pub mod openapi;
 mod order;
 mod parameters;

@@ -14,6 +14,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use crate::fields::{is_recent, no_index};
+use crate::meaning::VectorField;
 
 #[derive(Default, PartialEq)]
 pub(crate) struct Mapping {
@@ -23,6 +24,8 @@ pub(crate) struct Mapping {
     pub properties: BTreeMap<String, Property>,
     /// Empty for the preset, and for an index that an earlier release built.
     pub facts: BTreeMap<String, FieldFacts>,
+    /// Where it was built with an `embedding` table.
+    pub vector_field: Option<VectorField>,
     /// The id of the installation that built it, if the index says.
     installation: String,
 }
@@ -115,6 +118,7 @@ impl Mapping {
             .as_str()
             .unwrap_or_default()
             .into();
+        self.vector_field = VectorField::of_mappings(mappings);
         self.add_members("", mappings);
     }
 

@@ -116,6 +116,9 @@ fn fit(operation: &mut Value, collection: &Collection) {
     if collection.search.is_none() {
         parameters.retain(|parameter| parameter["name"] != "match" && parameter["name"] != "typos");
     }
+    if collection.embedding.is_none() {
+        parameters.retain(|parameter| parameter["name"] != "mode");
+    }
     let fields = described_fields(collection);
     for parameter in parameters.iter_mut() {
         let name = parameter["name"].as_str().unwrap_or_default();

@@ -2,11 +2,13 @@
 
 use anyhow::Result;
 use freshet_shared::document::DocumentShape;
+use freshet_shared::internal::embedding::VECTOR_FIELD;
 use freshet_shared::usage;
 use serde_json::Value;
 
 use crate::live_index::{LiveIndex, choices};
 use crate::mapping::is_within;
+use crate::meaning::VectorField;
 use crate::parameters::add_names;
 
 const MAX_FIELDS: usize = 100;
@@ -15,6 +17,8 @@ const MAX_FIELDS: usize = 100;
 const ASKED_FOR_APART: [&str; 2] = ["_distance", "_highlights"];
 /// What `public_form` makes, and what it and a cursor read.
 const DESIGNATIONS: &str = "unstable__sensitivity";
+/// What a result calls the vector of its text.
+pub(crate) const VECTOR: &str = "_vector";
 const BOOKKEEPING: [&str; 4] = ["freshet.digest", "freshet.key", "mature", "sensitivity"];
 
 /// Dotted paths. With none, a result has every field.
@@ -34,7 +38,9 @@ impl Projection {
     pub fn check(&self, index: &LiveIndex<'_>) -> Result<()> {
         let mapping = index.mapping();
         for name in &self.0 {
-            let is_ours = name == DESIGNATIONS || ASKED_FOR_APART.contains(&name.as_str());
+            let is_the_vector = name == VECTOR && has_visible_vector(index);
+            let is_ours =
+                is_the_vector || name == DESIGNATIONS || ASKED_FOR_APART.contains(&name.as_str());
             let is_known = is_ours || mapping.may_have(name) && !index.hidden.covers(name);
             if !is_known && index.collection.shape == DocumentShape::Columns {
                 let is_offered = |path: &&String| {
@@ -64,6 +70,7 @@ impl Projection {
             .chain(also)
             .filter_map(|path| path.split('.').next());
         let named = named.filter(|name| *name != "freshet");
+        let named = named.map(|name| if name == VECTOR { VECTOR_FIELD } else { name });
         named.chain(identifier).chain(BOOKKEEPING).collect()
     }
 
@@ -73,6 +80,10 @@ impl Projection {
             keep(document, &Vec::from_iter(paths));
         }
     }
+}
+
+fn has_visible_vector(index: &LiveIndex<'_>) -> bool {
+    VectorField::visible_in(index).is_some_and(|field| field.recipe.column.is_none())
 }
 
 /// Keeps what lies at or in one of `paths`, through any lists.

@@ -15,6 +15,7 @@ use crate::facets::{FacetMode, Facets, MAX_FACET_SIZE};
 use crate::filters::Filters;
 use crate::live_index::LiveIndex;
 use crate::matching::Steps;
+use crate::meaning::Mode;
 use crate::order::Order;
 use crate::parameters::{add_names, choice, flag, number};
 use crate::place::{self, Centre, Circle};
@@ -45,6 +46,8 @@ pub struct Search {
     pub(crate) by_authority: bool,
     pub(crate) last_word_is_unfinished: bool,
     pub(crate) steps: Steps,
+    /// As it was asked for. The answer says which was used.
+    pub(crate) mode: Mode,
     pub(crate) order: Order,
     pub(crate) facets: Facets,
     pub(crate) distinct: Option<String>,
@@ -60,16 +63,25 @@ pub struct Search {
 }
 
 impl Search {
+    /// With no parameter.
+    pub(crate) fn of(collection: &Collection) -> Search {
+        Search {
+            page: 1,
+            page_size: DEFAULT_PAGE_SIZE,
+            mode: match collection.embedding {
+                Some(_) => Mode::Both,
+                None => Mode::Words,
+            },
+            ..Search::default()
+        }
+    }
+
     /// Parameters that it does not know are ignored, as Openverse ignores them.
     pub fn from_parameters(
         collection: &Collection,
         parameters: &[(String, String)],
     ) -> Result<Search> {
-        let mut search = Search {
-            page: 1,
-            page_size: DEFAULT_PAGE_SIZE,
-            ..Search::default()
-        };
+        let mut search = Search::of(collection);
         let profile = collection.shape.search_profile(collection);
         let mut fields: Vec<&str> = collection.text_fields.iter().map(String::as_str).collect();
         fields.extend(profile.single_fields);
@@ -122,7 +134,12 @@ impl Search {
     /// Each may have `_` before its name.
     fn set_option(&mut self, collection: &Collection, name: &str, value: &str) -> Result<()> {
         const MATCHINGS: [(&str, Matching); 2] = [("all", Matching::All), ("best", Matching::Best)];
-        const MODES: [(&str, FacetMode); 2] =
+        const MODES: [(&str, Mode); 3] = [
+            ("words", Mode::Words),
+            ("meaning", Mode::Meaning),
+            ("both", Mode::Both),
+        ];
+        const FACET_MODES: [(&str, FacetMode); 2] =
             [("single", FacetMode::Single), ("multi", FacetMode::Multi)];
         match name.strip_prefix('_').unwrap_or(name) {
             "filter" => self.add_filter(value)?,
@@ -136,7 +153,8 @@ impl Search {
             "distinct" => self.distinct = Some(value.trim().into()),
             "facet" => self.add_facets(value)?,
             "facet_size" => self.facets.size = Some(number(name, value, MAX_FACET_SIZE)?),
-            "facet_mode" => self.facets.mode = choice(name, value, &MODES)?,
+            "facet_mode" => self.facets.mode = choice(name, value, &FACET_MODES)?,
+            "mode" if collection.embedding.is_some() => self.mode = choice(name, value, &MODES)?,
             "stats" => self.facets.add_stats(value)?,
             "highlight" => self.wants_highlights = flag(name, value)?,
             "prefix" => self.last_word_is_unfinished = flag(name, value)?,
@@ -227,7 +245,11 @@ impl Search {
         let options = [self.wants_highlights, self.counts_every_row];
         let of_page =
             format!("{page} {page_size} {facets:?} {distinct:?} {projection:?} {options:?}");
-        format!("{} {of_page} {of_settings:?}", self.name_of_results())
+        let name = format!("{} {of_page} {of_settings:?}", self.name_of_results());
+        match &collection.embedding {
+            Some(embedding) => format!("{name} {:?} {embedding:?}", self.mode),
+            None => name,
+        }
     }
 
     /// What decides its results and their order in one scope.
@@ -292,6 +314,31 @@ impl Search {
         Ok(())
     }
 
+    pub(crate) fn add_task_filter(&self, clauses: &mut Clauses) {
+        let has_task = json!({"term": {"weighted_tags": TASK_TAG}});
+        match self.has_task {
+            Some(true) => clauses.filter.push(has_task),
+            Some(false) => clauses.must_not.push(has_task),
+            None => {}
+        }
+    }
+
+    /// The same words and rows, for nothing but the best score.
+    pub(crate) fn for_its_best_row(&self) -> Search {
+        Search {
+            page: 1,
+            page_size: 1,
+            order: Order::default(),
+            facets: Facets::default(),
+            distinct: None,
+            projection: Projection::default(),
+            cursor: None,
+            counts_every_row: false,
+            wants_highlights: false,
+            ..self.clone()
+        }
+    }
+
     /// Adds to the clauses of its scope. `text_query` stands for the text.
     pub(crate) fn add_clauses(
         &self,
@@ -300,12 +347,7 @@ impl Search {
         clauses: &mut Clauses,
     ) -> Result<()> {
         let collection = &index.collection;
-        let has_task = json!({"term": {"weighted_tags": TASK_TAG}});
-        match self.has_task {
-            Some(true) => clauses.filter.push(has_task),
-            Some(false) => clauses.must_not.push(has_task),
-            None => {}
-        }
+        self.add_task_filter(clauses);
         let profile = collection.shape.search_profile(collection);
         match text_query {
             Some(query) => clauses.must.push(query),

@@ -6,6 +6,7 @@ use freshet_shared::settings::Collection;
 use serde_json::{Value, json};
 
 use crate::access::HiddenFields;
+use crate::projection::VECTOR;
 
 /// What a result keeps of the object `freshet`.
 const SHOWN_BOOKKEEPING: [&str; 2] = ["identifier", "key"];
@@ -87,6 +88,12 @@ pub(crate) fn public_form(
     // It changes without an invalidation, so a cached copy would be wrong.
     if let Some(fields) = document.as_object_mut() {
         fields.remove("weighted_tags");
+    }
+    // With an `embedding` table, the engine sends it only where `fields` asks.
+    if collection.embedding.is_some()
+        && let Some(vector) = document.pointer_mut("/freshet/vector").map(Value::take)
+    {
+        document[VECTOR] = vector;
     }
     if let Some(bookkeeping) = document.get_mut("freshet").and_then(Value::as_object_mut) {
         bookkeeping.retain(|name, _| SHOWN_BOOKKEEPING.contains(&name.as_str()));

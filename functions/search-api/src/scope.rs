@@ -3,6 +3,7 @@
 
 use anyhow::Result;
 use freshet_shared::document::DocumentShape;
+use freshet_shared::internal::embedding::VECTOR_FIELD;
 use freshet_shared::internal::search::search_within_limits;
 use freshet_shared::internal::words::{ALL_FIELDS, WORDS_FIELD};
 use freshet_shared::runtime::Services;
@@ -182,6 +183,19 @@ impl<'a> Scope<'a> {
         }
     }
 
+    /// They are as large as the rest of a document or larger, and a caller gets a vector only by name.
+    fn unread_fields(&self, index: &LiveIndex<'_>) -> Vec<&str> {
+        let mut fields = Vec::new();
+        if index.has_field(WORDS_FIELD) {
+            fields.push(ALL_FIELDS);
+        }
+        if let Some(embedding) = &self.collection.embedding {
+            fields.push(VECTOR_FIELD);
+            fields.extend(embedding.column.as_deref());
+        }
+        fields
+    }
+
     /// One attempt of `ask`. Whoever calls it must turn to `newer_index` in the end.
     pub async fn ask_once(
         &self,
@@ -193,9 +207,9 @@ impl<'a> Scope<'a> {
         clauses.filter.extend(self.grant.query(index)?);
         self.filters.add_clauses(index, &mut clauses)?;
         let mut request = build(clauses)?;
-        // They are about as large as the rest of the document, and no caller reads them.
-        if index.has_field(WORDS_FIELD) && request.get("_source").is_none() {
-            request["_source"] = json!({"excludes": [ALL_FIELDS]});
+        let unread = self.unread_fields(index);
+        if !unread.is_empty() && request.get("_source").is_none() {
+            request["_source"] = json!({"excludes": unread});
         }
         let engine = self.services.engine()?;
         let answer = search_within_limits(&engine, &self.alias, &request).await?;

@@ -1,4 +1,4 @@
-//! Answers a search. It touches the search engine and Redis.
+//! Answers a search. It touches the search engine, Redis and any model.
 
 use anyhow::{Result, bail};
 use freshet_shared::runtime::Delivery;
@@ -9,6 +9,7 @@ use crate::access::Grant;
 use crate::cursor::Walk;
 use crate::live_index::LiveIndex;
 use crate::matching::{self, Marker, Matched, Reading};
+use crate::meaning::{self, Mode, Outcome};
 use crate::order::Ties;
 use crate::query::Search;
 use crate::request::{Highlighter, PageRequest};
@@ -25,6 +26,27 @@ struct Found {
     answer: Value,
     /// How the words were read, if a `search` table did that.
     reading: Option<Reading>,
+    /// The one that was used.
+    mode: Mode,
+    /// It went by words only because the model failed.
+    is_makeshift: bool,
+}
+
+impl Found {
+    fn by_words(answer: Value, reading: Option<Reading>) -> Self {
+        Self {
+            answer,
+            reading,
+            mode: Mode::Words,
+            is_makeshift: false,
+        }
+    }
+
+    /// The same for two searches that ask the engine for the same rows.
+    fn step(&self) -> String {
+        let of_words = self.reading.as_ref().map(Reading::step).unwrap_or_default();
+        format!("{of_words} {:?}", self.mode)
+    }
 }
 
 /// One page of results, from the cache where that has it. It keeps to no `access` table.
@@ -58,16 +80,16 @@ pub(crate) async fn search_as(
         return Ok(cached);
     }
     let page = match &search.cursor {
-        Some(cursor) => page_of_a_walk(&scope, search, cursor).await?,
+        Some(cursor) => page_of_a_walk(delivery, &scope, search, cursor).await?,
         None => {
-            let found = find(
-                &scope,
-                PageRequest {
-                    search,
-                    cursor: None,
-                },
-            )
-            .await?;
+            let request = PageRequest {
+                search,
+                cursor: None,
+            };
+            let found = find(delivery, &scope, request).await?;
+            if found.is_makeshift {
+                entry.bypass();
+            }
             page_of(&scope, search, found)
         }
     };
@@ -81,7 +103,12 @@ pub(crate) async fn search_as(
     Ok(entry.store_page(page, lifetime).await)
 }
 
-async fn page_of_a_walk(scope: &Scope<'_>, search: &Search, cursor: &str) -> Result<ResultPage> {
+async fn page_of_a_walk(
+    delivery: &Delivery,
+    scope: &Scope<'_>,
+    search: &Search,
+    cursor: &str,
+) -> Result<ResultPage> {
     let index = scope.live_index(Needs::Mapping).await?;
     let name = scope.cache_name(&search.name_of_results());
     let sort = search.order.sort(&index, Ties::ByKey)?;
@@ -97,16 +124,12 @@ async fn page_of_a_walk(scope: &Scope<'_>, search: &Search, cursor: &str) -> Res
             search,
             cursor: Some(&cursor),
         };
-        let mut found = find(scope, request).await?;
+        let mut found = find(delivery, scope, request).await?;
         if let Some(corrected) = walk.corrected(&cursor, &found.answer) {
             cursor = corrected;
             continue;
         }
-        let step = found
-            .reading
-            .as_ref()
-            .map(Reading::step)
-            .unwrap_or_default();
+        let step = found.step();
         let next = walk.next(&cursor, &mut found.answer, search.page_size, &step)?;
         let mut page = page_of(scope, search, found);
         page.body["next_cursor"] = next.into();
@@ -115,16 +138,37 @@ async fn page_of_a_walk(scope: &Scope<'_>, search: &Search, cursor: &str) -> Res
     bail!("the scores changed during each attempt at a cursor's page")
 }
 
-async fn find(scope: &Scope<'_>, request: PageRequest<'_>) -> Result<Found> {
+async fn find(delivery: &Delivery, scope: &Scope<'_>, request: PageRequest<'_>) -> Result<Found> {
+    let Search { mode, text, .. } = request.search;
+    let mut is_makeshift = false;
+    if let Some(settings) = &scope.collection.embedding
+        && *mode != Mode::Words
+        && !text.is_empty()
+    {
+        match meaning::find(delivery, scope, settings, request).await? {
+            Outcome::Found { answer, reading } => {
+                return Ok(Found {
+                    mode: *mode,
+                    ..Found::by_words(answer, Some(reading))
+                });
+            }
+            Outcome::ModelFailed => is_makeshift = true,
+            Outcome::NoVectors => {}
+        }
+    }
+    Ok(Found {
+        is_makeshift,
+        ..find_by_words(scope, request).await?
+    })
+}
+
+async fn find_by_words(scope: &Scope<'_>, request: PageRequest<'_>) -> Result<Found> {
     let search = request.search;
     if let Some(settings) = &scope.collection.search
         && !search.text.is_empty()
         && let Some(found) = matching::find(scope, settings, request).await?
     {
-        return Ok(Found {
-            answer: found.answer,
-            reading: Some(found.reading),
-        });
+        return Ok(Found::by_words(found.answer, Some(found.reading)));
     }
     let ask = |highlighter| {
         scope.ask(
@@ -138,16 +182,15 @@ async fn find(scope: &Scope<'_>, request: PageRequest<'_>) -> Result<Found> {
         Err(error) if highlights::met_a_long_text(&error) => ask(Highlighter::Never).await?,
         other => other?,
     };
-    Ok(Found {
-        answer,
-        reading: None,
-    })
+    Ok(Found::by_words(answer, None))
 }
 
 fn page_of(scope: &Scope<'_>, search: &Search, found: Found) -> ResultPage {
     let Found {
         mut answer,
         reading,
+        mode,
+        ..
     } = found;
     let collection = scope.collection;
     let mut page = ResultPage::new(
@@ -189,6 +232,9 @@ fn page_of(scope: &Scope<'_>, search: &Search, found: Found) -> ResultPage {
         page.set_count(distinct::count(&answer));
     }
     search.facets.add_to_page(&answer, &mut page.body);
+    if collection.embedding.is_some() {
+        page.body["mode"] = json!(mode);
+    }
     if collection.search.is_some() {
         page.body["matched"] = json!(
             reading

@@ -266,6 +266,9 @@ pub struct Refresh {
     /// Promote an index that is empty or much smaller than the live one
     #[arg(long)]
     pub allow_smaller_index: bool,
+    /// Only tell how many texts would be sent to the model, and to which host
+    #[arg(long)]
+    pub dry_run: bool,
 }
 
 #[derive(Args)]
@@ -419,6 +422,9 @@ pub struct Search {
     /// In place of search.typos: whether words that no row has are corrected
     #[arg(long, value_name = "BOOL")]
     pub typos: Option<bool>,
+    /// Search by words, by meaning, or by both, which is the default with an `embedding` table
+    #[arg(long, value_parser = ["words", "meaning", "both"])]
+    pub mode: Option<String>,
     /// Show the parts of each document that matched
     #[arg(long)]
     pub highlight: bool,

@@ -107,3 +107,12 @@ claim_port() {
     done
     echo "$port" | tee "$STATE/$name.port"
 }
+
+# with_database ADDRESS NAME prints a Postgres address, in any of its forms, that leads to that database.
+with_database() {
+    case $1 in
+    *://*\?*) echo "$1&dbname=$2" ;;
+    *://*) echo "$1?dbname=$2" ;;
+    *) echo "$1 dbname=$2" ;;
+    esac
+}

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::columns::{Field, FieldType, json_paths};
-use super::search_fields;
+use super::{embedding, search_fields};
 
 use crate::key::KeyType;
 use crate::settings::Collection;
@@ -35,6 +35,9 @@ pub fn for_loading(
     }
     if collection.search.is_some() {
         search_fields::add_to_definition(&mut definition, collection);
+    }
+    if let Some(settings) = &collection.embedding {
+        definition["mappings"]["_meta"][embedding::RECIPE_KEY] = json!(settings.recipe());
     }
     definition
 }

@@ -3,6 +3,7 @@
 pub(crate) mod cell;
 pub mod columns;
 pub mod definition;
+pub(crate) mod embedding;
 mod json;
 pub mod openverse;
 mod readable;
@@ -108,6 +109,9 @@ pub(crate) struct RowDetails {
     pub unindexed: BTreeSet<String>,
     /// Further ones, which a reprocess must be able to take away.
     pub gone_fields: Vec<String>,
+    /// Of the text that its vector is made from. The digest has this and not the vector, so it stays
+    /// the same when that comes.
+    pub text_hash: Option<embedding::TextHash>,
 }
 
 /// The document's field `sensitivity`: the three reasons why a search may leave it out.
@@ -197,6 +201,9 @@ pub(crate) fn finish_with(
     }
     if !details.gone_fields.is_empty() {
         hash ^= xxh3_64(details.gone_fields.concat().as_bytes());
+    }
+    if let Some(text_hash) = &details.text_hash {
+        hash ^= xxh3_64(text_hash);
     }
     // 52 bits, so that every JSON reader holds it exactly.
     let digest = hash >> 12;

@@ -89,8 +89,12 @@ impl<'a> Readers<'a> {
         let (Some(table), Some(pin)) = (index.table, pin) else {
             return Ok(None);
         };
-        self.of_table(collection, table, self.compile(pin).await?)
-            .await
+        let rules = self.compile(pin).await?;
+        let mut reader = self.of_table(collection, table, rules).await?;
+        if let Some(reader) = &mut reader {
+            super::vectors::use_model_of(reader, index).await?;
+        }
+        Ok(reader)
     }
 
     /// A reader of the table with this OID. `None` if that is gone.

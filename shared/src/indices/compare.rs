@@ -6,6 +6,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use anyhow::Result;
 use serde_json::{Value, json};
 
+use super::vectors::VectorUses;
 #[doc(hidden)]
 pub use crate::compat::indices::compare::*;
 use crate::document::columns::unindexed;
@@ -16,8 +17,8 @@ use crate::search::{Engine, Hit, Method, ids_query, key_range_query, segment};
 use crate::source::{ReadCursor, Reader, SchemaDiff, SourceQuery};
 use crate::store::changes::ChangeQueue;
 use crate::store::indices::Index;
-use crate::store::ranges;
 use crate::store::runs::Run;
+use crate::store::{ranges, vector_uses};
 
 /// Keys to compare at a time, since their documents are held in memory.
 pub const CHUNK: usize = 1000;
@@ -105,12 +106,24 @@ impl<'a> IndexComparer<'a> {
         reader: &mut Reader,
         keys: &[String],
     ) -> Result<Vec<Difference>> {
+        let mut uses = VectorUses::of(reader);
+        self.differences_and_uses(reader, keys, &mut uses).await
+    }
+
+    /// As `differences`, for a caller that writes them. It adds the use of every key that it reads.
+    pub(crate) async fn differences_and_uses(
+        self,
+        reader: &mut Reader,
+        keys: &[String],
+        uses: &mut VectorUses,
+    ) -> Result<Vec<Difference>> {
         let hits = self.engine.get(&self.index.name, keys).await?;
         let mut unmatched: HashMap<&str, &Hit> =
             hits.iter().map(|hit| (hit.id.as_str(), hit)).collect();
         let mut cursor = ReadCursor::keys(keys);
         let mut found = Vec::new();
         while let Some(page) = reader.next(&mut cursor).await? {
+            uses.add_page(&page);
             for entry in &page.entries {
                 let stored = unmatched.remove(entry.key.as_str());
                 if stored.is_some_and(|hit| is_same(page.document(entry), hit)) {
@@ -126,6 +139,7 @@ impl<'a> IndexComparer<'a> {
                 });
             }
         }
+        unmatched.keys().for_each(|key| uses.add_deleted(key));
         found.extend(unmatched.into_values().map(|hit| Difference {
             key: hit.id.clone(),
             identifier: reader.source.collection.identifier_of(&hit.document()),
@@ -170,9 +184,33 @@ impl<'a> IndexComparer<'a> {
             .iter()
             .map(|difference| difference.identifier.clone())
             .collect();
-        let waiting = waiting_keys(reader, &keys, &identifiers).await?;
+        // In this order, since a key stops being owed only when it is queued.
+        let mut waiting = self.lacking_only_a_vector(reader, &found).await?;
+        waiting.extend(waiting_keys(reader, &keys, &identifiers).await?);
         found.retain(|difference| !waiting.contains(&difference.key));
         Ok(found)
+    }
+
+    /// The keys whose vectors are owed, and whose documents are otherwise as wanted.
+    async fn lacking_only_a_vector(
+        self,
+        reader: &Reader,
+        found: &[Difference],
+    ) -> Result<HashSet<String>> {
+        if reader.model.is_none() {
+            return Ok(HashSet::new());
+        }
+        let digests: HashMap<&String, u64> = found
+            .iter()
+            .filter_map(|each| each.wanted.as_ref().map(|(_, digest)| (&each.key, *digest)))
+            .collect();
+        let keys = Vec::from_iter(digests.keys().map(|key| key.to_string()));
+        let owed = vector_uses::owed_among(reader.session(), self.index.id, &keys).await?;
+        let hits = self.engine.get(&self.index.name, &owed).await?.into_iter();
+        let as_wanted = hits.filter(|hit| {
+            hit.document()["freshet"]["digest"].as_u64() == digests.get(&hit.id).copied()
+        });
+        Ok(as_wanted.map(|hit| hit.id).collect())
     }
 
     /// Those of `keys` that a search of the index does not find.
@@ -251,6 +289,9 @@ fn field_types(definition: &Value) -> BTreeMap<String, String> {
                 .unwrap_or("object")
                 .replace("knn_vector", "dense_vector");
             types.insert(format!("{prefix}{name}"), field_type);
+            if let Some(length) = field.get("dims").or(field.get("dimension")) {
+                types.insert(format!("{prefix}{name} (its length)"), length.to_string());
+            }
             pending.push((format!("{prefix}{name}."), field));
         }
     }

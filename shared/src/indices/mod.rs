@@ -8,6 +8,7 @@ pub(crate) mod mock_terms;
 pub mod ownership;
 pub mod rules;
 pub mod stamps;
+pub(crate) mod vectors;
 mod write;
 
 pub use self::clients::{IndexClients, Readers};

@@ -7,6 +7,7 @@ use anyhow::{Result, ensure};
 
 use super::compare::IndexComparer;
 use super::ownership::{self, Presence};
+use super::vectors::VectorUses;
 use super::{IndexClients, field_facts};
 use crate::document::version::Version;
 use crate::postgres::Session;
@@ -57,6 +58,7 @@ impl<'a> IndexWriter<'a> {
         let mut cursor = ReadCursor::keys(keys);
         let mut written = Written::default();
         let mut refused_rows = Vec::new();
+        let mut uses = VectorUses::of(reader);
         while let Some(mut page) = reader.next(&mut cursor).await? {
             refused_rows.append(&mut page.refused);
             let mut batch = Batch::new(version);
@@ -64,6 +66,7 @@ impl<'a> IndexWriter<'a> {
                 without_document.remove(entry.key.as_str());
                 batch.index(&entry.key, page.document(entry));
             }
+            uses.add_page(&page);
             drop(page);
             if cursor.is_exhausted {
                 without_document.iter().for_each(|key| batch.delete(key));
@@ -75,6 +78,10 @@ impl<'a> IndexWriter<'a> {
         let session = self.clients.postgres.session().await?;
         self.record_refusals(&session, keys, &written, refused_rows)
             .await?;
+        without_document
+            .iter()
+            .for_each(|key| uses.add_deleted(key));
+        uses.record(&session, self.index.id, version).await?;
         self.delete_refused(version, &written).await?;
         if mode == WriteMode::Urgent && !written.refused.is_empty() {
             self.clients.engine.refresh(&self.index.name).await?;

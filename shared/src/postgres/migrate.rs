@@ -7,7 +7,7 @@ use tokio_postgres::error::SqlState;
 use super::{Database, LockRetry, Session, copies, error};
 use crate::{deadline, refused, usage};
 
-const MIGRATIONS: [(&str, &str); 13] = [
+const MIGRATIONS: [(&str, &str); 14] = [
     (
         "V1__ledger",
         include_str!("../../migrations/V1__ledger.sql"),
@@ -57,6 +57,10 @@ const MIGRATIONS: [(&str, &str); 13] = [
         "V13__copies",
         include_str!("../../migrations/V13__copies.sql"),
     ),
+    (
+        "V14__vectors",
+        include_str!("../../migrations/V14__vectors.sql"),
+    ),
 ];
 
 /// The migrations that this code cannot work without.
@@ -65,6 +69,8 @@ pub(super) const NEEDED: usize = 11;
 /// The migrations that `serve` needs.
 pub(super) const NEEDED_TO_SERVE: usize = 12;
 
+/// The migrations that `embedding.fields` needs.
+const NEEDED_FOR_VECTORS: usize = 14;
 /// The migrations that `status` needs.
 const NEEDED_TO_READ: usize = 5;
 
@@ -201,6 +207,11 @@ pub async fn check(session: &Session) -> Result<()> {
 /// Lets a command run between an upgrade and its `migrate`, where it can.
 pub async fn check_usable(session: &Session) -> Result<()> {
     require_writable(session, NEEDED).await
+}
+
+/// Fails unless the schema has the tables for vectors.
+pub(crate) async fn check_vector_tables(session: &Session) -> Result<()> {
+    require(session, NEEDED_FOR_VECTORS).await
 }
 
 pub(super) async fn require_writable(session: &Session, migrations: usize) -> Result<()> {

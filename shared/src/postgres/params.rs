@@ -16,6 +16,7 @@ typed! {
     DateTime<Utc> => TIMESTAMPTZ, serde_json::Value => JSONB,
     [String] => TEXT_ARRAY, [&str] => TEXT_ARRAY, [Option<String>] => TEXT_ARRAY, [i64] => INT8_ARRAY,
     [f64] => FLOAT8_ARRAY, [bool] => BOOL_ARRAY, [u32] => OID_ARRAY, [&[u8]] => BYTEA_ARRAY,
+    [Option<&[u8]>] => BYTEA_ARRAY, [Option<Vec<u8>>] => BYTEA_ARRAY,
 }
 
 impl<T: Typed + ?Sized> Typed for &T {

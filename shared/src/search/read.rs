@@ -189,7 +189,19 @@ impl Engine {
             self.remember_replication(index, Replication::Documents)
                 .await;
         }
-        search_answer(&self.send_search(index, "", body, answer_size).await?)
+        // Each copy of a shard has a graph of its own, and so other nearest neighbours. One question
+        // keeps to one copy, so that its pages agree.
+        let neighbours = body.get("knn").or(body["query"].get("knn"));
+        let preference = neighbours.map(|question| {
+            let hash = xxhash_rust::xxh3::xxh3_64(question.to_string().as_bytes());
+            format!("&preference={hash}")
+        });
+        let preference = preference.unwrap_or_default();
+        search_answer(
+            &self
+                .send_search(index, &preference, body, answer_size)
+                .await?,
+        )
     }
 
     async fn send_search(

@@ -6,6 +6,7 @@ use anyhow::Result;
 use serde::Deserialize;
 
 use super::access::AccessSettings;
+use super::embedding::EmbeddingSettings;
 use super::{
     Contents, Include, MAX_CACHE_SECONDS, Pool, Popularity, SearchSettings, names, table_name,
     within,
@@ -102,6 +103,8 @@ pub struct Collection {
     /// Without it, whoever reaches the routes sees everything. The members of its type are not
     /// promised.
     pub access: Option<AccessSettings>,
+    /// Without it, a search goes by words alone. The members of its type are not promised.
+    pub embedding: Option<EmbeddingSettings>,
 }
 
 impl Default for Collection {
@@ -145,6 +148,7 @@ impl Default for Collection {
             pool: Pool::default(),
             search: None,
             access: None,
+            embedding: None,
         }
     }
 }
@@ -346,6 +350,7 @@ impl Collection {
             .flatten()
             .chain(roles.into_iter().flatten())
             .chain([&self.pool.tags_field])
+            .chain(self.embedding.iter().flat_map(|each| &each.fields))
     }
 
     pub(super) fn complete(mut self, name: &str, prefix: &str) -> Result<Self> {
@@ -384,6 +389,9 @@ impl Collection {
         }
         if let Some(access) = self.access.take() {
             self.access = Some(access.complete(&self).map_err(in_collection)?);
+        }
+        if let Some(embedding) = &self.embedding {
+            embedding.check(&self).map_err(in_collection)?;
         }
         Ok(self)
     }

@@ -4,6 +4,7 @@
 pub(crate) mod access;
 pub(crate) mod boost;
 mod collection;
+pub(crate) mod embedding;
 mod file;
 mod include;
 mod jobs;

@@ -5,10 +5,12 @@ use anyhow::Result;
 use tokio_postgres::types::{FromSql, Type};
 
 use super::query::Fact;
+use super::vectors::NeededVector;
 use super::{BuiltDocument, Page, Reader};
 use crate::document::cell::{Cell, CellType};
 use crate::document::{self, JsonWriter, RowFacts, WrittenRow};
 use crate::postgres::Row;
+use crate::store::vector_uses::UseState;
 
 impl Reader {
     pub(super) fn build(&self, row: &Row, page: &mut Page) -> Result<()> {
@@ -38,6 +40,9 @@ impl Reader {
             .shape
             .write(&mut writer, collection, &source.fields, &facts, &cells);
         details.gone_fields.clone_from(&self.gone_fields);
+        let recipe = self.model.as_ref().map(|model| &model.recipe);
+        let input = recipe.and_then(|recipe| recipe.input_of(collection, &output.texts));
+        details.text_hash = input.as_ref().map(|input| input.hash);
         let (sensitivity, digest) = document::finish_with(
             writer,
             collection,
@@ -70,6 +75,10 @@ impl Reader {
             provider,
             texts,
             span: start..page.documents.len(),
+            vector: input.map(|input| NeededVector {
+                input,
+                state: UseState::Owed,
+            }),
         });
         Ok(())
     }

@@ -73,6 +73,14 @@ pub(super) fn select(collection: &Collection, root: &Node) -> Result<Selection> 
             .cloned(),
     );
 
+    // So does the vector.
+    let vector_column = collection.vector_column().filter(|name| {
+        let is_listed = |entry: &String| ColumnEntry::parse(entry, &root.table).name == *name;
+        root.table.has(name)
+            && !contents.fields.contains_key(*name)
+            && !columns.iter().any(is_listed)
+    });
+    columns.extend(vector_column.cloned());
     let place = Place {
         collection,
         path: String::new(),
@@ -99,6 +107,7 @@ pub(super) fn select(collection: &Collection, root: &Node) -> Result<Selection> 
         selection.fields.push(field);
     }
     check_named_fields(collection, &selection.fields)?;
+    check_embedded_fields(collection, &selection.fields)?;
     Ok(selection)
 }
 
@@ -168,6 +177,9 @@ impl Place<'_> {
                 usage!("`columns` has {written:?}, and Postgres knows no type {cast:?}; correct the cast")
             })?;
         }
+        if self.is_vector_column(name) {
+            return self.vector_column(name, &value, &value_type);
+        }
         if let Some(suggested) = value_type.suggested_cast() {
             return Err(usage!(
                 "column {name:?} is {}, which no field can carry; \
@@ -186,6 +198,9 @@ impl Place<'_> {
         sql: &str,
         value_type: &ValueType,
     ) -> Result<Selected> {
+        if self.is_vector_column(name) {
+            return self.vector_column(name, &format!("({sql}\n)"), value_type);
+        }
         if let Some(suggested) = value_type.suggested_cast() {
             return Err(usage!(
                 "{setting} is {}, which no field can carry; cast it with {suggested}{}",
@@ -200,6 +215,46 @@ impl Place<'_> {
             ""
         };
         self.of_type(name, &format!("({sql}\n){cast}"), value_type)
+    }
+
+    fn is_vector_column(&self, name: &str) -> bool {
+        self.path.is_empty()
+            && self
+                .collection
+                .vector_column()
+                .is_some_and(|column| column == name)
+    }
+
+    /// The field that `embedding.column` names.
+    fn vector_column(&self, name: &str, value: &str, value_type: &ValueType) -> Result<Selected> {
+        let declared = &value_type.declared;
+        let json_sql = value_type.vector_json_sql(value).ok_or_else(|| {
+            usage!(
+                "embedding.column names {name:?}, which is {declared}; name a vector, or an array of numbers"
+            )
+        })?;
+        let given = self
+            .collection
+            .embedding
+            .as_ref()
+            .and_then(|each| each.dimensions);
+        let mut field = Field::at(name, name, FieldType::Vector);
+        field.facts = value_type.facts();
+        field.facts.is_array = false;
+        field.dimensions = match (value_type.vector_length(), given) {
+            (Some(own), Some(given)) if own != given => {
+                return Err(usage!(
+                    "embedding.dimensions is {given}, and {name:?} is {declared}; leave the setting out"
+                ));
+            }
+            (Some(length), _) | (None, Some(length)) => length,
+            (None, None) => {
+                return Err(usage!(
+                    "embedding.column names {name:?}, whose type {declared} has no length; set embedding.dimensions"
+                ));
+            }
+        };
+        Ok(Selected { field, json_sql })
     }
 
     fn of_type(&self, name: &str, value: &str, value_type: &ValueType) -> Result<Selected> {
@@ -364,6 +419,32 @@ fn check_named_fields(collection: &Collection, fields: &[Field]) -> Result<()> {
         }
     }
     Ok(())
+}
+
+fn check_embedded_fields(collection: &Collection, fields: &[Field]) -> Result<()> {
+    let Some(embedding) = &collection.embedding else {
+        return Ok(());
+    };
+    let texts = Field::text_paths(fields);
+    if let Some(name) = embedding.fields.iter().find(|name| !texts.contains(name)) {
+        return Err(usage!(
+            "embedding.fields names {name:?}, which is no selected text; use some of: {}",
+            texts.join(", ")
+        ));
+    }
+    let is_a_vector = |name: &String| {
+        let mut vectors = fields
+            .iter()
+            .filter(|field| field.field_type == FieldType::Vector);
+        vectors.any(|field| field.name == *name)
+    };
+    match &embedding.column {
+        Some(name) if !is_a_vector(name) => Err(usage!(
+            "embedding.column names {name:?}, which is no column of the table and no computed field; \
+             correct the name"
+        )),
+        _ => Ok(()),
+    }
 }
 
 /// Whether a document may have a value at this dotted path.

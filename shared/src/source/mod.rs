@@ -37,6 +37,7 @@ mod table;
 mod under_view;
 mod unreadable;
 mod value_type;
+pub(crate) mod vectors;
 pub(crate) mod withheld;
 
 pub use self::catalog_version::catalog_version;

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::checksum::{Checksum, HEAD_ROWS};
+use super::vectors::NeededVector;
 use crate::document::Sensitivity;
 use crate::key::KeyRange;
 use crate::refusal::Refusal;
@@ -22,6 +23,8 @@ pub struct BuiltDocument {
     /// Kept only with `texts`.
     pub provider: Option<String>,
     pub(super) span: Range<usize>,
+    /// `None` where it has no text for a model.
+    pub(crate) vector: Option<NeededVector>,
 }
 
 /// The documents of one read, in the order of their keys.

@@ -155,6 +155,9 @@ impl SourceQuery {
 
     /// Refuses, before a run, what would fail every range of it.
     pub async fn check(&self, session: &Session) -> Result<()> {
+        if self.collection.text_recipe().is_some() {
+            postgres::migrate::check_vector_tables(session).await?;
+        }
         self.check_readable(session).await?;
         let texts = self.text_fields();
         if let Some(field) = self
@@ -313,6 +316,9 @@ impl SourceQuery {
         }
         if let Some(search) = &self.collection.search {
             fields.push(search.document_settings(&self.collection));
+        }
+        if let Some(recipe) = self.collection.text_recipe() {
+            fields.push(json!(recipe).to_string());
         }
         let all = json!([
             shape,

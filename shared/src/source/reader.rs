@@ -7,6 +7,7 @@ use anyhow::Result;
 
 use super::checksum::ROW_HASH;
 use super::query::Fact;
+use super::vectors::IndexModel;
 use super::{Page, ReadCursor, SourceQuery, Table, TableKind, row_size};
 use crate::document::CompiledRules;
 use crate::fingerprint::Patterns;
@@ -36,6 +37,8 @@ pub struct Reader {
     pub kept_fields: Vec<String>,
     /// The notes on fields that its index has and its table lacks. None at first.
     pub(crate) gone_fields: Vec<String>,
+    /// At first that of the settings. The reader of an index gets the index's own.
+    pub(crate) model: Option<IndexModel>,
     pub(super) patterns: Arc<Patterns>,
     pub(super) page_bytes: usize,
     average_row_bytes: usize,
@@ -76,6 +79,10 @@ impl Reader {
             rules,
             kept_fields: Vec::new(),
             gone_fields: Vec::new(),
+            model: collection.text_recipe().map(|recipe| IndexModel {
+                recipe,
+                dimensions: None,
+            }),
             page_bytes: settings.bulk.request_bytes,
             average_row_bytes: GUESSED_ROW_BYTES,
             max_row_bytes: settings.max_row_bytes,
@@ -89,11 +96,12 @@ impl Reader {
 
     /// The next page, by key. The last one may be empty.
     pub async fn next(&mut self, cursor: &mut ReadCursor<'_>) -> Result<Option<Page>> {
-        let page = self.read_page(cursor).await?;
-        if let Some(page) = &page
+        let mut page = self.read_page(cursor).await?;
+        if let Some(page) = &mut page
             && !page.entries.is_empty()
         {
             self.average_row_bytes = page.bytes() / page.entries.len();
+            self.add_vectors(page).await?;
         }
         Ok(page)
     }
@@ -103,7 +111,8 @@ impl Reader {
             return Ok(None);
         }
         // Rows past the byte limit are thrown away, so ask for a little less than should fit.
-        let limit = (self.page_bytes / self.average_row_bytes * 9 / 10).clamp(1, MAX_PAGE_ROWS);
+        let row_bytes = self.average_row_bytes + self.vector_bytes();
+        let limit = (self.page_bytes / row_bytes * 9 / 10).clamp(1, MAX_PAGE_ROWS);
         let Fetched {
             mut page,
             stopped_after,

@@ -211,6 +211,9 @@ impl SourceQuery {
         if let Some(search) = &self.collection.search {
             all.push_str(&search.document_settings(&self.collection));
         }
+        if let Some(embedding) = &self.collection.embedding {
+            all.push_str(&json!(embedding.recipe()).to_string());
+        }
         format!("{:016x}", xxh3_64(all.as_bytes()))
     }
 

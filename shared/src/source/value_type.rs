@@ -120,6 +120,23 @@ impl ValueType {
         }
     }
 
+    /// SQL for the expression `value` as the JSON text `"[1,2,3]"`. `None` unless it is a vector, or an
+    /// array of numbers.
+    pub fn vector_json_sql(&self, value: &str) -> Option<String> {
+        match (field_type(&self.name)?, self.is_array) {
+            (FieldType::Vector, false) => Some(format!("to_json({value})")),
+            (FieldType::Float | FieldType::Integer, true) => {
+                Some(format!("to_json(to_json({value})::text)"))
+            }
+            _ => None,
+        }
+    }
+
+    /// The length that a vector's type gives. An array's type gives none.
+    pub fn vector_length(&self) -> Option<u32> {
+        self.dimensions().filter(|_| !self.is_array)
+    }
+
     /// Of a vector.
     pub fn dimensions(&self) -> Option<u32> {
         self.modifier()?.parse().ok()

@@ -6,6 +6,7 @@ mod functions;
 pub mod iam;
 pub mod kettles;
 pub mod manual;
+pub mod model;
 pub mod own_postgres;
 pub mod own_redis;
 pub mod proxy;

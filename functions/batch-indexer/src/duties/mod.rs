@@ -15,7 +15,7 @@ use freshet_shared::runtime::Delivery;
 use freshet_shared::store::caches_in_use;
 
 pub use self::unattended::UnattendedRuns;
-use crate::aliases;
+use crate::{aliases, vectors};
 
 /// Who runs the duties.
 #[derive(Clone, Copy)]
@@ -37,15 +37,18 @@ pub enum Duty {
     DeleteOldRequests,
     /// Tries again where a promotion could not delete an old index.
     DeleteRetiredIndices,
+    /// Keeps `freshet.vectors` to those that an index needs.
+    DeleteUnusedVectors,
 }
 
 impl Duty {
     /// Every duty, each once.
-    pub const ALL: [Self; 4] = [
+    pub const ALL: [Self; 5] = [
         Self::TakeUpRuns,
         Self::RecordCachesInUse,
         Self::DeleteOldRequests,
         Self::DeleteRetiredIndices,
+        Self::DeleteUnusedVectors,
     ];
 
     /// How long a process pauses after it. The tick runs every duty each minute.
@@ -78,6 +81,10 @@ impl Duty {
             Self::DeleteRetiredIndices => {
                 let deleted = aliases::delete_retired_indices(&IndexClients::of(delivery)?).await;
                 deleted.context("cannot delete a retired index")
+            }
+            Self::DeleteUnusedVectors => {
+                let deleted = vectors::unused::delete_unused(&delivery.postgres()?).await;
+                deleted.context("cannot delete unused vectors")
             }
         }
     }

@@ -8,6 +8,7 @@ use std::fmt;
 use anyhow::Result;
 use freshet_shared::indices::{Index, IndexClients};
 use freshet_shared::internal::store::overdue_invalidations;
+use freshet_shared::internal::stored_vectors::index_models::{self, ModelFailure};
 use freshet_shared::postgres::Session;
 use freshet_shared::settings::{Collection, Settings};
 use freshet_shared::store::problems::{self, Subject};
@@ -36,6 +37,8 @@ pub enum ProblemKind {
     FailedAttempt,
     /// Redis may still hold a response that is stale.
     OwedInvalidation,
+    /// Vectors are owed, and cannot be fetched.
+    Model,
 }
 
 /// One thing that is wrong.
@@ -123,7 +126,7 @@ impl HealthReport {
         Ok(report)
     }
 
-    /// The part that the background work has written down, which takes two queries.
+    /// The part that the background work has written down, which takes a few queries.
     pub async fn recorded(session: &Session, collection: &Collection) -> Result<Self> {
         let mut problems = Vec::new();
         for stored in problems::list(session, &collection.name).await? {
@@ -141,6 +144,12 @@ impl HealthReport {
                 format!("an invalidation is owed to Redis ({cause}), so searches skip the cache"),
                 "`freshet sync` sends it again".into(),
             ));
+        }
+        let models = index_models::in_use(session, collection).await?;
+        let mut failures = models.into_iter().filter_map(|model| model.failure);
+        if let Some(failure) = failures.find(ModelFailure::is_a_problem) {
+            let cause = format!("vectors stay owed: {}", failure.cause);
+            problems.push(Problem::from_text(ProblemKind::Model, cause));
         }
         Ok(Self { problems })
     }

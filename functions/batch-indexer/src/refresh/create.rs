@@ -4,13 +4,14 @@ use anyhow::Result;
 use freshet_shared::document::{definition, vectors};
 use freshet_shared::fault::Fault;
 use freshet_shared::indices::ownership::{self, Owner};
-use freshet_shared::indices::{Index, IndexClients};
+use freshet_shared::indices::{Index, IndexClients, Readers};
 use freshet_shared::internal::field_facts;
 use freshet_shared::key::KeyRange;
 use freshet_shared::refused;
+use freshet_shared::runtime::Delivery;
 use freshet_shared::search::{Engine, Product};
 use freshet_shared::settings::Collection;
-use freshet_shared::source::{Reader, SourceQuery, plan};
+use freshet_shared::source::{SourceQuery, plan};
 use freshet_shared::store::source_states;
 use serde_json::{Value, json};
 
@@ -21,16 +22,15 @@ const REPLICAS: &str = "index.number_of_replicas";
 
 /// Returns the ranges to load. It is safe to repeat.
 pub(super) async fn plan_and_create(
-    clients: &IndexClients<'_>,
-    reader: Reader,
+    delivery: &Delivery,
+    collection: &Collection,
     index: &Index,
 ) -> Result<Vec<KeyRange>> {
+    let clients = &IndexClients::of(delivery)?;
+    let readers = Readers::of(delivery)?;
+    let reader = readers.of_index(collection, index).await?;
     let SourceQuery {
-        collection,
-        table,
-        key,
-        fields,
-        ..
+        table, key, fields, ..
     } = &reader.source;
     let range_rows = clients.settings.range_rows;
     let ranges = plan::ranges(reader.session(), table, key, range_rows).await?;
@@ -44,6 +44,8 @@ pub(super) async fn plan_and_create(
     field_facts::add_to_definition(reader.session(), &reader.source, &mut definition).await?;
 
     if !clients.engine.exists(&index.name).await? {
+        crate::vectors::create::prepare(delivery, collection, table.oid, index, &mut definition)
+            .await?;
         let hash = reader.source.definition_hash();
         source_states::set_definition(&clients.postgres.session().await?, index.id, &hash).await?;
     }

@@ -6,6 +6,7 @@ use freshet_shared::counts::Counts;
 use freshet_shared::document::version::Version;
 use freshet_shared::indices::stamps::{BuildInputs, PendingStamp};
 use freshet_shared::indices::{Index, IndexClients, IndexWriter, take_version};
+use freshet_shared::internal::stored_vectors::VectorUses;
 use freshet_shared::key::KeyRange;
 use freshet_shared::ledger::{RangeOutcome, Run};
 use freshet_shared::postgres::Session;
@@ -56,6 +57,9 @@ impl Loader<'_> {
             count_page(&mut counts, &page);
             refused_rows.append(&mut page.refused);
             stamp.add_features(&clients.postgres, &page).await?;
+            let mut uses = VectorUses::of(reader);
+            uses.add_page(&page);
+
             let batch = batch_of(page, version);
 
             requests.wait_until_fewer_than(self.most_in_flight).await?;
@@ -64,10 +68,16 @@ impl Loader<'_> {
             }
             let engine = clients.engine.clone();
             let alias = index.write_alias();
+            let (postgres, index_id) = (clients.postgres.clone(), index.id);
             requests.in_flight.spawn(async move {
-                engine
+                let written = engine
                     .write(&alias, batch, WriteMode::Load, deadline.time_left())
-                    .await
+                    .await?;
+                if !uses.is_empty() {
+                    uses.record(&postgres.session().await?, index_id, version)
+                        .await?;
+                }
+                Ok(written)
             });
             if cursor.is_exhausted || requests.written.index_is_gone || deadline.should_wind_down()
             {

@@ -5,6 +5,7 @@ use anyhow::Result;
 use freshet_shared::indices::stamps::BuildInputs;
 use freshet_shared::indices::{Index, IndexClients, NewIndex, rules};
 use freshet_shared::internal::capture::{ChangeCapture, Upkeep};
+use freshet_shared::internal::embedding::{model_client, text_recipe};
 use freshet_shared::internal::terms::{ShorterList, check_new_list};
 use freshet_shared::ledger::{NewRun, Run, RunRequest, StartLock};
 use freshet_shared::message::{RefreshOptions, RunKind, Start};
@@ -19,7 +20,7 @@ use super::held::discard_held;
 use super::unrequested::{self, Origin};
 use super::{Refresh, cluster};
 use crate::aliases::{self, Aliases};
-use crate::orphans;
+use crate::{orphans, vectors};
 
 /// Handles `StartRefresh`. A refusal is recorded with the request, and is no error here.
 pub async fn start(delivery: &Delivery, start: &Start<RefreshOptions>) -> Result<()> {
@@ -129,6 +130,10 @@ async fn try_to_start(
     let engine = delivery.engine()?;
     engine.check_supported().await?;
     cluster::check_cluster(&engine, collection).await?;
+    vectors::create::check_engine(&engine, collection).await?;
+    if text_recipe(collection).is_some() {
+        model_client(delivery)?;
+    }
     let terms = rules::terms_to_start_with(delivery, &start.terms).await?;
     let shorter = ShorterList::from_flag(options.allow_shorter_terms);
     check_new_list(

@@ -1,13 +1,14 @@
 //! Writes the documents that differ, and has those whose visibility changed taken out of the
 //! caches. It touches Postgres, the search engine and the queues.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use anyhow::Result;
 use freshet_shared::counts::Counts;
 use freshet_shared::document::version::Version;
 use freshet_shared::indices::compare::{CHUNK, Difference, IndexComparer};
 use freshet_shared::indices::{Index, IndexClients, IndexWriter, ownership, stamps, take_version};
+use freshet_shared::internal::stored_vectors::{VectorUses, differences_and_uses};
 use freshet_shared::ledger::Run;
 use freshet_shared::message::Urgency;
 use freshet_shared::postgres::{Postgres, Session};
@@ -84,9 +85,9 @@ impl<'a> Writer<'a> {
             if !self.run.is_running(&session).await? {
                 return Err(refused!("the run has ended"));
             }
-            let mut differences = IndexComparer::new(&self.clients.engine, self.index)
-                .differences(reader, keys)
-                .await?;
+            let comparer = IndexComparer::new(&self.clients.engine, self.index);
+            let mut uses = VectorUses::of(reader);
+            let mut differences = differences_and_uses(comparer, reader, keys, &mut uses).await?;
             if let Some(digests) = first_read {
                 differences.retain(|difference| {
                     difference.wanted.is_none() || digests.contains_key(&difference.key)
@@ -105,6 +106,10 @@ impl<'a> Writer<'a> {
             if !self.run.dry_run && !differences.is_empty() {
                 self.write(&session, &reader.source, version, &differences)
                     .await?;
+                let written: HashSet<&str> =
+                    differences.iter().map(|each| each.key.as_str()).collect();
+                uses.retain(|key| written.contains(key));
+                uses.record(&session, self.index.id, version).await?;
             }
         }
         Ok(())

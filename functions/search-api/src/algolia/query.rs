@@ -49,7 +49,7 @@ impl<'a> Query<'a> {
             counts_every_row: true,
             // The route has no parameter for it, so the token alone decides.
             include_sensitive: grant.allows_sensitive && collection.access.is_some(),
-            ..Search::default()
+            ..Search::of(collection)
         };
         read_sort(&mut search, &index_name)?;
         read_words(&mut search, &text, &mut options)?;

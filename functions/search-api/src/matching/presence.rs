@@ -181,7 +181,7 @@ impl<'a> Presence<'a> {
         })
     }
 
-    fn of_term(&self, term: &Term) -> Clause {
+    pub fn of_term(&self, term: &Term) -> Clause {
         let finished = self.of_finished_term(term);
         if !term.is_unfinished {
             return finished;

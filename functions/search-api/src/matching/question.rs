@@ -54,6 +54,11 @@ impl Term {
         }
     }
 
+    /// Its place in the question's text.
+    pub fn span(&self) -> Range<usize> {
+        self.words[0].span.start..self.words[self.words.len() - 1].span.end
+    }
+
     pub fn only_word(&self) -> Option<&Word> {
         match self.words.as_slice() {
             [word] => Some(word),
@@ -133,6 +138,14 @@ impl Question {
         );
         last.is_unfinished =
             can_go_on && last.origin != Origin::Quoted && !is_before_an_excluded_term;
+    }
+
+    /// Its text without the quotes, and without what it excludes.
+    pub(super) fn without_excluded(&self) -> String {
+        let wanted = pieces(&self.text)
+            .into_iter()
+            .filter(|piece| !piece.is_excluded);
+        Vec::from_iter(wanted.map(|piece| &self.text[piece.span])).join(" ")
     }
 
     pub(super) fn terms(&self) -> impl Iterator<Item = &Term> {

@@ -16,7 +16,9 @@ use super::presence::{Presence, by_language, unfinished_phrase};
 use super::question::Origin;
 
 /// The engine takes 1,024. The rest are left for the filters.
-const MAX_CLAUSES: usize = 800;
+pub(super) const MAX_CLAUSES: usize = 800;
+/// Where the rows that are near in meaning take a clause each.
+pub(super) const MAX_CLAUSES_BESIDE_MEANING: usize = 550;
 /// A text of more words describes a subject, and one of fewer names a thing.
 const MAX_WORDS_OF_A_NAME: usize = 6;
 /// How many other words may stand between two that are near each other.
@@ -41,7 +43,11 @@ pub(super) enum Needed {
     Some,
 }
 
-pub(super) fn query(mut presence: Presence<'_>, needed: Needed) -> Result<Value> {
+pub(super) fn query(
+    mut presence: Presence<'_>,
+    needed: Needed,
+    most_clauses: usize,
+) -> Result<Value> {
     let question = presence.question;
     if question.groups.is_empty() && question.excluded.is_empty() {
         return Ok(json!({"match_none": {}}));
@@ -52,7 +58,7 @@ pub(super) fn query(mut presence: Presence<'_>, needed: Needed) -> Result<Value>
             field.weight = field.weight.powf(WEIGHT_EXPONENT_FOR_SUBJECTS);
         }
     }
-    let clauses = presence.within(MAX_CLAUSES, |presence| {
+    let clauses = presence.within(most_clauses, |presence| {
         let mut parts = match needed {
             Needed::Every => with_every_word(presence),
             Needed::Some => with_some_words(presence),
@@ -67,7 +73,28 @@ pub(super) fn query(mut presence: Presence<'_>, needed: Needed) -> Result<Value>
     Ok(json!(clauses[0]))
 }
 
-fn describes_a_subject(presence: &Presence<'_>) -> bool {
+/// The rows that lack at most one of three or more words that are not common. `None` for a text with
+/// fewer.
+pub(super) fn all_but_one_word(presence: Presence<'_>) -> Result<Option<Value>> {
+    let groups = &presence.question.groups;
+    let mut telling = Vec::from_iter(0..groups.len());
+    telling.retain(|position| !is_common(&groups[*position], presence.language));
+    if telling.len() < 3 {
+        return Ok(None);
+    }
+    let each_word = |presence: &Presence<'_>| {
+        telling
+            .iter()
+            .map(|position| presence.of_group(*position))
+            .collect()
+    };
+    let should = presence.within(MAX_CLAUSES, each_word)?;
+    Ok(Some(
+        json!({"bool": {"should": should, "minimum_should_match": -1}}),
+    ))
+}
+
+pub(super) fn describes_a_subject(presence: &Presence<'_>) -> bool {
     presence.question.groups.len() > MAX_WORDS_OF_A_NAME
 }
 

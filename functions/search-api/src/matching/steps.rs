@@ -5,7 +5,7 @@ use anyhow::Result;
 use freshet_shared::fault::Fault;
 use freshet_shared::internal::words::{Language, Matching, SearchSettings};
 use serde::Serialize;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::correction::{self, Correction, Unknown};
 use super::fields::searched_fields;
@@ -33,6 +33,30 @@ pub(crate) enum Matched {
     All,
     Corrected,
     Some,
+    /// No row has any of the words, or they were not asked for.
+    Meaning,
+}
+
+/// How much the words say about which rows are meant.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Strength {
+    EveryWord,
+    /// Of a few, a row lacks only one.
+    AllButOneWord,
+    /// Of a few, the best row has one or lacks several.
+    FewWords,
+    /// Of many, no row has all.
+    PartOfASubject,
+}
+
+/// What the words give a search that goes by meaning too.
+pub(crate) struct WordsFound {
+    /// The engine's.
+    pub answer: Value,
+    /// That of the step which gave the answer.
+    pub query: Value,
+    pub strength: Strength,
+    pub reading: Reading,
 }
 
 /// The parameters that stand in for the settings of the same names.
@@ -61,7 +85,23 @@ pub(crate) struct Reading {
     pub text_fields: Vec<String>,
 }
 
+impl WordsFound {
+    /// `None` if no row was found. The request must have had no sort.
+    pub fn best_score(&self) -> Option<f64> {
+        self.answer.pointer("/hits/hits/0/sort/0")?.as_f64()
+    }
+}
+
 impl Reading {
+    pub(super) fn as_typed(matched: Matched, question: Question, index: &LiveIndex<'_>) -> Self {
+        Self {
+            matched,
+            question,
+            corrected_query: None,
+            sources: Vec::new(),
+            text_fields: index.collection.text_fields.clone(),
+        }
+    }
     /// The same for two searches that ask the engine for the same rows.
     pub fn step(&self) -> String {
         format!("{:?} {:?}", self.matched, self.corrected_query)
@@ -73,6 +113,8 @@ struct Finder<'a> {
     index: &'a LiveIndex<'a>,
     settings: &'a SearchSettings,
     request: PageRequest<'a>,
+    /// For the query of one step.
+    most_clauses: usize,
 }
 
 /// `None` if the live index was built with no `search` table. If no step finds a row, it gives the
@@ -91,6 +133,7 @@ pub(crate) async fn find(
             index: &index,
             settings,
             request,
+            most_clauses: ranking::MAX_CLAUSES,
         };
         let outcome = if searched_fields(&index, settings).is_empty() {
             Ok(None)
@@ -111,6 +154,39 @@ pub(crate) async fn find(
     }
 }
 
+/// As `find`, on one index.
+pub(crate) async fn find_beside_meaning(
+    scope: &Scope<'_>,
+    index: &LiveIndex<'_>,
+    request: PageRequest<'_>,
+) -> Result<Option<WordsFound>> {
+    let settings = scope.collection.search.as_ref();
+    let Some(settings) = settings.filter(|each| !searched_fields(index, each).is_empty()) else {
+        return Ok(None);
+    };
+    let finder = Finder {
+        scope,
+        index,
+        settings,
+        request,
+        most_clauses: ranking::MAX_CLAUSES_BESIDE_MEANING,
+    };
+    let Found { answer, reading } = finder.take_steps().await?;
+    let (needed, strength) = match reading.matched {
+        Matched::Some => (
+            Needed::Some,
+            finder.strength_of_some(&reading.question).await?,
+        ),
+        _ => (Needed::Every, Strength::EveryWord),
+    };
+    Ok(Some(WordsFound {
+        answer,
+        query: finder.query(&reading.question, needed)?,
+        strength,
+        reading,
+    }))
+}
+
 impl Finder<'_> {
     async fn take_steps(&self) -> Result<Found> {
         let language = Language(self.index.collection.language.as_deref());
@@ -121,13 +197,7 @@ impl Finder<'_> {
         }
         let as_typed = Found {
             answer: self.page(&question, Needed::Every).await?,
-            reading: Reading {
-                matched: Matched::All,
-                question,
-                corrected_query: None,
-                sources: Vec::new(),
-                text_fields: self.index.collection.text_fields.clone(),
-            },
+            reading: Reading::as_typed(Matched::All, question, self.index),
         };
         if has_rows(&as_typed.answer) {
             return Ok(as_typed);
@@ -160,8 +230,32 @@ impl Finder<'_> {
         Presence::new(question, self.index, self.settings)
     }
 
+    fn query(&self, question: &Question, needed: Needed) -> Result<Value> {
+        ranking::query(self.presence(question), needed, self.most_clauses)
+    }
+
+    /// For a question of which no row has every word.
+    async fn strength_of_some(&self, question: &Question) -> Result<Strength> {
+        if ranking::describes_a_subject(&self.presence(question)) {
+            return Ok(Strength::PartOfASubject);
+        }
+        let Some(query) = ranking::all_but_one_word(self.presence(question))? else {
+            return Ok(Strength::FewWords);
+        };
+        let request = |mut clauses: Clauses| {
+            clauses.filter.push(query);
+            Ok(json!({"size": 0, "terminate_after": 1, "query": {"bool": clauses}}))
+        };
+        let answer = self.scope.ask_once(self.index, request).await?;
+        Ok(if has_rows(&answer) {
+            Strength::AllButOneWord
+        } else {
+            Strength::FewWords
+        })
+    }
+
     async fn page(&self, question: &Question, needed: Needed) -> Result<Value> {
-        let text_query = Some(ranking::query(self.presence(question), needed)?);
+        let text_query = Some(self.query(question, needed)?);
         let request = |of_scope| {
             self.request
                 .build(self.index, text_query, Highlighter::Never, of_scope)

@@ -11,6 +11,7 @@ const OPTIONS = [
   { name: "facet_size", label: "Values in a facet", example: "5" },
   { name: "near", label: "Near", example: "52.52,13.40" },
   { name: "within", label: "Within", example: "5km" },
+  { name: "mode", label: "Search by", example: "words, meaning or both" },
 ];
 
 /**

@@ -18,6 +18,7 @@ import { runList } from "./runs.js";
  * @property {{key: string, field: string | null, reason: string}[]} refusals
  * @property {{noticed: string, action: string, noticed_at: string}[]} schema_changes
  * @property {string[]} problems
+ * @property {{owed: number, oldest_seconds: number, refused: number, refused_texts: {key: string, reason: string}[]}} [vectors]
  * @property {import("./chart.js").Lag} lag
  */
 
@@ -87,6 +88,7 @@ function health(overview) {
   if (overview.documents === null) return badge("bad", "Index does not answer");
   if (overview.runs.some((run) => run.state === "failed")) return badge("warning", "A run has failed");
   if (overview.backlog.oldest_seconds > BEHIND_SECONDS) return badge("warning", "Behind");
+  if ((overview.vectors?.oldest_seconds ?? 0) > BEHIND_SECONDS) return badge("warning", "Vectors owed");
   if (overview.refusals.length > 0) return badge("warning", "Rows refused");
   return badge("good", "Healthy");
 }
@@ -95,13 +97,17 @@ function health(overview) {
  * @param {Overview} overview
  * @returns {HTMLElement[]}
  */
-function figuresOf({ documents, backlog, lag }) {
+function figuresOf({ documents, backlog, lag, vectors }) {
   const latest = lag.seconds.findLast((seconds) => seconds !== null && seconds > 0);
   const figures = {
     Documents: documents === null ? "–" : count(documents),
     "Changes queued": count(backlog.changes),
     "Oldest change": backlog.changes > 0 ? duration(backlog.oldest_seconds) : "–",
     "Latest lag": latest ? duration(latest) : "–",
+    ...(vectors && {
+      "Vectors owed": count(vectors.owed),
+      "Longest owed": vectors.owed > 0 ? duration(vectors.oldest_seconds) : "–",
+    }),
   };
   return Object.entries(figures).map(([name, value]) => element("div", {}, element("dt", {}, name), element("dd", {}, value)));
 }
@@ -111,13 +117,13 @@ function figuresOf({ documents, backlog, lag }) {
  * @param {Overview} overview
  * @returns {HTMLElement[]}
  */
-function findingsOf(name, { problems, refusals, schema_changes: schemaChanges }) {
-  const refused = refusals.map(({ key, reason }) => {
-    const link = element("a", { href: documentAddress(name, key) }, `Row ${key}`);
-    return element("p", { class: "message warning" }, link, ` was refused: ${reason}`);
-  });
+function findingsOf(name, { problems, refusals, schema_changes: schemaChanges, vectors }) {
+  /** @type {(key: string, text: string) => HTMLElement} */
+  const ofRow = (key, text) => element("p", { class: "message warning" }, element("a", { href: documentAddress(name, key) }, `Row ${key}`), text);
+  const refused = refusals.map(({ key, reason }) => ofRow(key, ` was refused: ${reason}`));
+  const withoutVector = (vectors?.refused_texts ?? []).map(({ key, reason }) => ofRow(key, ` is found only by its words: ${reason}`));
   const noticed = schemaChanges.slice(0, 1).map((change) => message("neutral", `Noticed ${ago(change.noticed_at)}: ${change.noticed}; ${change.action}`));
-  return [...problems.map((problem) => message("bad", problem)), ...refused, ...noticed];
+  return [...problems.map((problem) => message("bad", problem)), ...refused, ...withoutVector, ...noticed];
 }
 
 /**

@@ -24,8 +24,9 @@ import { hasViewer, viewerForm, viewerHeaders } from "./viewer.js";
  * @property {number} page_count
  * @property {import("./results.js").Result[]} results
  * @property {import("./filters.js").Facets} [facets]
- * @property {"all" | "corrected" | "some"} [matched]
+ * @property {"all" | "corrected" | "some" | "meaning"} [matched]
  * @property {string} [corrected_query]
+ * @property {"words" | "meaning" | "both"} [mode]
  * @property {Record<string, {min: unknown, max: unknown}>} [stats]
  * @property {string | null} [next_cursor]
  */
@@ -189,10 +190,12 @@ class SearchView {
   }
 
   /** @param {ResultPage} page */
-  showCorrection({ corrected_query: corrected, matched }) {
+  showCorrection({ corrected_query: corrected, matched, mode }) {
     const asTyped = button(`Search for ${this.state.get("q")} instead`, () => this.set("typos", "false"));
     const parts = corrected ? ["Showing results for ", element("strong", {}, corrected), ". ", asTyped, " "] : [];
-    if (matched === "some") parts.push("No row has every word, so these have some of them.");
+    if (matched === "some") parts.push(`No row has every word, so these have some of them${mode === "both" ? " or a like meaning" : ""}.`);
+    if (matched === "meaning" && mode === "both") parts.push("No row has these words, so these have a like meaning.");
+    if (mode === "words" && this.state.get("q") && this.state.get("mode") !== "words") parts.push(" These are found by words alone, since no vector could be used.");
     fill(this.correction, ...parts);
     this.correction.hidden = parts.length === 0;
   }

@@ -10,6 +10,7 @@ use freshet_shared::message::{Message, Queue, Request, RunKind};
 use freshet_shared::{refused, usage};
 use indicatif::{ProgressBar, ProgressStyle};
 
+use super::vectors::{self, VectorStatus};
 use crate::app::{App, Mode};
 
 const START_PATIENCE: Duration = Duration::from_secs(1200);
@@ -99,6 +100,7 @@ pub async fn wait_for_run(app: &App, id: i64) -> Result<Run> {
         .with_finish(indicatif::ProgressFinish::AndClear);
     let began = Instant::now();
     let mut last_seen = began;
+    let mut has_forgotten_failures = false;
     loop {
         let is_idle = app.is_idle();
         let status = match read_status(app, id).await {
@@ -122,10 +124,7 @@ pub async fn wait_for_run(app: &App, id: i64) -> Result<Run> {
             .clone()
             .or(given_up.map(|error| format!("{error:#}")))
         {
-            return Err(anyhow!(
-                "{} stopped: {cause}; run the command again to resume it",
-                status.run.title()
-            ));
+            return Err(stopped(&status.run, &cause));
         }
         if status.run.state != State::Running {
             return Ok(status.run);
@@ -134,6 +133,25 @@ pub async fn wait_for_run(app: &App, id: i64) -> Result<Run> {
         bar.set_length(status.ranges.cast_unsigned());
         bar.set_position(status.ranges_done.cast_unsigned());
         bar.set_message(describe_speed(&status));
+        if let (RunKind::Refresh, Some(index)) = (status.run.kind, status.run.index_id) {
+            let collection = app.collection(&status.run.collection)?;
+            if !std::mem::replace(&mut has_forgotten_failures, true) {
+                vectors::forget_failures(app, collection).await?;
+            }
+            if let Err(cause) = vectors::check_index(app, collection, index).await {
+                return Err(stopped(&status.run, &format!("{cause:#}")));
+            }
+            // Counting them is work for Postgres, so it is done only for a person who watches.
+            if status.ranges == 0 && !bar.is_hidden() {
+                let lacking =
+                    VectorStatus::read(&app.delivery().session().await?, collection).await?;
+                bar.set_message(
+                    lacking
+                        .and_then(|each| each.describe_owed())
+                        .unwrap_or_default(),
+                );
+            }
+        }
         if is_idle {
             // Another process holds the last ranges and may die, or the run waits for replicas.
             tokio::time::sleep(Duration::from_millis(500)).await;
@@ -152,6 +170,13 @@ pub async fn wait_for_run(app: &App, id: i64) -> Result<Run> {
         let large = Duration::from_micros(20 * status.ranges.cast_unsigned());
         tokio::time::sleep(pause.max(large)).await;
     }
+}
+
+fn stopped(run: &Run, cause: &str) -> anyhow::Error {
+    anyhow!(
+        "{} stopped: {cause}; run the command again to resume it",
+        run.title()
+    )
 }
 
 async fn read_status(app: &App, id: i64) -> Result<Status> {

@@ -5,6 +5,7 @@ mod changes;
 mod collections;
 mod dlq;
 mod doctor;
+mod estimate;
 mod explain;
 mod fingerprints;
 mod follow;
@@ -23,6 +24,7 @@ mod token;
 mod uninstall;
 mod unrecorded;
 mod up;
+mod vectors;
 
 use anyhow::Result;
 use batch_indexer::schema_changes;

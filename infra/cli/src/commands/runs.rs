@@ -16,7 +16,7 @@ use popularity_updater::{Catalog, setup};
 use reprocessor::verify;
 use serde_json::json;
 
-use super::follow;
+use super::{estimate, follow, vectors};
 use crate::app::App;
 use crate::arguments::{Popularity, Refresh, Reprocess};
 
@@ -29,7 +29,11 @@ pub async fn refresh(app: &App, arguments: Refresh) -> Result<()> {
         hold,
         allow_shorter_terms,
         allow_smaller_index,
+        dry_run,
     } = arguments;
+    if dry_run {
+        return estimate::print(app, &collection, table.as_ref()).await;
+    }
     app.services.engine()?;
     let options = RefreshOptions {
         table,
@@ -198,6 +202,9 @@ pub async fn reprocess(app: &App, arguments: Reprocess) -> Result<()> {
         stamp_ahead,
         allow_shorter_terms,
     } = arguments;
+    if force && !dry_run {
+        vectors::retry_refused(app, app.collection(&collection)?).await?;
+    }
     let keys = KeyRange { after, through };
     let options = ReprocessOptions {
         force,
@@ -269,7 +276,13 @@ pub async fn verify(app: &App, collection: String, repair: bool, limit: u32) -> 
 }
 
 async fn report(app: &App, id: i64) -> Result<()> {
-    print_outcome(app, &follow::wait_for_run(app, id).await?).await
+    let run = follow::wait_for_run(app, id).await?;
+    let has_written = matches!(run.kind, RunKind::Refresh | RunKind::Reprocess) && !run.dry_run;
+    let mut completed = Ok(());
+    if has_written && run.state == State::Done {
+        completed = vectors::complete(app, app.collection(&run.collection)?).await;
+    }
+    print_outcome(app, &run).await.and(completed)
 }
 
 async fn print_outcome(app: &App, run: &Run) -> Result<()> {

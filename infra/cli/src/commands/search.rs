@@ -24,6 +24,13 @@ pub async fn search(app: &App, arguments: Search) -> Result<()> {
             collection.name
         ));
     }
+    let asks_for_meaning = arguments.mode.as_ref().is_some_and(|mode| mode != "words");
+    if asks_for_meaning && collection.embedding.is_none() {
+        return Err(usage!(
+            "--mode needs an `embedding` table; add [collections.{}.embedding] to the settings",
+            collection.name
+        ));
+    }
     let mut search = search_api::Search::from_parameters(collection, &parameters(&arguments))?;
     for filter in &arguments.filter {
         search.add_filter(filter)?;
@@ -50,6 +57,13 @@ pub async fn search(app: &App, arguments: Search) -> Result<()> {
     }
     if body["matched"] == "some" {
         heading += ", with only some of the words";
+    }
+    let has_text = arguments
+        .query
+        .as_ref()
+        .is_some_and(|text| !text.trim().is_empty());
+    if has_text && body["mode"] == "words" && arguments.mode.as_deref() != Some("words") {
+        heading += ", by words alone";
     }
     let mut lines = vec![heading + origin];
     for document in body["results"].as_array().into_iter().flatten() {
@@ -92,6 +106,7 @@ fn parameters(arguments: &Search) -> Vec<(String, String)> {
         ),
         ("_highlight", Some(arguments.highlight.to_string())),
         ("_match", arguments.matching.clone()),
+        ("_mode", arguments.mode.clone()),
         ("_near", arguments.near.clone()),
         ("_prefix", Some(arguments.prefix.to_string())),
         ("_typos", arguments.typos.map(|typos| typos.to_string())),

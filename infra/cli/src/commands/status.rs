@@ -26,6 +26,7 @@ use tokio::time::timeout;
 
 use super::follow;
 use super::unrecorded::unrecorded_indices;
+use super::vectors::VectorStatus;
 use crate::app::App;
 use crate::output;
 
@@ -44,6 +45,9 @@ struct Overview {
     problems: Vec<String>,
     /// Tables that an expression reads, and whose changes reach no document.
     unfollowed_tables: Vec<String>,
+    /// Only where texts are sent to a model.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    vectors: Option<VectorStatus>,
 }
 
 #[derive(Serialize)]
@@ -194,6 +198,7 @@ async fn overview(session: &Session, name: &str) -> Result<Overview> {
         schema_changes: Vec::new(),
         problems: Vec::new(),
         unfollowed_tables: Vec::new(),
+        vectors: None,
     })
 }
 
@@ -215,6 +220,7 @@ async fn add_problems(
         schema_changes::latest(session, &collection.name, LISTED_SCHEMA_CHANGES).await?;
     let report = HealthReport::read(session, settings, collection).await?;
     overview.problems = report.lines();
+    overview.vectors = VectorStatus::read(session, collection).await?;
     // A source that cannot be read is among the problems.
     if let Ok(source) = SourceQuery::current(session, collection).await {
         let unfollowed = unfollowed_tables(session, &source).await;
@@ -241,6 +247,8 @@ fn describe(name: &str, overview: &Overview) -> Vec<String> {
             index.name
         )
     }));
+    let of_vectors = overview.vectors.iter().flat_map(VectorStatus::lines);
+    lines.extend(of_vectors.map(|line| format!("  {line}")));
     for status in &overview.runs {
         let Status {
             run,

@@ -156,11 +156,11 @@ fn is_on_the_globe(shape: &Value) -> bool {
     }
 }
 
-/// From `[1,2,3]`. A cosine needs a length that is above zero, and finite as a 32-bit float.
+/// From `[1,2,3]`.
 fn vector(text: &str, dimensions: u32) -> Option<String> {
     let numbers: Vec<f32> = serde_json::from_str(text).ok()?;
-    let squared_length: f32 = numbers.iter().map(|number| number * number).sum();
-    (numbers.len() == dimensions as usize && squared_length.is_normal()).then(|| text.to_owned())
+    let defect = crate::document::embedding::defect_of(&numbers, dimensions as usize);
+    defect.is_none().then(|| text.to_owned())
 }
 
 #[cfg(test)]

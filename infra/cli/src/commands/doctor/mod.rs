@@ -4,6 +4,7 @@
 mod catalog;
 mod collection;
 mod index;
+mod model;
 mod services;
 
 use std::time::Duration;
@@ -188,6 +189,16 @@ async fn check_collection(
             format!("{name}: popularity"),
             collection::popularity(delivery, collection).await,
         );
+    }
+    if collection.embedding.is_some() {
+        findings.add(
+            format!("{name}: model"),
+            model::model(delivery, collection).await,
+        );
+    }
+    if collection.embedding.is_some() && has_engine {
+        let checked = model::vector_search(delivery, collection).await;
+        findings.add(format!("{name}: search by vector"), checked);
     }
     if has_engine {
         findings.add(

@@ -7,6 +7,8 @@ use batch_indexer::internal::HealthReport;
 use freshet_shared::document::CompiledRules;
 use freshet_shared::indices::{Index, IndexClients, IndexState, Readers};
 use freshet_shared::internal::capture::ChangeCapture;
+use freshet_shared::internal::stored_vectors::use_model_of;
+use freshet_shared::internal::stored_vectors::vector_uses::{self, Absence};
 use freshet_shared::internal::words::has_a_term;
 use freshet_shared::postgres::Session;
 use freshet_shared::refusal::Refusal;
@@ -18,6 +20,8 @@ use freshet_shared::store::decisions::{self, Aspect};
 use freshet_shared::store::refusals;
 use freshet_shared::usage;
 use serde_json::{Value, json};
+
+use crate::commands::vectors::VectorStatus;
 
 const LOCK_PATIENCE: Duration = Duration::from_secs(2);
 /// No decision can be recorded for a longer one.
@@ -43,6 +47,10 @@ pub struct Facts {
     pub is_deindexed: bool,
     pub queued: Vec<QueuedForRow>,
     pub has_queued_related: bool,
+    /// Why its document in the live index has no vector.
+    pub missing_vector: Option<Absence>,
+    /// Those of the whole collection.
+    pub vectors: Option<VectorStatus>,
     pub has_triggers: bool,
     /// Those of the whole collection.
     pub problems: Vec<String>,
@@ -133,7 +141,11 @@ impl Facts {
         };
         let table = Table::require(&delivery.session().await?, &collection.table).await?;
         let reader = readers.of_table(collection, table.oid, rules).await?;
-        reader.context("the table was dropped just now")
+        let mut reader = reader.context("the table was dropped just now")?;
+        if let Some(live) = &self.live {
+            use_model_of(&mut reader, live).await?;
+        }
+        Ok(reader)
     }
 
     async fn has_aspect(
@@ -153,6 +165,10 @@ impl Facts {
     async fn read_records(&mut self, session: &Session, collection: &Collection) -> Result<()> {
         let queue = ChangeQueue::of(&collection.name);
         let key = self.key.as_ref().unwrap_or(&self.identifier);
+        self.vectors = VectorStatus::read(session, collection).await?;
+        if let (Some(live), Some(_)) = (&self.live, &self.vectors) {
+            self.missing_vector = vector_uses::absence(session, live.id, key).await?;
+        }
         self.queued = queue.of_row(session, key, &self.identifier).await?;
         self.has_queued_related = queue.has_related(session).await?;
         if let (Some(live), None) = (&self.live, &self.refusal) {

@@ -1,12 +1,14 @@
 //! Puts the facts about a row into words, each with its remedy. Pure.
 
 use freshet_shared::document::Sensitivity;
+use freshet_shared::internal::stored_vectors::vector_uses::Absence;
 use freshet_shared::settings::Collection;
 use freshet_shared::store::changes::Lane;
 use search_api::internal::Visibility;
 use serde::Serialize;
 
 use super::facts::Facts;
+use crate::commands::vectors::VectorStatus;
 
 #[derive(Serialize)]
 pub struct Reason {
@@ -33,8 +35,9 @@ pub fn of(collection: &Collection, facts: &Facts, is_outdated: bool) -> Vec<Reas
             format!("freshet has built no index for {name} yet; run `freshet refresh {name}`."),
         );
     } else if is_outdated && facts.refusal.is_none() {
-        reasons.0.push(why_outdated(name, facts));
+        reasons.0.extend(why_outdated(name, facts));
     }
+    add_missing_vector(&mut reasons, facts);
     add_absence(&mut reasons, collection, facts);
     add_sensitivity(&mut reasons, collection, facts);
     if facts.values_left_out > 0 {
@@ -94,7 +97,34 @@ pub fn queued(facts: &Facts) -> Vec<String> {
     lines
 }
 
-fn why_outdated(name: &str, facts: &Facts) -> Reason {
+fn add_missing_vector(reasons: &mut Reasons, facts: &Facts) {
+    match &facts.missing_vector {
+        Some(Absence::Owed(since)) => {
+            let since = since.format("%F %T UTC");
+            let of_all = facts.vectors.as_ref().and_then(VectorStatus::describe_owed);
+            let of_all = of_all
+                .map(|owed| format!(" In all, {owed}."))
+                .unwrap_or_default();
+            let text = format!(
+                "It has waited for its vector since {since}, and is found only by its words.{of_all}"
+            );
+            reasons.add("vector_owed", text);
+        }
+        Some(Absence::Refused(reason)) => reasons.add(
+            "vector_refused",
+            format!("It has no vector, and is found only by its words: {reason}."),
+        ),
+        None => {}
+    }
+}
+
+/// `None` where the coming of its vector will write it.
+fn why_outdated(name: &str, facts: &Facts) -> Option<Reason> {
+    let is_owed = matches!(facts.missing_vector, Some(Absence::Owed(_)));
+    (!is_owed || !facts.queued.is_empty()).then(|| why_it_differs(name, facts))
+}
+
+fn why_it_differs(name: &str, facts: &Facts) -> Reason {
     if !facts.queued.is_empty() || facts.has_queued_related {
         let text = "A change waits for `freshet serve` or `freshet sync` to write it.".into();
         return Reason {

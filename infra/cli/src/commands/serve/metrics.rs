@@ -16,7 +16,7 @@ use freshet_shared::message::RunKind;
 use freshet_shared::metrics::Event;
 use freshet_shared::postgres::Session;
 use freshet_shared::runtime::Delivery;
-use freshet_shared::settings::Settings;
+use freshet_shared::settings::{Collection, Settings};
 use freshet_shared::store::caches_in_use::CacheService;
 use freshet_shared::store::changes::ChangeQueue;
 use freshet_shared::store::{outbox, refusals};
@@ -30,6 +30,7 @@ use tokio::time::timeout;
 
 use super::Server;
 use super::problem_counts::ProblemCounts;
+use crate::commands::vectors::VectorStatus;
 
 /// Well under the ten seconds that Prometheus waits by default.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -51,6 +52,9 @@ pub struct Metrics {
     backlog: Gauges,
     backlog_age: Gauges,
     refusals: Gauges,
+    vectors_owed: Gauges,
+    vectors_owed_age: Gauges,
+    vectors_refused: Gauges,
     problems: Gauges,
     problem_counts: ProblemCounts,
     running: Gauges,
@@ -147,6 +151,24 @@ impl Metrics {
                 all,
                 "refusals",
                 "Rows that the live index lacks for a fault of their own",
+                Family::default(),
+            ),
+            vectors_owed: add(
+                all,
+                "vectors_owed",
+                "Documents that wait for their vectors",
+                Family::default(),
+            ),
+            vectors_owed_age: add(
+                all,
+                "vectors_owed_age_seconds",
+                "How long the first of those has waited",
+                Family::default(),
+            ),
+            vectors_refused: add(
+                all,
+                "vectors_refused",
+                "Documents whose text the model refuses",
                 Family::default(),
             ),
             problems: add(
@@ -262,6 +284,7 @@ impl Metrics {
                 .get_or_create(&labels([("collection", name)]))
                 .set(problems.try_into()?);
             self.read_collection(&session, name).await?;
+            self.read_vectors(&session, collection).await?;
             self.read_runs(&session, name).await?;
         }
         self.purges_waiting
@@ -281,6 +304,22 @@ impl Metrics {
             .get_or_create(&collection)
             .set(backlog.oldest_seconds);
         self.refusals.get_or_create(&collection).set(refused);
+        Ok(())
+    }
+
+    async fn read_vectors(&self, session: &Session, collection: &Collection) -> Result<()> {
+        if let Some(VectorStatus { lacking, .. }) = VectorStatus::read(session, collection).await? {
+            let collection = labels([("collection", &collection.name)]);
+            self.vectors_owed
+                .get_or_create(&collection)
+                .set(lacking.owed);
+            self.vectors_owed_age
+                .get_or_create(&collection)
+                .set(lacking.oldest_seconds);
+            self.vectors_refused
+                .get_or_create(&collection)
+                .set(lacking.refused);
+        }
         Ok(())
     }
 

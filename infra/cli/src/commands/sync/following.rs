@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use batch_indexer::internal::{Duty, Supervisor, UnattendedRuns};
+use batch_indexer::internal::{Duty, Supervisor, UnattendedRuns, fetch_owed_vectors};
 use batch_indexer::schema_changes::Following;
 use batch_indexer::{changes, health};
 use freshet_shared::internal::postgres::close_idle_connections;
@@ -35,6 +35,8 @@ const POLL: Duration = Duration::from_millis(150);
 const LOOK_INTERVAL: Duration = Duration::from_secs(2);
 /// A file that is being saved may be half there, so it is read again after this long.
 const SAVING_TIME: Duration = Duration::from_millis(300);
+/// How often a collection with an `embedding` table is asked whether it is owed vectors.
+const VECTORS_INTERVAL: Duration = Duration::from_secs(3);
 const RECLAIM_INTERVAL: Duration = Duration::from_secs(5);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(2);
 /// Between two checks of a collection that has a problem, or a run that follows a migration.
@@ -128,6 +130,8 @@ struct DrainLoop<'a> {
     urgency: Urgency,
     wake: Notify,
     turns: &'a Turns,
+    /// Told of the end of each drain, which may have left vectors owed.
+    drained: Notify,
 }
 
 /// One query polls for all drains. Each runs in a loop of its own, so that one which is stuck holds
@@ -142,6 +146,7 @@ async fn keep_draining(app: &App) {
                 collection,
                 urgency,
                 wake: Notify::new(),
+                drained: Notify::new(),
                 turns,
             });
         }
@@ -153,7 +158,11 @@ async fn keep_draining(app: &App) {
             }
         }
     };
-    futures::join!(join_all(drains.iter().map(|drain| drain.run(app))), polling);
+    futures::join!(
+        join_all(drains.iter().map(|drain| drain.run(app))),
+        join_all(drains.iter().map(|drain| drain.keep_fetching_vectors(app))),
+        polling
+    );
 }
 
 impl DrainLoop<'_> {
@@ -166,6 +175,21 @@ impl DrainLoop<'_> {
             if let Err(error) = self.turns.take(draining).await {
                 pause_after(&error).await;
             }
+            self.drained.notify_one();
+        }
+    }
+
+    /// Beside the drain, which therefore never waits for the model.
+    async fn keep_fetching_vectors(&self, app: &App) {
+        if self.urgency == Urgency::Urgent || self.collection.embedding.is_none() {
+            return;
+        }
+        loop {
+            if let Err(error) = fetch_owed_vectors(&app.delivery(), self.collection).await {
+                pause_after(&error).await;
+            }
+            // Another process may have drained, or the model may be back.
+            let _ = timeout(VECTORS_INTERVAL, self.drained.notified()).await;
         }
     }
 

@@ -10,6 +10,7 @@ use std::time::Duration;
 use anyhow::{Result, anyhow};
 use batch_indexer::changes::lanes_of;
 use batch_indexer::health;
+use batch_indexer::internal::delete_unused_vectors;
 use chrono::{DateTime, Utc};
 use freshet_shared::indices::IndexClients;
 use freshet_shared::internal::capture::ChangeCapture;
@@ -24,6 +25,7 @@ use futures::future::join_all;
 use serde_json::json;
 
 pub use self::following::{SettingsChanged, follow_until_settings_change};
+use super::vectors;
 use crate::app::{App, Mode};
 
 const POLL: Duration = Duration::from_millis(100);
@@ -108,6 +110,10 @@ async fn sync_once(app: &App) -> Result<()> {
         later_outcomes.push(runs::make_up_for_missed_writes(app, collection).await);
         later_outcomes.push(health::check(&IndexClients::of(&app.delivery())?, collection).await);
     }
+    // Last, so that nothing else waits for a model.
+    later_outcomes
+        .extend(join_all(collections().map(|collection| vectors::complete(app, collection))).await);
+    later_outcomes.push(delete_unused_vectors(&app.delivery().postgres()?).await);
     // A source that cannot be followed is the cause of the other failures, so it comes first.
     outcomes.append(&mut later_outcomes);
     outcomes.push(app.finish_chain().await);
