@@ -62,7 +62,7 @@ pub(crate) async fn related_as(
     filters: &Filters,
 ) -> Result<ApiResult> {
     let scope = Scope::widest(delivery, collection, grant, filters).without_sensitive()?;
-    let name = scope.cache_name(identifier);
+    let name = scope.cache_name_of_related(identifier);
     let mut entry = Entry::new(delivery, collection, "related", &name);
     if !grant.may_be_cached(collection) {
         entry.bypass();

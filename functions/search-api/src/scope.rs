@@ -17,6 +17,8 @@ use crate::clauses::Clauses;
 use crate::fields::{Fields, no_index};
 use crate::filters::Filters;
 use crate::live_index::LiveIndex;
+use crate::query::Search;
+use crate::request::{Highlighter, PageRequest};
 
 /// The first, and one more after each of two moves of the alias.
 const MAX_ATTEMPTS: usize = 3;
@@ -101,6 +103,45 @@ impl<'a> Scope<'a> {
             "{of_grant}{}{alias} {sensitive:?} {request}",
             self.filters.cache_name()
         )
+    }
+
+    /// What a search's response is cached under. One that a release could ask keeps that release's name,
+    /// the engine's request, so that an upgrade finds the cache full.
+    pub fn cache_name_of_search(&self, search: &Search) -> Result<String> {
+        let collection = self.collection;
+        let is_plain = collection.search.is_none()
+            && search.needs(collection) == Needs::Settings
+            && search.searched_fields.is_empty();
+        if !is_plain || !self.has_released_names() {
+            return Ok(self.cache_name(&search.cache_name(collection)));
+        }
+        let by_the_settings = LiveIndex::new(collection, Fields::default(), &self.grant.hidden);
+        let mut clauses = Clauses::default();
+        clauses.must_not.extend(self.sensitive.clone());
+        let page = PageRequest {
+            search,
+            cursor: None,
+        };
+        let request = page.build(&by_the_settings, None, Highlighter::IfAsked, clauses)?;
+        Ok(self.released_name(&request.to_string()))
+    }
+
+    /// What the documents that are like one are cached under.
+    pub fn cache_name_of_related(&self, identifier: &str) -> String {
+        if self.has_released_names() {
+            self.released_name(identifier)
+        } else {
+            self.cache_name(identifier)
+        }
+    }
+
+    /// With no `access` table, every caller has the same grant.
+    fn has_released_names(&self) -> bool {
+        self.collection.access.is_none() && self.collection.embedding.is_none()
+    }
+
+    fn released_name(&self, request: &str) -> String {
+        format!("{}{} {request}", self.filters.cache_name(), self.alias)
     }
 
     /// The engine's answer to the request that `build` makes from the scope's clauses. If the alias

@@ -71,7 +71,7 @@ pub(crate) async fn search_as(
     } else {
         scope = scope.without_sensitive()?;
     }
-    let name = scope.cache_name(&search.cache_name(collection));
+    let name = scope.cache_name_of_search(search)?;
     let mut entry = Entry::new(delivery, collection, "search", &name);
     if !search.may_be_cached() || !grant.may_be_cached(collection) {
         entry.bypass();
