@@ -1,6 +1,7 @@
 //! What only freshet's own crates use. None of it is promised: any release may change or remove it.
 
 pub use crate::document::columns::json_paths::field_of_copy;
+pub use crate::document::path::is_within;
 pub use crate::duration::parse as parse_duration;
 pub use crate::settings::secrets::looks_like_a_secret;
 pub use crate::without_aws::needs_aws;

@@ -1,18 +1,9 @@
 //! From a table to a search, as a new user goes.
 
-use serde_json::{Value, json};
+use serde_json::json;
 
+use crate::support::api::ids_of;
 use crate::support::{Site, until};
-
-fn keys(page: &Value) -> Vec<i64> {
-    let results = page["results"]
-        .as_array()
-        .unwrap_or_else(|| panic!("{page}"));
-    results
-        .iter()
-        .map(|result| result["id"].as_i64().unwrap())
-        .collect()
-}
 
 #[tokio::test]
 async fn up_says_what_it_creates_hides_nothing_publishes_no_secret_and_resumes() {
@@ -194,7 +185,7 @@ async fn init_leaves_out_secrets_in_any_spelling_and_keeps_the_meaning_of_an_old
     site.sql("INSERT INTO goods (id, name) VALUES (6, 'Häuser')")
         .await;
     site.ok("sync").await;
-    assert_eq!(keys(&site.json("search goods haus").await), [6]);
+    assert_eq!(ids_of(&site.json("search goods haus").await), [6]);
 }
 
 #[tokio::test]
@@ -213,17 +204,17 @@ async fn each_beginning_of_a_word_finds_it_even_beside_a_column_called_prefix() 
             let page = served
                 .get(&format!("/v1/part/?q={typed}&_prefix=true"))
                 .await;
-            assert_eq!(keys(&page.json), [1], "{typed}");
+            assert_eq!(ids_of(&page.json), [1], "{typed}");
         }
     }
-    assert_eq!(keys(&served.get("/v1/part/?prefix=ms").await.json), [2]);
+    assert_eq!(ids_of(&served.get("/v1/part/?prefix=ms").await.json), [2]);
 }
 
 #[tokio::test]
 async fn the_mock_terms_can_be_dropped_and_a_real_list_is_not_dropped_unasked() {
     let mut site = Site::with_live_shelf("").await;
     let found =
-        async |site: &Site, words: &str| keys(&site.json(&format!("search goods {words}")).await);
+        async |site: &Site, words: &str| ids_of(&site.json(&format!("search goods {words}")).await);
     site.write(
         "list.txt",
         "copper\nfizzle\nwobble\nsnarf\nblorp\nzounds\nglomp\n",
@@ -291,7 +282,7 @@ async fn the_command_and_the_route_filter_sort_count_and_highlight_alike() {
                 .map(|pair| (pair[0], pair[1].replace('~', " "))),
         );
         assert_eq!(
-            keys(
+            ids_of(
                 &site
                     .json(&format!("search goods {}", flags.join(" ")))
                     .await
@@ -300,7 +291,7 @@ async fn the_command_and_the_route_filter_sort_count_and_highlight_alike() {
             "{options}"
         );
         assert_eq!(
-            keys(
+            ids_of(
                 &served
                     .get(&format!("/v1/goods/?{}", query.finish()))
                     .await
@@ -367,7 +358,7 @@ async fn the_command_and_the_route_filter_sort_count_and_highlight_alike() {
         .await;
     site.ok("sync").await;
     assert_eq!(
-        keys(&served.get("/v1/goods/?q=long&highlight=true").await.json),
+        ids_of(&served.get("/v1/goods/?q=long&highlight=true").await.json),
         [6]
     );
 }

@@ -6,6 +6,7 @@ use std::time::SystemTime;
 
 use anyhow::Result;
 use freshet_shared::internal::condition::{FACTS_KEY, FieldFacts};
+pub(crate) use freshet_shared::internal::is_within;
 use freshet_shared::refused;
 use freshet_shared::runtime::Services;
 use freshet_shared::search::{Method, segment};
@@ -170,10 +171,4 @@ impl Mapping {
 pub(crate) fn paths_to(path: &str) -> impl DoubleEndedIterator<Item = &str> {
     let outer = path.match_indices('.').map(|(end, _)| &path[..end]);
     outer.chain([path])
-}
-
-/// Whether `path` is `outer`, or lies inside it.
-pub(crate) fn is_within(path: &str, outer: &str) -> bool {
-    let rest = path.strip_prefix(outer);
-    rest.is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
 }

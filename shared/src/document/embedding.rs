@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::Text;
+use super::path::is_within;
 use super::search_fields::searched_text;
 use crate::fingerprint::sha256;
 use crate::settings::Collection;
@@ -76,10 +77,6 @@ impl Recipe {
 
     /// The first of its fields of which the settings hide any part.
     pub fn hidden_field(&self, collection: &Collection) -> Option<&String> {
-        let is_within = |path: &str, outer: &str| {
-            let rest = path.strip_prefix(outer);
-            rest.is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
-        };
         let access = collection.access.as_ref()?;
         self.fields.iter().find(|field| {
             let mut hidden = access.all_hidden();

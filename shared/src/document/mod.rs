@@ -6,6 +6,7 @@ pub mod definition;
 pub(crate) mod embedding;
 mod json;
 pub mod openverse;
+pub(crate) mod path;
 mod readable;
 pub(crate) mod search_fields;
 mod shape;

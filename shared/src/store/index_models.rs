@@ -20,6 +20,8 @@ const BRIEF_FAILURE_SECONDS: i64 = 5;
 pub struct StoredModel {
     /// The index's id.
     pub index: i64,
+    /// Whether it is behind the aliases.
+    pub is_live: bool,
     /// It has `fields` and a model.
     pub recipe: Recipe,
     /// The length of a vector.
@@ -34,6 +36,13 @@ pub struct StoredModel {
     pub is_due: bool,
     /// By Postgres's clock.
     pub read_at: DateTime<Utc>,
+}
+
+impl StoredModel {
+    /// Whether the index lacks a vector that it was owed by `time`.
+    pub fn is_owed_by(&self, time: DateTime<Utc>) -> bool {
+        self.owed_since.is_some_and(|since| since <= time)
+    }
 }
 
 /// Why an index's vectors do not come.
@@ -86,6 +95,7 @@ async fn select(
     }
     let sql = format!(
         "SELECT index_id, recipe, dimensions, failure, is_lasting, owed.since, now() AS read_at,
+            i.state = 'live' AS is_live,
             extract(epoch FROM now() - failing_since)::int8 AS failing_seconds,
             coalesce(retry_at <= now(), true) AS may_retry, ({}) AS is_paused
          FROM freshet.index_models model JOIN {INDICES} i ON i.id = index_id, LATERAL ({}) owed (since)
@@ -111,6 +121,7 @@ async fn select(
             });
         models.push(StoredModel {
             index: row.get("index_id"),
+            is_live: row.get("is_live"),
             recipe,
             dimensions: row.get::<_, i32>("dimensions").try_into()?,
             owed_since,

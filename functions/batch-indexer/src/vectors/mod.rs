@@ -76,8 +76,7 @@ pub(crate) async fn is_owed(
 ) -> Result<bool> {
     let models = index_models::in_use(&delivery.session().await?, collection).await?;
     let own = models.iter().find(|model| model.index == index);
-    let owed_since = own.and_then(|model| model.owed_since);
-    Ok(owed_since.is_some_and(|since| since <= time))
+    Ok(own.is_some_and(|model| model.is_owed_by(time)))
 }
 
 /// The live index first.

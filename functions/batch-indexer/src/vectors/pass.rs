@@ -149,10 +149,8 @@ impl Pass<'_> {
         if own.state == IndexState::Live {
             return Ok(false);
         }
-        let session = self.delivery.session().await?;
-        let live = Index::in_state(&session, &self.collection.name, IndexState::Live).await?;
         let due = super::due(self.delivery, self.collection).await?;
-        Ok(live.is_some_and(|live| due.iter().any(|model| model.index == live.id)))
+        Ok(due.iter().any(|model| model.is_live))
     }
 
     /// An index that is being built is written at once. Any other may be searched, so its keys take

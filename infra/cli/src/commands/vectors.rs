@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 use batch_indexer::changes::drain_collection;
 use batch_indexer::internal::{fetch_owed_vectors, request_vector_worker};
-use freshet_shared::indices::{Index, IndexState};
+
 use freshet_shared::internal::embedding::text_recipe;
 use freshet_shared::internal::stored_vectors::index_models::{self, StoredModel};
 use freshet_shared::internal::stored_vectors::vector_uses::{self, Lacking, RefusedText};
@@ -175,7 +175,7 @@ async fn wait_for_live_index(app: &App, collection: &Collection) -> Result<()> {
     let mut wait = Wait::begin();
     let mut polls = 0;
     while let Some(model) = live_model(app, collection).await?
-        && model.owed_since.is_some_and(|since| since <= first.read_at)
+        && model.is_owed_by(first.read_at)
     {
         give_up_on_failure(collection, &model)?;
         match app.mode {
@@ -216,11 +216,5 @@ async fn models(app: &App, collection: &Collection) -> Result<Vec<StoredModel>> 
 
 async fn live_model(app: &App, collection: &Collection) -> Result<Option<StoredModel>> {
     let models = models(app, collection).await?;
-    if models.is_empty() {
-        return Ok(None);
-    }
-    let session = app.delivery().session().await?;
-    let live = Index::in_state(&session, &collection.name, IndexState::Live).await?;
-    let is_live = |model: &StoredModel| live.as_ref().is_some_and(|live| live.id == model.index);
-    Ok(models.into_iter().find(is_live))
+    Ok(models.into_iter().find(|model| model.is_live))
 }
