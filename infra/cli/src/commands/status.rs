@@ -133,8 +133,11 @@ pub async fn read(app: &App) -> Result<Installation> {
     let has_overdue = is_up_to_date && !overdue_invalidations(&session).await?.is_empty();
     let mut collections = BTreeMap::new();
     for collection in settings.collections.values() {
+        // Before the backlog, since a key stops being owed only when it is queued.
+        let vectors = VectorStatus::read(&session, collection).await?;
         let mut overview = overview(&session, &collection.name).await?;
         if is_up_to_date {
+            overview.vectors = vectors;
             add_problems(&session, settings, collection, &mut overview).await?;
         }
         collections.insert(collection.name.clone(), overview);
@@ -220,7 +223,6 @@ async fn add_problems(
         schema_changes::latest(session, &collection.name, LISTED_SCHEMA_CHANGES).await?;
     let report = HealthReport::read(session, settings, collection).await?;
     overview.problems = report.lines();
-    overview.vectors = VectorStatus::read(session, collection).await?;
     // A source that cannot be read is among the problems.
     if let Ok(source) = SourceQuery::current(session, collection).await {
         let unfollowed = unfollowed_tables(session, &source).await;
