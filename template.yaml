@@ -84,6 +84,11 @@ Parameters:
     MinValue: 1
     MaxValue: 60
     Description: How often the stack looks for queued changes.
+  SlotAlarmBytes:
+    Type: Number
+    Default: 5000000000
+    MinValue: 1
+    Description: How much write-ahead log the replication slot may hold before its alarm rings. Only for capture = "log".
   PopularityConcurrency:
     Type: String
     Default: "4"
@@ -1530,6 +1535,21 @@ Resources:
       ComparisonOperator: GreaterThanThreshold
       Threshold: 900
       TreatMissingData: breaching
+      AlarmActions: !If [HasAlarmTopic, [!Ref AlarmTopicArn], !Ref AWS::NoValue]
+
+  SlotAlarm:
+    Type: AWS::CloudWatch::Alarm
+    Properties:
+      AlarmDescription: The replication slot holds much write-ahead log. See "Slot" in docs/runbook.md.
+      Namespace: freshet
+      MetricName: SlotHeldBytes
+      Dimensions: [{ Name: Stack, Value: !Ref AWS::StackName }]
+      Statistic: Maximum
+      Period: 300
+      EvaluationPeriods: 2
+      ComparisonOperator: GreaterThanThreshold
+      Threshold: !Ref SlotAlarmBytes
+      TreatMissingData: notBreaching
       AlarmActions: !If [HasAlarmTopic, [!Ref AlarmTopicArn], !Ref AWS::NoValue]
 
   ProblemsAlarm:

@@ -150,7 +150,15 @@ pub mod postgres {
 /// How the application's writes get into the queue.
 #[cfg(feature = "postgres")]
 pub mod capture {
+    pub use crate::capture::log::reader::{ChangeLog, LogReading};
+    pub use crate::capture::log::slot::SlotState;
     pub use crate::capture::operations::{CaptureRenaming, ChangeCapture, GapKind, Upkeep};
+    pub use crate::source_state::changes::UNSEEN_WRITES;
+
+    /// What the log prints, for the tests against a real server.
+    pub mod line {
+        pub use crate::capture::log::line::{Cell, Line, Operation, Row, RowWrite, Value};
+    }
 }
 
 /// Runs.
@@ -197,6 +205,7 @@ pub mod store {
     }
 
     pub use crate::store::indices::unrecorded_names;
+    pub use crate::store::limits::MAX_IDENTIFIER_BYTES;
     pub use crate::store::pending::{
         PendingWork, oldest_changes, overdue_invalidations, pending_work,
     };

@@ -13,6 +13,7 @@ import crowds
 import follower
 import growth
 import ledger
+import log
 import matcher
 import meaning
 import moderation
@@ -40,7 +41,8 @@ ON_THE_INDEX = ["refresh", "upkeep", "moderation", "searches", "serve", "followe
 USUAL = ["startup", "single-rows", "crowds", *ON_THE_DATABASE, "matcher", *ON_THE_INDEX]
 SCALE = ["ledger", "backlog", "growth"]
 WITH_VECTORS = ["meaning", "meaning-elsewhere", "vectors"]
-APART = ["stack", "released", "related", "fan-out", "relevance", "search-cost", "asking", "access", *WITH_VECTORS]
+ON_SEARCH = ["relevance", "search-cost", "asking", "access", *WITH_VECTORS]
+APART = ["stack", "released", "related", "fan-out", "log", *ON_SEARCH]
 GROUPS = {"usual": USUAL, "scale": SCALE}
 
 
@@ -149,6 +151,8 @@ def main() -> None:
                 related.measure(rig, figures, arguments.runs, rows)
             if "fan-out" in parts:
                 related.measure_fan_out(rig, figures, rows)
+            if "log" in parts:
+                log.measure(rig, figures, arguments.runs, rows)
             if "relevance" in parts:
                 relevance.measure(rig, figures, arguments.data, arguments.seed)
             if "search-cost" in parts:

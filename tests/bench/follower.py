@@ -1,6 +1,7 @@
 """`sync --follow`: what it costs Postgres while nothing happens, and how soon an edit can be searched."""
 
 import signal
+import subprocess
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -29,10 +30,10 @@ def measure(rig: Rig, figures: Figures, rows: int) -> None:
 
 
 @contextmanager
-def following(rig: Rig) -> Iterator[None]:
+def following(rig: Rig) -> Iterator["subprocess.Popen[bytes]"]:
     with rig.spawn("sync --follow") as follower:
         try:
-            yield
+            yield follower
             require(follower.poll() is None, "the follower has ended")
         finally:
             follower.send_signal(signal.SIGTERM)

@@ -1,5 +1,7 @@
 //! Everything at once under faults, on servers of its own, which it restarts.
 
+use freshet_shared::settings::CaptureMethod;
+
 use crate::support::storm::{Deed, Storm};
 use crate::support::{Proxy, Site, local_services, variable};
 
@@ -37,11 +39,12 @@ const DEEDS: [Deed; 26] = {
     ]
 };
 
-async fn site() -> (Site, Proxy) {
+async fn site(capture: CaptureMethod) -> (Site, Proxy) {
     let addresses = local_services(SET, &["up"]).await;
     let mut site = Site::on(|name| addresses[name].clone()).await;
+    site.uses_log = capture == CaptureMethod::Log;
     site.fill(250, "").await;
-    site.ok("triggers install image").await;
+    site.ok("capture start image").await;
     site.ok("refresh image").await;
     site.open_shop("collections.image = {}").await;
     let proxy = Proxy::before(&mut site).await;
@@ -98,11 +101,20 @@ async fn round(
 
 #[tokio::test(flavor = "multi_thread")]
 async fn nothing_is_lost_or_stale_whatever_fails() {
+    assert_clean_rounds(CaptureMethod::Triggers).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn nothing_is_lost_or_stale_with_the_log() {
+    assert_clean_rounds(CaptureMethod::Log).await;
+}
+
+async fn assert_clean_rounds(capture: CaptureMethod) {
     let (first, rounds): (u64, u64) = (
         variable("CHAOS_SEED").parse().unwrap(),
         variable("CHAOS_ROUNDS").parse().unwrap(),
     );
-    let (site, proxy) = site().await;
+    let (site, proxy) = site(capture).await;
     for seed in first..first + rounds {
         // Postgres and the engine crash. Redis shuts down, since one that loses writes is outside
         // the guarantee.
@@ -119,8 +131,13 @@ async fn nothing_is_lost_or_stale_whatever_fails() {
         );
         println!("round {seed} is clean");
     }
-    println!(
-        "runs: {:?}",
+    // No repair has covered for a write that was lost.
+    assert_eq!(
+        site.count("freshet.log_captures WHERE last_gap IS NOT NULL")
+            .await,
+        0
+    );
+    println!( "runs: {:?}",
         site.texts("SELECT concat_ws(' ', count(*), kind, state) FROM freshet.runs GROUP BY kind, state ORDER BY kind")
             .await
     );
@@ -128,7 +145,7 @@ async fn nothing_is_lost_or_stale_whatever_fails() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn without_external_versions_the_check_fails() {
-    let (site, proxy) = site().await;
+    let (site, proxy) = site(CaptureMethod::Triggers).await;
     proxy.record().strips_versions = true;
     for seed in 1..=30 {
         if let Some(wrong) = round(&site, &proxy, seed, None).await {

@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 use crate::meaning;
 use crate::search::ids;
 use crate::support::iam::Gate;
+use crate::support::kettles::{self, KETTLES, name_of};
 use crate::support::model::Model;
 use crate::support::site::with_option;
 use crate::support::{Fate, Proxy, Site, in_checkout, until, variable};
@@ -336,6 +337,44 @@ async fn a_stack_builds_and_searches_a_collection_with_a_search_table() {
     assert_eq!(page["corrected_query"], "copper northlights");
     assert_eq!(page["results"][0]["name"], "Copper kettle");
     assert_eq!(stack.variables_of("public-search").await, Value::Null);
+}
+
+#[tokio::test]
+async fn a_stack_reads_the_log_by_its_polls_and_makes_a_lost_slot_again() {
+    let mut site = Site::empty().await;
+    site.uses_log = true;
+    site.sql(KETTLES).await;
+    site.configure(&format!(
+        "schema_settle_seconds = 0\n{}",
+        kettles::settings("")
+    ));
+    site.ok("migrate").await;
+    let stack = Stack::deploy(&mut site, &["EnablePool=false"]);
+    site.ok(&format!("{}capture start c", stack.flag)).await;
+    site.ok(&format!("{}refresh c", stack.flag)).await;
+    let expires_at = chrono::Utc::now() + chrono::TimeDelta::hours(1);
+    let poll = json!({"version": 1, "type": "poll", "expires_at": expires_at});
+
+    site.sql("UPDATE t SET name = 'polled' WHERE id = 1").await;
+    stack.send("moderation", poll.to_string()).await;
+    until("it shows", async || name_of(&site, 1).await == "polled").await;
+
+    site.sql("UPDATE t SET name = 'repaired' WHERE id = 2")
+        .await;
+    let drop_slot = "SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots
+        WHERE database = current_database()";
+    until("the slot is free to drop", async || {
+        site.session().await.script(drop_slot).await.is_ok()
+    })
+    .await;
+    stack.send("moderation", poll.to_string()).await;
+    until("it is made again", async || {
+        site.count("freshet.captures WHERE gaps > 0").await == 1
+    })
+    .await;
+    site.ok(&format!("{}sync", stack.flag)).await;
+    assert_eq!(name_of(&site, 2).await, "repaired");
+    site.ok(&format!("{}capture stop c", stack.flag)).await;
 }
 
 #[tokio::test]

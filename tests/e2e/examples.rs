@@ -13,6 +13,7 @@ const PAGES: [(&str, &str); 16] = [
         "deploying.md",
         "deployed.rs and sam_local.rs, on an emulator",
     ),
+    ("log-capture.md", "log/changing_over.rs"),
     ("meaning.md", "meaning/searching.rs"),
     ("moderation.md", "this file"),
     ("openverse.md", "this file, with no stack"),

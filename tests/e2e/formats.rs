@@ -91,7 +91,7 @@ async fn a_stored_ledger_migrates_and_its_runs_resume() {
     let before = site.progress().await;
     assert!(before.contains(&[3, 2, 1, 9]), "{before:?}");
     site.fails("doctor", 1, "freshet migrate").await;
-    assert_eq!(site.json("migrate").await["applied"], 9);
+    assert_eq!(site.json("migrate").await["applied"], 10);
     assert_eq!(site.progress().await, before);
     assert!(
         site.ok("status")

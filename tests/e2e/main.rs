@@ -20,6 +20,7 @@ mod first_minutes;
 mod formats;
 mod init;
 mod layout;
+mod log;
 mod manual;
 mod matching;
 mod meaning;

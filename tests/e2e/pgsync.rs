@@ -54,7 +54,7 @@ async fn the_documents_and_ids_are_pgsyncs() {
         .replace(r#"{"aa":"pot","b":"a"}"#, r#"{"b":"a","aa":"pot"}"#);
     site.write("schema.json", &format!("\u{feff}{text}\r\n"));
     let warnings = site.json("init --from-pgsync schema.json").await["warnings"].to_string();
-    for named in ["routing", "plugins", "extra->>k"] {
+    for named in ["routing", "plugins", "extra->>k", "--capture log"] {
         assert!(warnings.contains(named), "{warnings}");
     }
     for command in [

@@ -28,7 +28,10 @@ async fn found(site: &Site, search: &str) -> i64 {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn random_writes_from_several_connections_end_in_the_documents_that_sql_computes() {
-    let site = shop().await;
+    assert_random_writes_are_followed(&shop().await).await;
+}
+
+pub async fn assert_random_writes_are_followed(site: &Site) {
     assert_eq!(site.wrong_product().await, None);
     for seed in 0..6 {
         let follower = site.spawn("sync --follow");
@@ -36,7 +39,7 @@ async fn random_writes_from_several_connections_end_in_the_documents_that_sql_co
             let mut random = Rng::with_seed(seed * 10 + connection);
             for _ in 0..15 {
                 let writes: Vec<_> = (0..random.usize(1..4))
-                    .map(|_| shop::random_write(&mut random))
+                    .map(|_| site.random_write_to_shop(&mut random))
                     .collect();
                 let script = format!(
                     "SET LOCAL deadlock_timeout = 50; {}; SELECT pg_sleep(0.01)",
@@ -60,7 +63,7 @@ async fn random_writes_from_several_connections_end_in_the_documents_that_sql_co
         assert_eq!(site.wrong_product().await, None, "with seed {seed}");
     }
     // No repair has covered for a write that was lost.
-    assert_eq!(site.count("freshet.runs WHERE kind = 'verify'").await, 0);
+    assert_eq!(site.count("freshet.runs WHERE kind <> 'refresh'").await, 0);
     site.ok("verify products").await;
 }
 

@@ -8,6 +8,7 @@ pub mod changes;
 mod compat;
 mod duties;
 pub mod health;
+mod log;
 pub mod orphans;
 mod poll;
 pub mod refresh;
@@ -69,7 +70,7 @@ impl Function for BatchIndexer {
             Message::StartRefresh(start) => refresh::start(delivery, &start).await,
             Message::Drain { urgent: true } => changes::drain_all(delivery, Urgency::Urgent).await,
             Message::Drain { urgent: false } => {
-                let drained = changes::drain_all(delivery, Urgency::Ordinary).await;
+                let drained = log::read_and_drain(delivery).await;
                 drained.and(vectors::request_workers(delivery).await)
             }
             Message::Embed { collection } => {
@@ -82,6 +83,7 @@ impl Function for BatchIndexer {
                 decided_at,
             } => {
                 let collection = delivery.settings.collection(&collection)?;
+                log::catch_up_before(delivery, collection, action).await?;
                 let counts =
                     changes::moderate(delivery, collection, action, &identifiers, Some(decided_at))
                         .await?;

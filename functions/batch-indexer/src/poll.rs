@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 use chrono::{DateTime, Utc};
-use freshet_shared::message::{Message, Queue};
+use freshet_shared::internal::capture::ChangeLog;
+use freshet_shared::message::{Message, Queue, Urgency};
 use freshet_shared::runtime::Delivery;
 use freshet_shared::store::changes::drains_to_start;
 use freshet_shared::usage;
@@ -47,7 +48,14 @@ pub(crate) async fn poll(delivery: &Delivery, expires_at: DateTime<Utc>) -> Resu
         return Ok(());
     }
     let names = delivery.settings.collection_names();
-    for urgency in drains_to_start(&delivery.session().await?, &names).await? {
+    let session = delivery.session().await?;
+    let mut drains = drains_to_start(&session, &names).await?;
+    // The ordinary drain reads the log.
+    let slot = ChangeLog::slot(&session).await?;
+    if slot.is_some_and(|slot| slot.needs_reading()) && !drains.contains(&Urgency::Ordinary) {
+        drains.push(Urgency::Ordinary);
+    }
+    for urgency in drains {
         delivery.queues().request_drain(urgency).await?;
     }
     Ok(())

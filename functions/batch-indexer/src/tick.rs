@@ -1,6 +1,7 @@
 //! What a deployed stack does each minute. It may touch all that the function may.
 
 use anyhow::Result;
+use freshet_shared::internal::capture::ChangeLog;
 use freshet_shared::message::Urgency;
 use freshet_shared::runtime::Delivery;
 use freshet_shared::settings::Collection;
@@ -30,6 +31,7 @@ async fn start_drains(delivery: &Delivery) -> Result<()> {
 
 async fn publish_backlogs(delivery: &Delivery) -> Result<()> {
     let session = delivery.session().await?;
+    let slot = ChangeLog::slot(&session).await?;
     for name in delivery.settings.collections.keys() {
         let backlog = ChangeQueue::of(name).backlog(&session).await?;
         delivery.publish(
@@ -39,6 +41,9 @@ async fn publish_backlogs(delivery: &Delivery) -> Result<()> {
                 ("OldestChangeSeconds", backlog.oldest_seconds),
             ],
         );
+        if let Some(slot) = &slot {
+            delivery.publish(name, &[("SlotHeldBytes", slot.held_bytes)]);
+        }
     }
     Ok(())
 }

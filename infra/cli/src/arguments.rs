@@ -106,6 +106,9 @@ pub enum Command {
     /// Try the sensitive terms
     #[command(subcommand)]
     Terms(Terms),
+    /// Follow your own writes, by triggers or from the write-ahead log, as `capture` in the settings says
+    #[command(subcommand)]
+    Capture(CaptureCommand),
     /// Make your own writes queue their keys
     #[command(subcommand)]
     Triggers(Triggers),
@@ -210,6 +213,9 @@ pub struct Up {
     /// Also show the rows that foreign keys lead to, as album.artist; may be repeated
     #[arg(long, value_name = "PATH")]
     pub include: Vec<String>,
+    /// How to follow its writes; triggers unless given
+    #[arg(long, value_name = "WAY")]
+    pub capture: Option<CaptureChoice>,
     #[command(flatten)]
     pub serve: Serve,
 }
@@ -248,6 +254,9 @@ pub struct Init {
     /// Write a collection for each index in PGSync's schema file
     #[arg(long, value_name = "FILE", conflicts_with = "table")]
     pub from_pgsync: Option<PathBuf>,
+    /// How to follow their writes; triggers unless given
+    #[arg(long, value_name = "WAY")]
+    pub capture: Option<CaptureChoice>,
 }
 
 #[derive(Args, Default)]
@@ -290,6 +299,28 @@ pub struct Preview {
 pub enum Terms {
     /// Print true or false for each line of standard input
     Check,
+}
+
+#[derive(Subcommand)]
+pub enum CaptureCommand {
+    /// Start it, or change over from the other way with nothing lost
+    Start {
+        #[arg(help = COLLECTION)]
+        collection: String,
+    },
+    /// Stop it either way; the replication slot goes with the last collection
+    Stop {
+        #[arg(help = COLLECTION)]
+        collection: String,
+    },
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum CaptureChoice {
+    /// Each write queues its own keys
+    Triggers,
+    /// freshet reads the write-ahead log, and puts nothing on the tables
+    Log,
 }
 
 #[derive(Subcommand)]

@@ -31,7 +31,7 @@ launch_postgres() {
                 --no-locale --no-sync >"$name.log")
         fi
         launch "$name" "${AS_SERVER[@]}" "$bin/postgres" -D "$name" -h 127.0.0.1 -k '' \
-            -p "$(claim_port "$name" "$port")" -N 300 -c shared_buffers=512MB -c max_wal_size=4GB \
+            -p "$(claim_port "$name" "$port")" -N 300 -c shared_buffers=512MB -c max_wal_size=4GB -c wal_level=logical \
             -c ssl=on -c "ssl_cert_file=$STATE/tls/server.crt" -c "ssl_key_file=$STATE/tls/server.key" "$@"
     fi
     await "$name" "$bin/pg_isready" -h 127.0.0.1 -p "$(port_of "$name")" -U postgres -d postgres
@@ -48,13 +48,15 @@ start_postgres() {
 
 start_postgres_newest() {
     conda_tools postgres postgresql=18 pgvector=0.8 postgis=3.6
-    # PGSync needs logical decoding.
-    launch_postgres postgres-newest "$TOOLS/conda/postgres/bin" 15532 -c wal_level=logical
+    launch_postgres postgres-newest "$TOOLS/conda/postgres/bin" 15532
     offer FRESHET_TEST_NEWEST_DATABASE_URL "postgres://postgres@127.0.0.1:$(port_of postgres-newest)/postgres"
     offer FRESHET_TEST_NEWEST_POSTGRES_PROGRAMS "$TOOLS/conda/postgres/bin"
     # For the tests that upgrade a server of their own.
     need postgresql
     offer FRESHET_TEST_OLDEST_POSTGRES_PROGRAMS "$(postgres_bin)"
+    # The lowest that freshet supports, for what its log prints.
+    conda_tools postgres-14 postgresql=14
+    offer FRESHET_TEST_POSTGRES_14_PROGRAMS "$TOOLS/conda/postgres-14/bin"
 }
 
 # It is no server: the tests run its migrations.

@@ -6,14 +6,14 @@ use anyhow::Result;
 
 use super::alterations::{self, Alterations};
 use super::installed::{Condition, Installed};
-use super::renewal::{CountedGaps, Renewal, Scope};
+use super::renewal::{CountedGaps, EarlierWrites, Renewal, Scope};
 use super::triggers::{self, TriggerSet};
 use super::{LOCK_PATIENCE, catalog, plan};
 use crate::fault::Fault;
 use crate::message::RunKind;
 use crate::postgres::{Postgres, Session, Transaction, migrate, quote_text};
-use crate::settings::{Collection, OnSchemaChange};
-use crate::source::{SourceSchema, Table, TableKind, extensions};
+use crate::settings::Collection;
+use crate::source::{Table, TableKind, extensions};
 use crate::store::captures::{self, CaptureRecord};
 use crate::store::indices::Index;
 use crate::store::leases::Lease;
@@ -37,16 +37,24 @@ impl<'a> Capture<'a> {
 
     /// Installs every trigger or none. Returns the tables that have them now.
     pub async fn install(self, postgres: &Postgres) -> Result<Vec<String>> {
+        self.install_after(postgres, EarlierWrites::by_setting(self.collection))
+            .await
+    }
+
+    pub(super) async fn install_after(
+        self,
+        postgres: &Postgres,
+        earlier: EarlierWrites,
+    ) -> Result<Vec<String>> {
         let postgres = postgres.with_lock_patience(LOCK_PATIENCE);
         let session = postgres.session().await?;
         let table = self.table(&session).await?;
         let sets = plan::trigger_sets(&session, self.collection, &table).await?;
         let tables = Vec::from_iter(sets.iter().map(|set| set.table.oid));
         extensions::refuse_any_of(&session, &tables).await?;
-        let counted_gaps = match self.collection.on_schema_change {
-            OnSchemaChange::Follow => self.counted_gaps(&session, &table).await?,
-            // The user chooses how to make up for them.
-            OnSchemaChange::Stop => CountedGaps::None,
+        let counted_gaps = match earlier {
+            EarlierWrites::Unseen => self.counted_gaps(&session, &table).await?,
+            EarlierWrites::AccountedFor => CountedGaps::None,
         };
         let renewal = Renewal {
             collection: self.name(),
@@ -160,15 +168,7 @@ impl<'a> Capture<'a> {
         let table = self.table(session).await?;
         let sets = plan::trigger_sets(session, self.collection, &table).await?;
         let mut gaps = unseen_tables(&installed, &sets);
-        let watched: Vec<u32> = sets.iter().map(|set| set.table.oid).collect();
-        let mut views = vec![table.oid];
-        if !self.collection.include.is_empty() {
-            let schema = SourceSchema::read(session, self.collection, table).await?;
-            views.extend(schema.included_views());
-        }
-        for view in views {
-            gaps.extend(catalog::tables_read_by(session, view, &watched).await?);
-        }
+        gaps.extend(catalog::unwatched_under_views(session, self.collection, table, &sets).await?);
         Ok(Some(gaps))
     }
 

@@ -4,6 +4,8 @@ use anyhow::Result;
 
 use super::triggers::{Firing, Relation, Relative, TriggerSet, name_prefix};
 use crate::postgres::Session;
+use crate::settings::Collection;
+use crate::source::{SourceSchema, Table};
 use crate::store::{changes, missed_writes};
 
 /// Pairs each `foreign_table` with itself and with each table above it, as `relation`.
@@ -178,13 +180,29 @@ pub(super) async fn foreign_table_under(
     Ok(session.column(&sql, &[&tables]).await?.pop())
 }
 
+/// The tables that the indexed or an included view reads, and that `sets` lack.
+pub(super) async fn unwatched_under_views(
+    session: &Session,
+    collection: &Collection,
+    indexed: Table,
+    sets: &[TriggerSet],
+) -> Result<Vec<String>> {
+    let watched: Vec<u32> = sets.iter().map(|set| set.table.oid).collect();
+    let mut views = vec![indexed.oid];
+    if !collection.include.is_empty() {
+        let schema = SourceSchema::read(session, collection, indexed).await?;
+        views.extend(schema.included_views());
+    }
+    let mut tables = Vec::new();
+    for view in views {
+        tables.extend(tables_read_by(session, view, &watched).await?);
+    }
+    Ok(tables)
+}
+
 /// The tables that a view reads, through any depth of other views. A materialized view does not
 /// change with its tables.
-pub(super) async fn tables_read_by(
-    session: &Session,
-    view: u32,
-    except: &[u32],
-) -> Result<Vec<String>> {
+async fn tables_read_by(session: &Session, view: u32, except: &[u32]) -> Result<Vec<String>> {
     let sql = "
         WITH RECURSIVE read (oid) AS (
             SELECT $1

@@ -1,15 +1,21 @@
 //! What the jobs and the commands may ask of capture, whichever way it works. It touches only
 //! Postgres.
 //!
-//! Another way to capture is a branch in each method here. Nothing after the queue knows of it.
+//! Only `enable` goes by the setting. The rest acts on whichever way is on, and on both during a
+//! change from one to the other. Nothing after the queue knows which it is.
 
 use anyhow::Result;
 
+use super::log::reader::ChangeLog;
+use super::log::setup::LogSetup;
+use super::log::slot;
+use super::renewal::EarlierWrites;
 use super::{Alterations, Capture, partitions};
 use crate::postgres::{self, Postgres, Session, Transaction};
-use crate::settings::{Collection, OnSchemaChange};
+use crate::settings::{CaptureMethod, Collection, OnSchemaChange};
 use crate::source::Table;
 use crate::store::changes::ChangeBatch;
+use crate::store::log_captures;
 
 /// The capture of one collection's writes.
 #[derive(Clone, Copy)]
@@ -49,13 +55,17 @@ impl<'a> ChangeCapture<'a> {
         Self { collection }
     }
 
-    /// Follows every table or none. Returns the tables that are followed now.
+    /// Follows every table or none, in the way that the settings name. The other way is turned off
+    /// only afterwards, so no write falls between the two. Returns the tables that are followed now.
     pub async fn enable(self, postgres: &Postgres) -> Result<Vec<String>> {
         // What fails here, the installation reports.
         if let Err(error) = self.keep_up(postgres, Upkeep::FollowNewPartitions).await {
             tracing::debug!("new partitions are left to a reprocess: {error:#}");
         }
-        self.triggers().install(postgres).await
+        match self.collection.capture {
+            CaptureMethod::Triggers => Box::pin(self.enable_triggers(postgres)).await,
+            CaptureMethod::Log => Box::pin(self.enable_log(postgres)).await,
+        }
     }
 
     /// Returns the tables that were followed. It takes a name, since the settings need not have the
@@ -65,11 +75,18 @@ impl<'a> ChangeCapture<'a> {
             name: collection.to_owned(),
             ..Collection::default()
         };
-        Capture::of(&by_name).remove(postgres).await
+        let mut tables = Capture::of(&by_name).remove(postgres).await?;
+        tables.extend(LogSetup::of(&by_name).stop(postgres).await?);
+        Ok(tables)
     }
 
-    /// Fits capture to the tables as they are now. `FollowNewPartitions` and `CloseGaps` return the
-    /// tables whose writes had gone unseen.
+    /// Leaves the log on, if it is. Returns the tables that had triggers.
+    pub async fn remove_triggers(self, postgres: &Postgres) -> Result<Vec<String>> {
+        self.triggers().remove(postgres).await
+    }
+
+    /// Fits capture to the tables as they are now. `FollowNewPartitions` returns those, and
+    /// `CloseGaps` the tables whose triggers it renewed.
     pub async fn keep_up(self, postgres: &Postgres, upkeep: Upkeep<'_>) -> Result<Vec<String>> {
         match upkeep {
             Upkeep::MakeCheaper => {
@@ -77,20 +94,33 @@ impl<'a> ChangeCapture<'a> {
                 Ok(Vec::new())
             }
             Upkeep::Tidy => {
-                self.tidy_triggers(postgres).await?;
+                self.tidy(postgres).await?;
                 Ok(Vec::new())
             }
             Upkeep::FollowNewPartitions => self.follow_new_partitions(postgres).await,
-            Upkeep::CloseGaps => self.triggers().renew(postgres).await,
+            Upkeep::CloseGaps => {
+                Box::pin(self.log().close_gaps(postgres)).await?;
+                self.triggers().renew(postgres).await
+            }
             Upkeep::Follow(table) => {
+                Box::pin(self.log().extend_to(postgres, table)).await?;
                 self.triggers().extend_to(postgres, table).await?;
                 Ok(Vec::new())
             }
         }
     }
 
-    /// The tables whose writes go unseen. `None` where capture is off.
+    /// The tables whose writes go unseen. `None` where capture is off. It fails while the log cannot
+    /// serve a table.
     pub async fn gaps(self, session: &Session, kind: GapKind) -> Result<Option<Vec<String>>> {
+        if let Some(mut tables) = Box::pin(self.log().gaps(session)).await? {
+            match kind {
+                GapKind::Closable => {}
+                GapKind::Any => tables.extend(Box::pin(self.log().unnamed_tables(session)).await?),
+                GapKind::OfReplicatedWrites => tables.clear(),
+            }
+            return Ok(Some(tables));
+        }
         let triggers = self.triggers();
         match kind {
             GapKind::Closable => triggers.closable_gaps(session).await,
@@ -105,17 +135,65 @@ impl<'a> ChangeCapture<'a> {
 
     /// Whether the user has turned capture on.
     pub async fn is_enabled(self, session: &Session) -> Result<bool> {
-        Ok(self.triggers().closable_gaps(session).await?.is_some())
+        Ok(self.method_in_use(session).await?.is_some())
+    }
+
+    /// The way that is on, which is that of the settings only once `enable` has run.
+    pub async fn method_in_use(self, session: &Session) -> Result<Option<CaptureMethod>> {
+        if self.log().is_on(session).await? {
+            return Ok(Some(CaptureMethod::Log));
+        }
+        let gaps = self.triggers().closable_gaps(session).await?;
+        Ok(gaps.map(|_| CaptureMethod::Triggers))
+    }
+
+    /// Refuses with all that the server, the role and the tables lack for capture from the log.
+    pub async fn check_log(self, session: &Session) -> Result<()> {
+        Box::pin(self.log().check(session)).await
+    }
+
+    /// Why the log is not being read, with the remedy. `None` also where it is not in use.
+    pub async fn log_failure(self, session: &Session) -> Result<Option<String>> {
+        let Some(capture) = log_captures::find(session, &self.collection.name).await? else {
+            return Ok(None);
+        };
+        let slot = ChangeLog::slot(session).await?;
+        let loss = slot.and_then(|slot| slot.loss()).or(capture.slot_loss);
+        Ok(match (loss, capture.failure) {
+            (Some(loss), None) => Some(format!(
+                "{loss}; `freshet sync` makes a new one, and repairs the index in place"
+            )),
+            (Some(loss), Some(failure)) => Some(format!("{loss}, and {failure}")),
+            (None, failure) => failure,
+        })
+    }
+
+    /// Why the log last lacked some writes. `None` where it is not in use.
+    pub async fn last_gap_in_log(self, session: &Session) -> Result<Option<String>> {
+        let capture = log_captures::find(session, &self.collection.name).await?;
+        Ok(capture.and_then(|capture| capture.last_gap))
     }
 
     /// Returns once every write that was committed before the call is in the queue. A trigger
-    /// queues a write in that write's own transaction, so there is nothing to wait for.
-    pub async fn catch_up(self, _postgres: &Postgres) -> Result<()> {
+    /// queues a write in that write's own transaction, so only the log is waited for.
+    pub async fn catch_up(self, postgres: &Postgres) -> Result<()> {
+        if self.log().is_on(&postgres.session().await?).await? {
+            Box::pin(ChangeLog::catch_up(postgres)).await?;
+        }
         Ok(())
+    }
+
+    /// Whether a queued edit names the identifier that its row had before. Otherwise only the stored
+    /// document knows it.
+    pub fn tells_former_identifiers(self) -> bool {
+        self.collection.capture == CaptureMethod::Triggers
     }
 
     /// Captures nothing of this transaction, which must then queue its own changes.
     pub async fn silence(self, transaction: &Transaction) -> Result<()> {
+        if self.collection.capture == CaptureMethod::Log {
+            slot::silence(transaction, &self.collection.name).await?;
+        }
         self.triggers().silence(transaction).await
     }
 
@@ -138,7 +216,40 @@ impl<'a> ChangeCapture<'a> {
         Capture::of(self.collection)
     }
 
-    async fn tidy_triggers(self, postgres: &Postgres) -> Result<()> {
+    fn log(self) -> LogSetup<'a> {
+        LogSetup::of(self.collection)
+    }
+
+    async fn enable_triggers(self, postgres: &Postgres) -> Result<Vec<String>> {
+        if !self.log().is_on(&postgres.session().await?).await? {
+            return self.triggers().install(postgres).await;
+        }
+        let tables = self
+            .triggers()
+            .install_after(postgres, EarlierWrites::AccountedFor)
+            .await?;
+        self.log().hand_over(postgres).await?;
+        Ok(tables)
+    }
+
+    async fn enable_log(self, postgres: &Postgres) -> Result<Vec<String>> {
+        let gaps = self
+            .triggers()
+            .closable_gaps(&postgres.session().await?)
+            .await?;
+        let earlier = match &gaps {
+            Some(tables) if tables.is_empty() => EarlierWrites::AccountedFor,
+            _ => EarlierWrites::by_setting(self.collection),
+        };
+        let tables = self.log().start(postgres, earlier).await?;
+        if gaps.is_some() {
+            self.triggers().remove(postgres).await?;
+        }
+        Ok(tables)
+    }
+
+    async fn tidy(self, postgres: &Postgres) -> Result<()> {
+        Box::pin(self.log().remove_leftovers(postgres)).await?;
         self.triggers().modernise(postgres).await?;
         match self.collection.on_schema_change {
             OnSchemaChange::Follow => self.triggers().remove_leftovers(postgres).await,
@@ -149,7 +260,12 @@ impl<'a> ChangeCapture<'a> {
     /// It fails only on a lock: closing the gap then would cost a whole reprocess, where the next
     /// attempt may not.
     async fn follow_new_partitions(self, postgres: &Postgres) -> Result<Vec<String>> {
-        match partitions::adopt_new_partitions(postgres, self.collection).await {
+        let adopted = if self.log().is_on(&postgres.session().await?).await? {
+            Box::pin(self.log().adopt_new_partitions(postgres)).await
+        } else {
+            partitions::adopt_new_partitions(postgres, self.collection).await
+        };
+        match adopted {
             Err(error) if !postgres::is_locked(&error) => {
                 tracing::debug!("new partitions are left to a reprocess: {error:#}");
                 Ok(Vec::new())

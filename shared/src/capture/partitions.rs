@@ -68,35 +68,71 @@ pub(super) async fn adopt_new_partitions(
         let is_moderation = matches!(set.role, Role::Moderation(_));
         set.table.relation == Relation::Descendant && !has_triggers && !is_moderation
     });
-    if sets.is_empty() {
-        return Ok(Vec::new());
-    }
-    let added = Vec::from_iter(sets.iter().map(|set| set.table.oid));
-    let Some(growth) = growth_of_live_index(&session, name, &added).await? else {
+    let Some(adoption) = Adoption::plan(&session, name, sets).await? else {
         return Ok(Vec::new());
     };
-
     let renewal = Renewal {
         collection: name,
-        sets: &sets,
+        sets: &adoption.sets,
         scope: Scope::OnlyTheseTables,
         counted_gaps: CountedGaps::None,
     };
     renewal.apply(postgres, &installed).await?;
-    let are_empty = partitions::have_no_pages(&session, &added).await?;
-    for set in sets.iter().filter(|set| set.holds_rows() && !are_empty) {
-        queue_rows(&session, set, &table).await?;
-    }
-    owed_invalidations::queue_all(&session, name).await?;
+    adoption.queue_rows(&session, &table).await
+}
 
-    for index in Index::targets(&session, name).await? {
-        // A run notes no keys, and may have read a row that was deleted before the triggers came.
-        if are_empty || !Run::may_have_read_children(&session, index.id, &added).await? {
-            record_growth(&session, index.id, &growth).await?;
+/// New partitions that are all by which the tables differ from the live index's state.
+pub(super) struct Adoption<'a> {
+    collection: &'a str,
+    sets: Vec<TriggerSet>,
+    growth: Vec<Growth>,
+}
+
+impl<'a> Adoption<'a> {
+    /// `None` where there are none, or only a reprocess will do.
+    pub async fn plan(
+        session: &Session,
+        collection: &'a str,
+        sets: Vec<TriggerSet>,
+    ) -> Result<Option<Self>> {
+        if sets.is_empty() {
+            return Ok(None);
         }
+        let added = Vec::from_iter(sets.iter().map(|set| set.table.oid));
+        let growth = growth_of_live_index(session, collection, &added).await?;
+        Ok(growth.map(|growth| Self {
+            collection,
+            sets,
+            growth,
+        }))
     }
-    let names = BTreeSet::from_iter(sets.into_iter().map(|set| set.table.name));
-    Ok(Vec::from_iter(names))
+
+    pub fn added(&self) -> Vec<u32> {
+        Vec::from_iter(self.sets.iter().map(|set| set.table.oid))
+    }
+
+    /// Call it once their writes are captured. Returns their names.
+    pub async fn queue_rows(self, session: &SourceSession, indexed: &Table) -> Result<Vec<String>> {
+        let added = self.added();
+        let are_empty = partitions::have_no_pages(session, &added).await?;
+        for set in self
+            .sets
+            .iter()
+            .filter(|set| set.holds_rows() && !are_empty)
+        {
+            queue_rows(session, set, indexed).await?;
+        }
+        owed_invalidations::queue_all(session, self.collection).await?;
+
+        for index in Index::targets(session, self.collection).await? {
+            // A run notes no keys, and may have read a row that was deleted before the triggers came.
+            if are_empty || !Run::may_have_read_children(session, index.id, &added).await? {
+                record_growth(session, index.id, &self.growth).await?;
+            }
+        }
+        let names = BTreeSet::from_iter(self.sets.into_iter().map(|set| set.table.name));
+        Ok(Vec::from_iter(names))
+    }
 }
 
 /// `None` unless `added` is all by which the families differ from the live index's state.

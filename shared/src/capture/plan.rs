@@ -1,4 +1,4 @@
-//! Which tables a collection needs triggers on. It only reads Postgres.
+//! Which tables a collection must follow, and what the writes to each queue. It only reads Postgres.
 
 use std::sync::Arc;
 
@@ -21,6 +21,25 @@ pub(super) async fn trigger_sets(
     collection: &Collection,
     indexed: &Table,
 ) -> Result<Vec<TriggerSet>> {
+    let owner = catalog::owner_for_own_functions(session).await?;
+    sets_with_functions_of(owner, session, collection, indexed).await
+}
+
+/// The same tables and columns, for the log.
+pub(super) async fn sets_without_functions(
+    session: &Session,
+    collection: &Collection,
+    indexed: &Table,
+) -> Result<Vec<TriggerSet>> {
+    sets_with_functions_of(None, session, collection, indexed).await
+}
+
+async fn sets_with_functions_of(
+    owner: Option<String>,
+    session: &Session,
+    collection: &Collection,
+    indexed: &Table,
+) -> Result<Vec<TriggerSet>> {
     // A plain collection needs no more than its key, so its triggers go in whatever its columns
     // are.
     let schema = if !collection.has_joins() && collection.fields.is_empty() {
@@ -35,7 +54,7 @@ pub(super) async fn trigger_sets(
     let planner = Planner {
         session,
         collection,
-        owner: catalog::owner_for_own_functions(session).await?,
+        owner,
     };
     let mut sets = planner.for_indexed_table(indexed, shown).await?;
     for watch in schema.iter().flat_map(SourceSchema::watches) {

@@ -9,6 +9,7 @@ use super::installed::{Condition, Installed};
 use super::triggers::{Event, Role, TriggerSet};
 use crate::postgres::{Postgres, Transaction};
 use crate::refused;
+use crate::settings::{Collection, OnSchemaChange};
 use crate::store::captures::{self, CaptureRecord};
 
 /// Who asks for a renewal, and so what it covers.
@@ -22,6 +23,23 @@ pub(super) enum Scope {
     OnlyOutdated,
     /// The broken ones among some of the sets. The triggers of the others stay.
     OnlyTheseTables,
+}
+
+/// What became of the writes to a table before it was followed in this way.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum EarlierWrites {
+    /// The other way queued them, or the user chooses how to make up for them.
+    AccountedFor,
+    Unseen,
+}
+
+impl EarlierWrites {
+    pub fn by_setting(collection: &Collection) -> Self {
+        match collection.on_schema_change {
+            OnSchemaChange::Follow => Self::Unseen,
+            OnSchemaChange::Stop => Self::AccountedFor,
+        }
+    }
 }
 
 /// Which broken sets leave an index outdated.

@@ -7,6 +7,7 @@ use anyhow::Result;
 use serde_json::{Value, json};
 
 use super::vectors::VectorUses;
+use crate::capture::operations::ChangeCapture;
 #[doc(hidden)]
 pub use crate::compat::indices::compare::*;
 use crate::document::columns::unindexed;
@@ -76,7 +77,11 @@ async fn waiting_keys(
     keys: &[String],
     identifiers: &[Option<String>],
 ) -> Result<HashSet<String>> {
-    let queue = ChangeQueue::of(&reader.source.collection.name);
+    let collection = &reader.source.collection;
+    ChangeCapture::of(collection)
+        .catch_up(&reader.postgres)
+        .await?;
+    let queue = ChangeQueue::of(&collection.name);
     // In this order, since a related change leaves its table only when its keys are in the other.
     let mut waiting = reader.awaiting_related_changes(keys).await?;
     waiting.extend(

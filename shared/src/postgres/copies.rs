@@ -7,7 +7,8 @@ use crate::refused;
 
 /// The number of a migration, and a table or a function that first exists with it. The newest is
 /// first, and a new migration needs a line here.
-const FIRST_OBJECTS: [(usize, &str); 7] = [
+const FIRST_OBJECTS: [(usize, &str); 8] = [
+    (15, "log_captures"),
     (14, "vectors"),
     (13, "make_way_for_id"),
     (12, "schedules"),

@@ -7,7 +7,7 @@ use tokio_postgres::error::SqlState;
 use super::{Database, LockRetry, Session, copies, error};
 use crate::{deadline, refused, usage};
 
-const MIGRATIONS: [(&str, &str); 14] = [
+const MIGRATIONS: [(&str, &str); 15] = [
     (
         "V1__ledger",
         include_str!("../../migrations/V1__ledger.sql"),
@@ -60,6 +60,10 @@ const MIGRATIONS: [(&str, &str); 14] = [
     (
         "V14__vectors",
         include_str!("../../migrations/V14__vectors.sql"),
+    ),
+    (
+        "V15__log_capture",
+        include_str!("../../migrations/V15__log_capture.sql"),
     ),
 ];
 

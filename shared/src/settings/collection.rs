@@ -72,7 +72,9 @@ pub struct Collection {
     pub mature_table: Option<String>,
     /// The application's table of deindexed identifiers. Without one, freshet keeps them itself.
     pub deleted_table: Option<String>,
-    /// For a view, the tables that need triggers.
+    /// How `freshet capture start` follows the application's writes.
+    pub capture: CaptureMethod,
+    /// For a view, the tables whose writes are followed.
     pub base_tables: Vec<BaseTable>,
     /// Columns whose change is no reason to purge a cache.
     pub quiet_columns: Vec<String>,
@@ -134,6 +136,7 @@ impl Default for Collection {
             exempt_sources: Vec::new(),
             mature_table: None,
             deleted_table: None,
+            capture: CaptureMethod::Triggers,
             base_tables: Vec::new(),
             quiet_columns: Vec::new(),
             on_schema_change: OnSchemaChange::Follow,
@@ -151,6 +154,17 @@ impl Default for Collection {
             embedding: None,
         }
     }
+}
+
+/// How the application's writes get into the queue.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum CaptureMethod {
+    /// Each write queues its own keys, in its own transaction.
+    Triggers,
+    /// freshet reads the write-ahead log, and puts nothing on the tables.
+    Log,
 }
 
 /// What `sync` and the stack's tick do about an index that is outdated.

@@ -23,7 +23,9 @@ use anyhow::Result;
 use serde::Deserialize;
 use toml::{Table, Value};
 
-pub use self::collection::{BaseTable, Collection, IndexSettings, OnSchemaChange, Routes};
+pub use self::collection::{
+    BaseTable, CaptureMethod, Collection, IndexSettings, OnSchemaChange, Routes,
+};
 pub use self::file::read_file;
 pub(crate) use self::file::{MAX_FILE_BYTES, check_file_size};
 pub(crate) use self::include::Contents;

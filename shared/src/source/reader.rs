@@ -39,6 +39,8 @@ pub struct Reader {
     pub(crate) gone_fields: Vec<String>,
     /// At first that of the settings. The reader of an index gets the index's own.
     pub(crate) model: Option<IndexModel>,
+    /// For work beside the table's own session.
+    pub(crate) postgres: Postgres,
     pub(super) patterns: Arc<Patterns>,
     pub(super) page_bytes: usize,
     average_row_bytes: usize,
@@ -74,6 +76,7 @@ impl Reader {
         session.expect_table(&source.table.name, oid, more_settings);
         Ok(Some(Reader {
             transaction: session.into_transaction(),
+            postgres: postgres.clone(),
             source,
             patterns: Patterns::of(&rules.fingerprints)?,
             rules,

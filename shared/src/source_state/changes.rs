@@ -2,6 +2,9 @@
 
 use super::{ColumnState, RelationState, SourceState, StoredState};
 
+/// The change that stands for any gap in capture. The log has a cause of its own to put in its place.
+pub const UNSEEN_WRITES: &str = "writes went unseen until the triggers were renewed";
+
 /// The smallest step that makes an index right again. A later one also does what an earlier does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Remedy {
@@ -54,10 +57,7 @@ impl StoredState {
             );
         }
         if then.trigger_gaps != now.trigger_gaps {
-            changes.add(
-                Remedy::Reprocess,
-                "writes went unseen until the triggers were renewed".into(),
-            );
+            changes.add(Remedy::Reprocess, UNSEEN_WRITES.into());
         }
         if then.key != now.key {
             changes.add(Remedy::Refresh, "the key changed".into());

@@ -3,7 +3,7 @@
 //!
 //! A state is stored as JSON with each index. A field that is added later needs a default.
 
-mod changes;
+pub(crate) mod changes;
 
 use std::collections::BTreeMap;
 

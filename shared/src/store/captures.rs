@@ -63,3 +63,19 @@ pub(crate) async fn save(
         )
         .await
 }
+
+/// Counts one more time that writes went unseen, which leaves each index outdated.
+pub(crate) async fn add_gap(session: &Session, collection: &str) -> Result<()> {
+    let sql = "
+        INSERT INTO freshet.captures AS old (collection, is_wanted, gaps) VALUES ($1, false, 1)
+        ON CONFLICT (collection) DO UPDATE SET gaps = old.gaps + 1";
+    session.run(sql, &[&collection]).await
+}
+
+/// Changes the version of the row and nothing else, so that followers look at the collection again.
+pub(crate) async fn touch(session: &Session, collection: &str) -> Result<()> {
+    let sql = "
+        INSERT INTO freshet.captures AS old (collection, is_wanted) VALUES ($1, false)
+        ON CONFLICT (collection) DO UPDATE SET gaps = old.gaps";
+    session.run(sql, &[&collection]).await
+}

@@ -8,8 +8,8 @@ use super::decisions::TABLE as DECISIONS;
 use super::indices::TABLE as INDICES;
 use super::pool::{barren_works, reviews, tasks};
 use super::{
-    captures, changes, missed_writes, owed_invalidations, problems, requests, rules, runs,
-    schema_changes, unsettled_decisions,
+    captures, changes, log_captures, missed_writes, owed_invalidations, problems, requests, rules,
+    runs, schema_changes, unsettled_decisions,
 };
 use crate::postgres::Session;
 
@@ -37,7 +37,7 @@ const NOTES: [&str; 5] = [
     "freshet.kept_collections",
 ];
 
-/// A collection that has decisions, indices or triggers in this database.
+/// A collection that has decisions, indices or capture in this database.
 #[non_exhaustive]
 pub struct KnownCollection {
     /// As the settings named it.
@@ -70,7 +70,8 @@ pub async fn known_except(session: &Session, names: &[&str]) -> Result<Vec<Known
             SELECT collection AS name, name AS index, source::oid FROM {INDICES}
             WHERE state <> 'gone'),
          known AS (
-            SELECT name FROM decided UNION SELECT name FROM watched UNION SELECT name FROM built)
+            SELECT name FROM decided UNION SELECT name FROM watched UNION SELECT name FROM built
+            UNION SELECT unnest($2))
          SELECT name,
             name IN (SELECT collection FROM freshet.kept_collections) AS is_kept,
             EXISTS (SELECT FROM decided WHERE name = known.name) AS has_decisions,
@@ -82,7 +83,8 @@ pub async fn known_except(session: &Session, names: &[&str]) -> Result<Vec<Known
                 UNION SELECT tgrelid FROM watched WHERE name = known.name)) AS tables
          FROM known WHERE name IS NOT NULL AND name <> ALL ($1) ORDER BY name"
     );
-    let rows = session.rows(&sql, &[&names]).await?;
+    let read_from_log = log_captures::names(session).await?;
+    let rows = session.rows(&sql, &[&names, &read_from_log]).await?;
     let known = rows.iter().map(|row| KnownCollection {
         name: row.get("name"),
         is_kept: row.get("is_kept"),
@@ -104,6 +106,7 @@ pub async fn keep(session: &Session, name: &str) -> Result<()> {
 /// Gives its rows the new name, and deletes those that mean nothing under it. It is safe to repeat.
 pub async fn rename(session: &Session, old: &str, new: &str) -> Result<()> {
     delete_from(session, &NOTES, old).await?;
+    log_captures::rename(session, old, new).await?;
     for table in CONTENTS.iter().chain(&HISTORY) {
         session
             .run(

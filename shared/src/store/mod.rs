@@ -15,6 +15,8 @@ pub mod decisions;
 pub(crate) mod index_models;
 pub(crate) mod indices;
 pub mod leases;
+pub(crate) mod limits;
+pub(crate) mod log_captures;
 pub mod missed_writes;
 pub(crate) mod model_turns;
 pub mod outbox;

@@ -14,23 +14,6 @@ use crate::support::until;
 
 const PROGRAMS: &str = "FRESHET_TEST_POSTGRES_PROGRAMS";
 
-/// A standby that gets nothing after this moment.
-fn standby_of(primary: &OwnPostgres) -> OwnPostgres {
-    let mut standby = OwnPostgres::of(PROGRAMS);
-    standby.port = primary.port;
-    let url = primary.url("postgres");
-    standby.run(&format!(
-        "pg_basebackup -d {url} -D data -c fast --no-sync; touch data/standby.signal"
-    ));
-    standby
-}
-
-fn fail_over(primary: &OwnPostgres, standby: &OwnPostgres) {
-    primary.stop();
-    standby.start();
-    standby.run("pg_ctl -D data -w promote");
-}
-
 #[tokio::test]
 async fn a_standby_that_lost_commits_or_a_whole_refresh_is_mended_as_the_manual_says() {
     let [repair, rebuild] = scripts("A failover of Postgres");
@@ -41,17 +24,17 @@ async fn a_standby_that_lost_commits_or_a_whole_refresh_is_mended_as_the_manual_
     site.configure(&settings(""));
     go_live(&site).await;
 
-    second = standby_of(&first);
+    second = first.standby();
     site.sql("UPDATE t SET name = 'lost' WHERE id = 1").await;
     site.ok("sync").await;
-    fail_over(&first, &second);
+    first.fail_over_to(&second);
     site.shell(&repair, &[]).await;
     assert_eq!(name_of(&site, 1).await, "kettle 1");
 
-    third = standby_of(&second);
+    third = second.standby();
     site.ok("refresh c").await;
     let lost = live_index(&site).await;
-    fail_over(&second, &third);
+    second.fail_over_to(&third);
     let refusal = site
         .fails("verify c --repair", 1, "freshet refresh c")
         .await;

@@ -3,7 +3,7 @@
 mod background;
 mod columns;
 mod partitions;
-mod random;
+pub mod random;
 mod relations;
 mod replication;
 mod settings;
@@ -12,8 +12,8 @@ mod triggers;
 
 use crate::support::Site;
 
-const NO_RUN: &[&str] = &[];
-const REPROCESS: &[&str] = &["reprocess"];
+pub const NO_RUN: &[&str] = &[];
+pub const REPROCESS: &[&str] = &["reprocess"];
 const REFRESH: &[&str] = &["refresh"];
 
 /// A copy of the rows that meet `ROWS` takes the place of `t`, as online migration tools do it.
@@ -35,7 +35,7 @@ async fn runs_after(site: &Site, id: &str) -> Vec<String> {
 }
 
 /// One `sync` after `migration` takes exactly `runs`, and leaves the index of `c` right.
-async fn follows(site: &Site, migration: &str, runs: &[&str]) {
+pub async fn follows(site: &Site, migration: &str, runs: &[&str]) {
     let before = latest_run(site).await;
     site.sql(migration).await;
     site.ok("sync").await;
@@ -43,8 +43,8 @@ async fn follows(site: &Site, migration: &str, runs: &[&str]) {
     site.assert_in_step("c").await;
 }
 
-/// Nothing is left to report, and the triggers alone carry a later `write`.
-async fn assert_followed(site: &Site, write: &str) {
+/// Nothing is left to report, and capture alone carries a later `write`.
+pub async fn assert_followed(site: &Site, write: &str) {
     site.ok("verify c").await;
     site.ok("doctor").await;
     let before = latest_run(site).await;
@@ -54,6 +54,6 @@ async fn assert_followed(site: &Site, write: &str) {
     site.assert_in_step("c").await;
 }
 
-fn notices(site: &Site) -> String {
+pub fn notices(site: &Site) -> String {
     site.stand_ins.record().notices.join("\n")
 }

@@ -47,33 +47,36 @@ const MIGRATIONS: [&str; 12] = [
 #[tokio::test]
 async fn no_statement_fails_and_the_index_ends_right() {
     for seed in [1, 2] {
-        let mut random = Rng::with_seed(seed);
-        let site = Site::empty().await;
-        site.sql(TABLES).await;
-        site.configure(&format!(
-            "schema_settle_seconds = 0\n{}",
-            settings("include.brand.on.brand_id = 'id'")
-        ));
-        go_live(&site).await;
-
-        let mut follower = site.spawn("sync --follow");
-        // Nobody reads its log, which would otherwise fill the pipe.
-        let mut log = follower.stderr.take().unwrap();
-        tokio::spawn(async move { tokio::io::copy(&mut log, &mut tokio::io::sink()).await });
-        let application = site.session().await;
-        application.script("SET lock_timeout = '2s'").await.unwrap();
-        for step in 1..=120 {
-            let choices: &[&str] = if random.u8(..4) == 0 {
-                &MIGRATIONS
-            } else {
-                &WRITES
-            };
-            let sql = choices[random.usize(..choices.len())].replace('#', &step.to_string());
-            let done = application.script(&sql).await;
-            done.unwrap_or_else(|error| panic!("seed {seed}: {sql}: {error:#}"));
-            tokio::time::sleep(Duration::from_millis(random.u64(..200))).await;
-        }
-        follower.kill().await.unwrap();
-        assert_healthy(&site).await;
+        assert_random_migrations_are_followed(&Site::empty().await, seed).await;
     }
+}
+
+pub async fn assert_random_migrations_are_followed(site: &Site, seed: u64) {
+    let mut random = Rng::with_seed(seed);
+    site.sql(TABLES).await;
+    site.configure(&format!(
+        "schema_settle_seconds = 0\n{}",
+        settings("include.brand.on.brand_id = 'id'")
+    ));
+    go_live(site).await;
+
+    let mut follower = site.spawn("sync --follow");
+    // Nobody reads its log, which would otherwise fill the pipe.
+    let mut log = follower.stderr.take().unwrap();
+    tokio::spawn(async move { tokio::io::copy(&mut log, &mut tokio::io::sink()).await });
+    let application = site.session().await;
+    application.script("SET lock_timeout = '2s'").await.unwrap();
+    for step in 1..=120 {
+        let choices: &[&str] = if random.u8(..4) == 0 {
+            &MIGRATIONS
+        } else {
+            &WRITES
+        };
+        let sql = choices[random.usize(..choices.len())].replace('#', &step.to_string());
+        let done = application.script(&sql).await;
+        done.unwrap_or_else(|error| panic!("seed {seed}: {sql}: {error:#}"));
+        tokio::time::sleep(Duration::from_millis(random.u64(..200))).await;
+    }
+    follower.kill().await.unwrap();
+    assert_healthy(site).await;
 }

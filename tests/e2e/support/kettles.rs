@@ -41,7 +41,7 @@ pub async fn kettles() -> Site {
 }
 
 pub async fn go_live(site: &Site) {
-    for command in ["migrate", "triggers install c", "refresh c"] {
+    for command in ["migrate", "capture start c", "refresh c"] {
         site.ok(command).await;
     }
 }

@@ -13,16 +13,20 @@ pub struct OwnPostgres {
     folder: tempfile::TempDir,
 }
 
+fn folder_for_all() -> tempfile::TempDir {
+    let folder = tempfile::tempdir().unwrap();
+    let for_all = std::fs::Permissions::from_mode(0o777);
+    std::fs::set_permissions(folder.path(), for_all).unwrap();
+    folder
+}
+
 impl OwnPostgres {
     /// With no data yet. `programs` names the variable that has their folder.
     pub fn of(programs: &str) -> Self {
-        let folder = tempfile::tempdir().unwrap();
-        let for_all = std::fs::Permissions::from_mode(0o777);
-        std::fs::set_permissions(folder.path(), for_all).unwrap();
         Self {
             programs: variable(programs),
             port: free_port(),
-            folder,
+            folder: folder_for_all(),
         }
     }
 
@@ -47,11 +51,36 @@ impl OwnPostgres {
     }
 
     pub fn start(&self) {
+        self.start_with("");
+    }
+
+    /// `more` are options of `postgres`.
+    pub fn start_with(&self, more: &str) {
         let options = "-h 127.0.0.1 -k '' -c wal_level=logical -c fsync=off";
         let port = self.port;
         self.run(&format!(
-            "pg_ctl -D data -l log -w -o \"{options} -p {port}\" start"
+            "pg_ctl -D data -l log -w -o \"{options} -p {port} {more}\" start"
         ));
+    }
+
+    /// A standby on the same port, which gets nothing after this moment.
+    pub fn standby(&self) -> Self {
+        let standby = Self {
+            programs: self.programs.clone(),
+            port: self.port,
+            folder: folder_for_all(),
+        };
+        let url = self.url("postgres");
+        standby.run(&format!(
+            "pg_basebackup -d {url} -D data -c fast --no-sync; touch data/standby.signal"
+        ));
+        standby
+    }
+
+    pub fn fail_over_to(&self, standby: &Self) {
+        self.stop();
+        standby.start();
+        standby.run("pg_ctl -D data -w promote");
     }
 
     pub fn stop(&self) {

@@ -48,7 +48,12 @@ const WRITES: [&str; 30] = [
     "TRUNCATE reply; INSERT INTO reply SELECT n, ?w FROM generate_series(?30, 40) n",
 ];
 
-pub fn random_write(random: &mut Rng) -> String {
+/// The tables that are joined by a column outside their primary key.
+const WHOLE_OLD_ROWS: &str = "
+    ALTER TABLE product REPLICA IDENTITY FULL; ALTER TABLE reply REPLICA IDENTITY FULL;
+    ALTER TABLE review_even REPLICA IDENTITY FULL; ALTER TABLE review_odd REPLICA IDENTITY FULL";
+
+fn random_write(random: &mut Rng) -> String {
     let mut pieces = WRITES[random.usize(..WRITES.len())].split('?');
     let mut sql = pieces.next().unwrap().to_owned();
     for piece in pieces {
@@ -67,11 +72,23 @@ pub fn random_write(random: &mut Rng) -> String {
 }
 
 impl Site {
+    pub fn random_write_to_shop(&self, random: &mut Rng) -> String {
+        let write = random_write(random);
+        // The reprocess that follows a `TRUNCATE` would cover for any write that was lost.
+        if self.uses_log {
+            write.replace("TRUNCATE", "DELETE FROM")
+        } else {
+            write
+        }
+    }
     /// Adds the shop to whatever `settings` name, with triggers and a live index.
     pub async fn open_shop(&self, settings: &str) {
         self.sql(include_str!("../../fixtures/shop.sql")).await;
+        if self.uses_log {
+            self.sql(WHOLE_OLD_ROWS).await;
+        }
         self.configure_with_sections(settings, SETTINGS);
-        for command in ["migrate", "triggers install products", "refresh products"] {
+        for command in ["migrate", "capture start products", "refresh products"] {
             self.ok(command).await;
         }
     }

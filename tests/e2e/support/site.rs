@@ -23,6 +23,8 @@ pub struct Site {
     pub name: String,
     /// The `freshet` to run: this build's, unless the test sets another.
     pub command: PathBuf,
+    /// Whether `configure` has every collection captured from the log.
+    pub uses_log: bool,
     pub folder: tempfile::TempDir,
     pub stand_ins: StandIns,
     /// What the command and the handlers are given.
@@ -139,6 +141,7 @@ impl Site {
         let site = Site {
             name,
             command,
+            uses_log: false,
             folder,
             stand_ins,
             direct: bare_services(&variables),
@@ -170,6 +173,7 @@ impl Site {
         ];
         let usual = usual
             .into_iter()
+            .chain(self.uses_log.then_some("defaults.capture = 'log'"))
             .chain(is_on_elasticsearch().then_some(definition.as_str()));
         lines.extend(
             usual

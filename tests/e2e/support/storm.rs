@@ -123,6 +123,10 @@ impl<'a> Storm<'a> {
         std::mem::take(&mut *self.echoes.lock().unwrap())
             .into_iter()
             .for_each(|letter| self.broker.put_back(letter));
+        let end_of_log = self.site.text("SELECT pg_current_wal_flush_lsn()").await;
+        let unread = format!(
+            "pg_replication_slots WHERE database = current_database() AND confirmed_flush_lsn < '{end_of_log}'"
+        );
         for _ in 0..50 {
             self.broker
                 .send(Queue::Index, json!({"type": "tick"}))
@@ -130,6 +134,7 @@ impl<'a> Storm<'a> {
             self.broker.deliver_all().await;
             let running = Run::all_running(&self.site.session().await).await.unwrap();
             if running.is_empty()
+                && self.site.count(&unread).await == 0
                 && self.site.count("freshet.related_changes").await == 0
                 && self.site.count("freshet.changes").await == 0
             {
@@ -174,7 +179,7 @@ impl<'a> Storm<'a> {
                 "INSERT INTO api_matureimage SELECT identifier, now() FROM ({chosen}) chosen ON \
                  CONFLICT DO NOTHING"
             ),
-            Deed::WriteToShop => super::shop::random_write(&mut self.random.lock().unwrap()),
+            Deed::WriteToShop => self.site.random_write_to_shop(&mut self.random.lock().unwrap()),
             Deed::RefreshShop => {
                 broker.send(Queue::Terms, json!({"type": "refresh", "collection": "products", "options": {"allow_smaller_index": true}})).await;
                 return Ok(());

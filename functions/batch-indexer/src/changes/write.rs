@@ -1,6 +1,6 @@
 //! Writes a batch to one index, from that index's own table. It touches Postgres and the engine.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::Result;
 use freshet_shared::document::version::Version;
@@ -10,6 +10,7 @@ use freshet_shared::indices::ownership::{self, Presence};
 use freshet_shared::indices::{
     Index, IndexClients, IndexState, IndexWriter, Readers, stamps, take_version,
 };
+use freshet_shared::internal::capture::ChangeCapture;
 use freshet_shared::postgres::Session;
 use freshet_shared::refused;
 use freshet_shared::runtime::Delivery;
@@ -297,27 +298,27 @@ impl<'a> BatchWriter<'a> {
         Ok(keys)
     }
 
-    /// Returns the identifiers of the keys that have a row, and queues those of the others.
+    /// Returns the identifiers of the keys that have a row, and queues those that only the stored
+    /// documents still have.
     async fn identifiers_of(&self, reader: &Reader, keys: &[String]) -> Result<Vec<String>> {
         if self.collection.identifier == self.collection.key {
             return Ok(keys.to_vec());
         }
         let rows = reader.find_by_keys(keys).await?;
-        let found: BTreeSet<&String> = rows.iter().map(|row| &row.key).collect();
-        let without_row: Vec<String> = keys
-            .iter()
-            .filter(|key| !found.contains(key))
-            .cloned()
-            .collect();
+        let current = BTreeMap::from_iter(rows.iter().map(|row| (&row.key, &row.identifier)));
+        let mut doubtful = keys.to_vec();
+        if ChangeCapture::of(self.collection).tells_former_identifiers() {
+            doubtful.retain(|key| !current.contains_key(key));
+        }
         let engine = &self.clients.engine;
-        if !without_row.is_empty() && engine.exists(&self.index.name).await? {
-            // Queued on their own, because once the documents are deleted a retry could not find
+        if !doubtful.is_empty() && engine.exists(&self.index.name).await? {
+            let mut last_known = Vec::new();
+            for hit in engine.get(&self.index.name, &doubtful).await? {
+                let stored = self.collection.identifier_of(&hit.document());
+                last_known.extend(stored.filter(|stored| current.get(&hit.id) != Some(&stored)));
+            }
+            // Queued on their own, because once the documents are written a retry could not find
             // them.
-            let hits = engine.get(&self.index.name, &without_row).await?;
-            let last_known: Vec<_> = hits
-                .iter()
-                .filter_map(|hit| self.collection.identifier_of(&hit.document()))
-                .collect();
             let queue = ChangeQueue::of(&self.collection.name);
             queue
                 .add_identifiers(

@@ -5,7 +5,7 @@ use freshet_shared::indices::{Index, IndexClients, IndexState, ownership};
 use freshet_shared::internal::capture::{ChangeCapture, GapKind};
 
 use freshet_shared::postgres::Session;
-use freshet_shared::settings::{Collection, OnSchemaChange, Settings};
+use freshet_shared::settings::{CaptureMethod, Collection, OnSchemaChange, Settings};
 use freshet_shared::store::missed_writes;
 
 use super::report::{HealthReport, Problem, ProblemKind};
@@ -70,10 +70,14 @@ pub(super) async fn missing_triggers(
         OnSchemaChange::Follow => "`freshet sync`".into(),
         OnSchemaChange::Stop => format!("`freshet verify {name} --repair`"),
     };
+    let first = match collection.capture {
+        CaptureMethod::Triggers => format!("`freshet triggers install {name}` as their owner"),
+        _ => format!("`freshet capture start {name}`"),
+    };
     Ok(Some(Problem::new(
         ProblemKind::MissingTriggers,
         format!("writes to {} go unseen", tables.join(", ")),
-        format!("run `freshet triggers install {name}` as their owner, then {afterwards}"),
+        format!("run {first}, then {afterwards}"),
     )))
 }
 

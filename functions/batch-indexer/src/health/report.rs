@@ -7,6 +7,7 @@ use std::fmt;
 
 use anyhow::Result;
 use freshet_shared::indices::{Index, IndexClients};
+use freshet_shared::internal::capture::ChangeCapture;
 use freshet_shared::internal::store::overdue_invalidations;
 use freshet_shared::internal::stored_vectors::index_models::{self, ModelFailure};
 use freshet_shared::postgres::Session;
@@ -27,6 +28,8 @@ pub enum ProblemKind {
     OutdatedIndex,
     /// Writes to some table go unseen.
     MissingTriggers,
+    /// The replication slot is lost, or the log cannot be read.
+    Log,
     /// A trigger could not queue a statement.
     MissedWrites,
     /// A decision has not reached the application's moderation table.
@@ -145,6 +148,8 @@ impl HealthReport {
                 "`freshet sync` sends it again".into(),
             ));
         }
+        let log_failure = ChangeCapture::of(collection).log_failure(session).await?;
+        problems.extend(log_failure.map(|cause| Problem::from_text(ProblemKind::Log, cause)));
         let models = index_models::in_use(session, collection).await?;
         let mut failures = models.into_iter().filter_map(|model| model.failure);
         if let Some(failure) = failures.find(ModelFailure::is_a_problem) {

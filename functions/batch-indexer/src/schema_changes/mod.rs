@@ -85,7 +85,7 @@ pub async fn follow(
     }
     match found {
         Ok(None) => Ok(Following::Nothing),
-        Ok(Some(outdated)) if collection.on_schema_change == OnSchemaChange::Follow => {
+        Ok(Some(outdated)) if outdated.is_followed() => {
             step::take(delivery, outdated, caller).await
         }
         Ok(Some(outdated)) => {
@@ -155,9 +155,7 @@ async fn would_start_run_or_notify(
     let session = delivery.session().await?;
     match found {
         Ok(None) => Ok(false),
-        Ok(Some(outdated)) if collection.on_schema_change == OnSchemaChange::Follow => {
-            Ok(outdated.progress.needs_a_step())
-        }
+        Ok(Some(outdated)) if outdated.is_followed() => Ok(outdated.progress.needs_a_step()),
         Ok(Some(outdated)) => Ok(!report::is_in_hand(outdated)
             && !report::is_latest(&session, collection, &outdated.noticed()).await?),
         Err(error) if is_wrong_setting(error) => {

@@ -3,10 +3,11 @@
 
 use anyhow::Result;
 use freshet_shared::indices::{Index, IndexState};
+use freshet_shared::internal::capture::{ChangeCapture, UNSEEN_WRITES};
 use freshet_shared::ledger::Run;
 use freshet_shared::message::{RefreshOptions, RunKind};
 use freshet_shared::postgres::Session;
-use freshet_shared::settings::Collection;
+use freshet_shared::settings::{Collection, OnSchemaChange};
 use freshet_shared::source_state::{Remedy, SourceChange, SourceState};
 use freshet_shared::store::source_states;
 
@@ -23,17 +24,30 @@ pub(super) struct Outdated {
     changes: Vec<SourceChange>,
     pub remedy: Remedy,
     pub progress: Progress,
+    /// All that it lacks is writes that the log did not show, such as those of a `TRUNCATE`.
+    pub has_only_gap_in_log: bool,
 }
 
 impl Outdated {
     /// `None` if nothing has changed that a document shows.
     pub async fn of(session: &Session, comparison: SourceComparison) -> Result<Option<Self>> {
-        let changes = comparison.then.changes_until(&comparison.now);
+        let mut changes = comparison.then.changes_until(&comparison.now);
         let Some(remedy) = changes.iter().map(|change| change.remedy).max() else {
             return Ok(None);
         };
+        let capture = ChangeCapture::of(&comparison.source.collection);
+        let mut has_only_gap_in_log = false;
+        if let Some(unseen) = changes
+            .iter_mut()
+            .find(|change| change.what == UNSEEN_WRITES)
+            && let Some(cause) = capture.last_gap_in_log(session).await?
+        {
+            unseen.what = cause;
+            has_only_gap_in_log = comparison.then.lacks_only_unseen_writes(&comparison.now);
+        }
         let runs = read_runs(session, &comparison).await?;
         Ok(Some(Self {
+            has_only_gap_in_log,
             progress: Progress::of(&runs, remedy),
             comparison,
             changes,
@@ -51,6 +65,12 @@ impl Outdated {
 
     pub fn collection(&self) -> &Collection {
         &self.comparison.source.collection
+    }
+
+    /// Whether freshet takes the step by itself. A gap in the log is no change of the schema.
+    pub fn is_followed(&self) -> bool {
+        let is_only_a_gap = self.has_only_gap_in_log && self.changes.len() == 1;
+        self.collection().on_schema_change == OnSchemaChange::Follow || is_only_a_gap
     }
 
     pub fn run_kind(&self) -> RunKind {

@@ -6,7 +6,7 @@ use freshet_shared::internal::source::withheld_columns;
 use freshet_shared::ledger::{Run, State};
 use freshet_shared::postgres::Session;
 use freshet_shared::runtime::Delivery;
-use freshet_shared::settings::{Collection, OnSchemaChange, Settings};
+use freshet_shared::settings::{CaptureMethod, Collection, Settings};
 use freshet_shared::source::SourceQuery;
 use freshet_shared::store::schema_changes;
 
@@ -35,11 +35,11 @@ pub async fn finding(
     let Some(comparison) = SourceComparison::take(session, settings, collection).await? else {
         return Ok(None);
     };
-    let only_waits = collection.on_schema_change == OnSchemaChange::Follow
-        && comparison.then.lacks_only_unseen_writes(&comparison.now);
+    let lacks_only_writes = comparison.then.lacks_only_unseen_writes(&comparison.now);
     let Some(outdated) = Outdated::of(session, comparison).await? else {
         return Ok(None);
     };
+    let only_waits = lacks_only_writes && outdated.is_followed();
     let is_expected = is_in_hand(&outdated) || (only_waits && outdated.progress.needs_a_step());
     let problem = describe(&outdated);
     Ok(Some(Finding {
@@ -63,11 +63,7 @@ pub(super) fn describe(outdated: &Outdated) -> Problem {
 }
 
 fn advice(outdated: &Outdated) -> String {
-    let Collection {
-        name,
-        on_schema_change,
-        ..
-    } = outdated.collection();
+    let name = &outdated.collection().name;
     let comparison = &outdated.comparison;
     // A reprocess that the user asks for stays with the index's own table.
     let kind = if comparison.live.table == Some(comparison.now.table()) {
@@ -84,7 +80,7 @@ fn advice(outdated: &Outdated) -> String {
         Progress::BehindHeldIndex(held) => format!(
             "a refresh would discard the held index {held}, so run `freshet promote {name}` or `freshet cancel {name}` first"
         ),
-        _ if *on_schema_change == OnSchemaChange::Stop => {
+        _ if !outdated.is_followed() => {
             format!("on_schema_change is \"stop\", so run `freshet {kind} {name}` yourself")
         }
         Progress::BehindAnotherRefresh(run) => {
@@ -150,7 +146,11 @@ pub(super) async fn record_new_partitions(
         [first, more @ ..] => format!("{first} and {} more partitions are new", more.len()),
     };
     let session = delivery.session().await?;
-    let action = "added triggers, and queued any rows";
+    let action = if collection.capture == CaptureMethod::Triggers {
+        "added triggers, and queued any rows"
+    } else {
+        "queued any rows"
+    };
     schema_changes::add(&session, &collection.name, &noticed, action).await
 }
 

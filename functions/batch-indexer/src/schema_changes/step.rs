@@ -146,6 +146,10 @@ async fn can_be_done_in_place(delivery: &Delivery, outdated: &Outdated) -> Resul
         other => other?,
     }
 
+    // A `TRUNCATE` counts as a `DELETE`, however few rows it leaves.
+    if outdated.has_only_gap_in_log {
+        return Ok(true);
+    }
     let documents = engine
         .count(&live.name, json!({"match_all": {}}))
         .await?

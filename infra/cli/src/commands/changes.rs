@@ -1,70 +1,22 @@
-//! `freshet triggers` and `moderate`. It touches Postgres, the search engine and the queues.
+//! `freshet moderate`. It touches Postgres, the search engine and the queues.
 
 use std::time::Duration;
 
 use anyhow::Result;
 use batch_indexer::changes::{self, ModerationCounts};
-use freshet_shared::internal::capture::ChangeCapture;
+
 use freshet_shared::message::{self, Urgency};
 use freshet_shared::settings::Collection;
 use freshet_shared::waiting::Wait;
-use serde_json::json;
 
 use super::input;
 use crate::app::{App, Mode};
-use crate::arguments::{Action, Triggers};
+use crate::arguments::Action;
 
 const POLL: Duration = Duration::from_millis(100);
 
 /// How many polls pass before a deployed stack is asked again to drain.
 const POLLS_PER_REQUEST: u32 = 300;
-
-/// More get one line, with their count.
-const LISTED_TABLES: usize = 20;
-
-const DUMP_HINT: &str = "a dump of these tables now needs schema freshet too, as with \
-                         `pg_dump -n public -n freshet`; see docs/database.md";
-
-pub async fn triggers(app: &App, command: Triggers) -> Result<()> {
-    let postgres = app.delivery().postgres()?;
-    match command {
-        Triggers::Install { collection } => {
-            let collection = app.collection(&collection)?;
-            let tables = ChangeCapture::of(collection).enable(&postgres).await?;
-            if tables.is_empty() {
-                let text = format!(
-                    "a materialized view takes no triggers; after each REFRESH of it, run \
-                     `freshet reprocess {}`",
-                    collection.name
-                );
-                return app.output.result(json!({"tables": tables}), text);
-            }
-            eprintln!("{DUMP_HINT}");
-            print_tables(app, "installed on", &tables)
-        }
-        Triggers::Remove { collection } => {
-            let name = &app.collection(&collection)?.name;
-            let tables = ChangeCapture::disable(&postgres, name).await?;
-            print_tables(app, "removed from", &tables)
-        }
-    }
-}
-
-fn print_tables(app: &App, verb: &str, tables: &[String]) -> Result<()> {
-    let lines = match tables {
-        [first, others @ ..] if tables.len() > LISTED_TABLES => {
-            let count = others.len();
-            vec![format!("triggers {verb} {first} and {count} more tables")]
-        }
-        _ => Vec::from_iter(
-            tables
-                .iter()
-                .map(|table| format!("triggers {verb} {table}")),
-        ),
-    };
-    app.output
-        .lines(json!({"tables": tables}), lines, "there were no triggers")
-}
 
 pub async fn moderate(
     app: &App,

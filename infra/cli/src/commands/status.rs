@@ -9,6 +9,7 @@ use batch_indexer::internal::HealthReport;
 use batch_indexer::orphans::{self, Orphan};
 
 use freshet_shared::indices::{Index, IndexState};
+use freshet_shared::internal::capture::{ChangeLog, SlotState};
 use freshet_shared::internal::source::unfollowed_tables;
 use freshet_shared::internal::store::overdue_invalidations;
 use freshet_shared::ledger::Run;
@@ -20,6 +21,7 @@ use freshet_shared::source::SourceQuery;
 use freshet_shared::store::changes::{Backlog, ChangeQueue};
 use freshet_shared::store::schema_changes::{self, SchemaChange};
 use freshet_shared::store::{outbox, refusals, skipped_changes};
+use indicatif::HumanBytes;
 use serde::Serialize;
 use serde_json::json;
 use tokio::time::timeout;
@@ -97,6 +99,9 @@ pub struct Installation {
     /// One of them has failed, or is overdue.
     owes_invalidations: bool,
     unrecorded_indices: Vec<String>,
+    /// Only where some collection is captured from the log.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    slot: Option<SlotState>,
     #[serde(skip)]
     schema_problem: Option<String>,
 }
@@ -107,6 +112,7 @@ impl Installation {
         for (name, overview) in &self.collections {
             lines.extend(describe(name, overview));
         }
+        lines.extend(self.slot.iter().map(describe_slot));
         lines.extend(self.orphans.iter().map(super::collections::describe));
         if self.outbox > 0 {
             lines.push(format!(
@@ -155,7 +161,20 @@ pub async fn read(app: &App) -> Result<Installation> {
         outbox: outbox.waiting,
         owes_invalidations: outbox.failed > 0 || has_overdue,
         unrecorded_indices: Vec::new(),
+        slot: ChangeLog::slot(&session).await?,
         schema_problem: schema_problem.map(|error| format!("{error:#}")),
+    })
+}
+
+pub fn describe_slot(slot: &SlotState) -> String {
+    let size = |bytes: i64| HumanBytes(bytes.unsigned_abs());
+    slot.loss().unwrap_or_else(|| {
+        format!(
+            "the replication slot {} holds {} of log, of which {} is unread",
+            slot.name,
+            size(slot.held_bytes),
+            size(slot.unread_bytes)
+        )
     })
 }
 

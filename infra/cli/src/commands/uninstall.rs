@@ -7,6 +7,7 @@ use batch_indexer::uninstall::Installed;
 use cache_key_cleaner::OwnKeys;
 use freshet_shared::capture::LOCK_PATIENCE;
 use freshet_shared::indices::IndexClients;
+use freshet_shared::internal::capture::ChangeLog;
 use freshet_shared::internal::postgres::is_usable_without_rows;
 use freshet_shared::postgres::removal;
 use freshet_shared::store::caches_in_use::{self, CacheService};
@@ -19,6 +20,7 @@ use crate::app::App;
 struct Inventory {
     installed: Installed,
     scoring_triggers: Vec<ScoringTrigger>,
+    slot: Option<String>,
     redis_keys: usize,
     state_folder: Option<PathBuf>,
 }
@@ -32,14 +34,14 @@ enum Fate {
 pub async fn list(app: &App) -> Result<()> {
     match Inventory::take(app).await? {
         Some(inventory) => inventory.print(app, Fate::Listed),
-        None => print_nothing(app),
+        None => without_schema(app, Fate::Listed).await,
     }
 }
 
 /// The schema goes last, so that a removal which was cut short can be run again.
 pub async fn remove(app: &App) -> Result<()> {
     let Some(inventory) = Inventory::take(app).await? else {
-        return print_nothing(app);
+        return without_schema(app, Fate::Removed).await;
     };
     let delivery = app.delivery().with_lock_patience(LOCK_PATIENCE);
     let clients = IndexClients::of(&delivery)?;
@@ -47,6 +49,7 @@ pub async fn remove(app: &App) -> Result<()> {
         trigger.remove(&clients.postgres).await?;
     }
     inventory.installed.remove(&clients).await?;
+    ChangeLog::drop_slot(&clients.postgres).await?;
     if let Some(cache) = delivery.cache()? {
         OwnKeys::of(&cache, &inventory.installed.collections)
             .remove()
@@ -60,11 +63,32 @@ pub async fn remove(app: &App) -> Result<()> {
     inventory.print(app, Fate::Removed)
 }
 
-fn print_nothing(app: &App) -> Result<()> {
+/// A slot outlives a schema that was dropped by hand.
+async fn without_schema(app: &App, fate: Fate) -> Result<()> {
+    let postgres = app.delivery().postgres()?;
+    let Some(slot) = ChangeLog::slot_name(&postgres.session().await?).await? else {
+        let for_programs = json!({"schema": null, "removed": false});
+        return app
+            .output
+            .result(for_programs, "this database has nothing of freshet's");
+    };
+    if fate == Fate::Removed {
+        ChangeLog::drop_slot(&postgres).await?;
+    }
+    let for_programs = json!({"schema": null, "removed": fate == Fate::Removed, "slot": slot});
     app.output.result(
-        json!({"schema": null, "removed": false}),
-        "this database has nothing of freshet's",
+        for_programs,
+        format!("{}\n  the replication slot {slot}", fate.heading()),
     )
+}
+
+impl Fate {
+    fn heading(self) -> &'static str {
+        match self {
+            Self::Listed => "`freshet uninstall --yes` would remove:",
+            Self::Removed => "removed:",
+        }
+    }
 }
 
 impl Inventory {
@@ -88,6 +112,7 @@ impl Inventory {
         Ok(Some(Self {
             installed,
             scoring_triggers: ScoringTrigger::all(&session).await?,
+            slot: ChangeLog::slot_name(&session).await?,
             redis_keys,
             state_folder: app.state_folder(),
         }))
@@ -102,11 +127,12 @@ impl Inventory {
         } = &self.installed;
         let scored_tables =
             Vec::from_iter(self.scoring_triggers.iter().map(|trigger| &trigger.table));
-        let heading = match fate {
-            Fate::Listed => "`freshet uninstall --yes` would remove:",
-            Fate::Removed => "removed:",
-        };
-        let mut lines = vec![heading.to_owned()];
+        let mut lines = vec![fate.heading().to_owned()];
+        lines.extend(
+            self.slot
+                .iter()
+                .map(|slot| format!("  the replication slot {slot}")),
+        );
         lines.extend(
             tables_with_triggers
                 .iter()
@@ -143,6 +169,7 @@ impl Inventory {
             "schema": "freshet",
             "triggers": tables_with_triggers,
             "scoring_triggers": scored_tables,
+            "slot": self.slot,
             "indices": indices,
             "indices_left": indices_left,
             "redis_keys": self.redis_keys,

@@ -7,22 +7,22 @@ use anyhow::Result;
 use freshet_shared::indices::{Index, IndexState, ownership};
 use freshet_shared::internal::capture::ChangeCapture;
 use freshet_shared::postgres::{Database, Session, migrate, removal};
-use freshet_shared::settings::Collection;
+use freshet_shared::settings::{CaptureMethod, Collection};
 use freshet_shared::source::{Table, TableKind};
 use freshet_shared::variables::Variables;
 use freshet_shared::{refused, usage};
 use search_api::internal::Secrets;
 use serde_json::json;
 
-use super::{changes, init, runs, serve};
+use super::{capture, init, runs, serve};
 use crate::app::{self, App, DEFAULT_SETTINGS};
-use crate::arguments::{Refresh, Triggers, Up};
+use crate::arguments::{CaptureChoice, Refresh, Up};
 use crate::output::Output;
 
 /// What is left to do.
 struct Plan {
     schema: Option<&'static str>,
-    needs_triggers: bool,
+    needs_capture: bool,
     needs_index: bool,
 }
 
@@ -50,7 +50,12 @@ pub async fn up(config: Option<&Path>, arguments: &Up, output: Output) -> Result
     drop(session);
     let app = &App::open(Some(path), None, output).await?;
     let collection = app.collection(&name)?;
+    refuse_other_capture(path, collection, arguments.capture)?;
     let plan = Plan::make(app, collection, &table).await?;
+    if plan.needs_capture && collection.capture == CaptureMethod::Log {
+        let session = app.delivery().session().await?;
+        ChangeCapture::of(collection).check_log(&session).await?;
+    }
     if plan.needs_index {
         refuse_foreign_alias(app, collection).await?;
     }
@@ -60,14 +65,8 @@ pub async fn up(config: Option<&Path>, arguments: &Up, output: Output) -> Result
         super::migrate(app).await?;
     }
     app.require_schema().await?;
-    if plan.needs_triggers {
-        changes::triggers(
-            app,
-            Triggers::Install {
-                collection: name.clone(),
-            },
-        )
-        .await?;
+    if plan.needs_capture {
+        capture::start(app, collection).await?;
     }
     if plan.needs_index {
         runs::refresh(
@@ -108,10 +107,30 @@ async fn collection_of(
     Ok(None)
 }
 
+fn refuse_other_capture(
+    file: &Path,
+    collection: &Collection,
+    asked: Option<CaptureChoice>,
+) -> Result<()> {
+    let (method, word) = match asked {
+        None => return Ok(()),
+        Some(CaptureChoice::Triggers) => (CaptureMethod::Triggers, "triggers"),
+        Some(CaptureChoice::Log) => (CaptureMethod::Log, "log"),
+    };
+    if collection.capture == method {
+        return Ok(());
+    }
+    Err(usage!(
+        "{} has the collection {} already; to change over, set capture = {word:?} there, and run this again",
+        file.display(),
+        collection.name
+    ))
+}
+
 impl Plan {
     async fn make(app: &App, collection: &Collection, table: &Table) -> Result<Self> {
         let session = app.delivery().session().await?;
-        let takes_triggers = match table.kind {
+        let can_be_followed = match table.kind {
             TableKind::View => !collection.base_tables.is_empty(),
             TableKind::Materialized => false,
             _ => true,
@@ -124,14 +143,16 @@ impl Plan {
                 } else {
                     "schema freshet, for its queue and records"
                 }),
-                needs_triggers: takes_triggers,
+                needs_capture: can_be_followed,
                 needs_index: !exists || needs_index(&session, collection).await.unwrap_or(true),
             });
         }
-        let capture = ChangeCapture::of(collection);
+        let in_use = ChangeCapture::of(collection)
+            .method_in_use(&session)
+            .await?;
         Ok(Self {
             schema: None,
-            needs_triggers: takes_triggers && !capture.is_enabled(&session).await?,
+            needs_capture: can_be_followed && in_use != Some(collection.capture),
             needs_index: needs_index(&session, collection).await?,
         })
     }
@@ -141,7 +162,9 @@ impl Plan {
             self.schema
                 .map(|schema| format!("in the database, {schema}")),
         );
-        if self.needs_triggers {
+        if self.needs_capture && collection.capture == CaptureMethod::Log {
+            additions.push("in the database, a replication slot, which keeps the log until freshet has read it".into());
+        } else if self.needs_capture {
             let others = if collection.include.is_empty() {
                 ""
             } else {

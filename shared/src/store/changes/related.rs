@@ -106,6 +106,23 @@ impl ChangeQueue<'_> {
         }))
     }
 
+    /// Queues join values, as a trigger of `watch` would.
+    pub(crate) async fn add_related(
+        self,
+        session: &Session,
+        watch: &str,
+        values: &[String],
+    ) -> Result<()> {
+        let sql = "
+            INSERT INTO freshet.related_changes (collection, watch, join_values) VALUES ($1, $2, $3)";
+        for values in values.chunks(super::CHANGES_PER_ROW) {
+            session
+                .run(sql, &[&self.collection, &watch, &values])
+                .await?;
+        }
+        Ok(())
+    }
+
     /// Queues the join values that the query `values` gives, as a trigger of `watch` would.
     pub(crate) async fn add_selected_related(
         self,

@@ -17,6 +17,17 @@ pub(crate) async fn has_any(session: &Session, collection: &str) -> Result<bool>
     session.value(sql, &[&collection]).await
 }
 
+/// Those of `identifiers` that have a task, for any revision.
+pub(crate) async fn existing_among(
+    session: &Session,
+    collection: &str,
+    identifiers: &[&str],
+) -> Result<Vec<String>> {
+    let sql =
+        "SELECT identifier FROM freshet.tasks WHERE collection = $1 AND identifier = ANY ($2)";
+    session.column(sql, &[&collection, &identifiers]).await
+}
+
 /// The condition for a row to have a task, for any revision.
 pub(crate) fn exists_for_any_revision_sql(collection: &str, identifier_sql: &str) -> String {
     format!(

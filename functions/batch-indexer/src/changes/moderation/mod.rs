@@ -12,6 +12,7 @@ use std::collections::BTreeSet;
 use anyhow::Result;
 use chrono::{DateTime, TimeDelta, Utc};
 use freshet_shared::indices::{Index, IndexState};
+use freshet_shared::internal::store::MAX_IDENTIFIER_BYTES;
 use freshet_shared::key::KeySpec;
 use freshet_shared::message::Action;
 use freshet_shared::postgres::Session;
@@ -28,8 +29,6 @@ use super::LOCK_PATIENCE;
 
 /// The most rows that one decision may name.
 pub const MAX_IDENTIFIERS: usize = 100_000;
-/// A longer identifier would not fit in the index of the decisions' table.
-const MAX_IDENTIFIER_BYTES: usize = 2000;
 /// A decision dated later than this would block every decision until then.
 const MAX_CLOCK_SKEW: TimeDelta = TimeDelta::minutes(5);
 

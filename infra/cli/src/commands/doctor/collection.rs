@@ -5,7 +5,7 @@ use anyhow::{Context, bail, ensure};
 use batch_indexer::internal::{HealthReport, ProblemKind};
 use batch_indexer::{orphans, schema_changes};
 use freshet_shared::document::{CompiledRules, DocumentShape};
-use freshet_shared::internal::capture::{ChangeCapture, GapKind};
+use freshet_shared::internal::capture::ChangeCapture;
 use freshet_shared::internal::postgres::SourceSession;
 use freshet_shared::internal::source::{
     included_partitions, refuse_extension_tables, unfollowed_tables, withheld_columns,
@@ -100,9 +100,9 @@ pub async fn fields(delivery: &Delivery, collection: &Collection) -> Option<Chec
         let session = delivery.session().await?;
         let source = SourceQuery::current(&session, collection).await?;
         let mut findings = unfollowed_tables(&session, &source).await?;
-        let has_triggers = ChangeCapture::of(collection).is_enabled(&session).await?;
+        let is_followed = ChangeCapture::of(collection).is_enabled(&session).await?;
         ensure!(
-            findings.is_empty() || !has_triggers,
+            findings.is_empty() || !is_followed,
             "{}",
             findings.join("\n      ")
         );
@@ -146,33 +146,6 @@ pub async fn moderation(delivery: &Delivery, collection: &Collection) -> CheckRe
         );
     }
     ok("decisions can be recorded")
-}
-
-pub async fn triggers(delivery: &Delivery, collection: &Collection) -> CheckResult {
-    let install = format!("`freshet triggers install {}`", collection.name);
-    let session = delivery.session().await?;
-    let capture = ChangeCapture::of(collection);
-    let Some(gaps) = capture.gaps(&session, GapKind::Any).await? else {
-        return note(format!(
-            "none, so a change reaches the index only at the next reprocess or refresh; {install} adds them"
-        ));
-    };
-    ensure!(
-        gaps.is_empty(),
-        "writes to {} go unseen; run {install}, after naming any table under a view in base_tables; \
-         under an included view, {{ table = \"NAME\" }} will do for one that a foreign key joins to another",
-        gaps.join(", ")
-    );
-    let lacking = capture.gaps(&session, GapKind::OfReplicatedWrites).await?;
-    let lacking = lacking.unwrap_or_default();
-    if !lacking.is_empty() {
-        return note(format!(
-            "installed, but a write to {} under session_replication_role = replica would go unseen; \
-             run {install} as their owner",
-            lacking.join(", ")
-        ));
-    }
-    ok("installed")
 }
 
 pub async fn changes(delivery: &Delivery, collection: &Collection) -> CheckResult {

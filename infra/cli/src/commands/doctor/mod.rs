@@ -1,6 +1,7 @@
 //! `freshet doctor`. It tries what it vouches for, leaves nothing changed, and says how to fix each
 //! finding. It may touch every service.
 
+mod capture;
 mod catalog;
 mod collection;
 mod index;
@@ -119,6 +120,9 @@ pub async fn check_everything(app: &App) -> Findings {
         }
     }
     if has_schema {
+        if let Some(checked) = capture::slot(delivery).await {
+            findings.add("replication slot", checked);
+        }
         findings.add("other collections", collection::orphans(delivery).await);
         for collection in delivery.settings.collections.values() {
             check_collection(delivery, collection, has_engine, &mut findings).await;
@@ -177,8 +181,8 @@ async fn check_collection(
         collection::moderation(delivery, collection).await,
     );
     findings.add(
-        format!("{name}: triggers"),
-        collection::triggers(delivery, collection).await,
+        format!("{name}: {}", capture::subject(collection)),
+        capture::capture(delivery, collection).await,
     );
     findings.add(
         format!("{name}: changes"),

@@ -134,7 +134,7 @@ fn why_it_differs(name: &str, facts: &Facts) -> Reason {
     }
     if !facts.has_triggers {
         let text = format!(
-            "There are no triggers, so writes are not followed; run `freshet triggers install {name}`, \
+            "Writes are not followed, by triggers or from the log; run `freshet capture start {name}`, \
              then `freshet verify {name} --repair`."
         );
         return Reason {

@@ -14,9 +14,10 @@ use std::path::Path;
 
 use anyhow::Result;
 use freshet_shared::indices::Index;
+use freshet_shared::internal::capture::ChangeCapture;
 use freshet_shared::internal::source::{included_partitions, refuse_extension_tables};
 use freshet_shared::postgres::{Database, Session, removal};
-use freshet_shared::settings::{self, Settings};
+use freshet_shared::settings::{self, CaptureMethod, Settings};
 use freshet_shared::source::SourceQuery;
 use freshet_shared::variables::Variables;
 use freshet_shared::{refused, usage};
@@ -24,7 +25,7 @@ use serde_json::json;
 
 use self::saved_as::SavedAs;
 use crate::app::DEFAULT_SETTINGS;
-use crate::arguments::{Init, Up};
+use crate::arguments::{CaptureChoice, Init, Up};
 use crate::output::Output;
 
 const GENERAL: &str = include_str!("general.toml");
@@ -32,6 +33,11 @@ const PRESET: &str = include_str!("preset.toml");
 const MAX_NAME_CHARACTERS: usize = 32;
 /// No invalidation can name a new row, so a cached search lacks it until it expires.
 const CACHE_SECONDS: u32 = 5;
+
+const FROM_THE_LOG: &str = "# `freshet capture start` reads the write-ahead log, and adds no trigger.\n\
+                            capture = \"log\"";
+const LOG_HINT: &str = "freshet follows it by triggers; to read the write-ahead log as PGSync does, \
+                        set capture = \"log\", or pass --capture log";
 
 /// The settings for one more collection.
 struct NewCollection {
@@ -44,10 +50,20 @@ struct NewCollection {
     warnings: Vec<String>,
 }
 
+impl NewCollection {
+    fn capture_from_the_log(&mut self) {
+        let (heading, rest) = self.toml.split_once('\n').unwrap_or((&self.toml, ""));
+        self.toml = format!("{heading}\n{FROM_THE_LOG}\n{rest}");
+    }
+}
+
 pub async fn init(config: Option<&Path>, arguments: &Init, output: Output) -> Result<()> {
     let path = config.unwrap_or(Path::new(DEFAULT_SETTINGS));
     if arguments.table.is_none() && arguments.from_pgsync.is_none() {
-        let text = format!("{GENERAL}\n{PRESET}");
+        let mut text = format!("{GENERAL}\n{PRESET}");
+        if arguments.capture == Some(CaptureChoice::Log) {
+            text = format!("{}\n\n[defaults]\n{FROM_THE_LOG}\n", text.trim_end());
+        }
         create(path, &text)?;
         return report(
             output,
@@ -79,6 +95,7 @@ pub async fn add_table(path: &Path, arguments: &Up, output: Output) -> Result<St
         key: arguments.key.clone(),
         include: arguments.include.clone(),
         from_pgsync: None,
+        capture: arguments.capture,
     };
     let Written {
         mut names,
@@ -119,6 +136,13 @@ async fn write_collections(path: &Path, arguments: &Init) -> Result<Written> {
     }
     if let Some(schema) = &arguments.from_pgsync {
         added.extend(pgsync::import(&session, schema).await?);
+    }
+    for collection in &mut added {
+        match arguments.capture {
+            Some(CaptureChoice::Log) => collection.capture_from_the_log(),
+            None if arguments.from_pgsync.is_some() => collection.warnings.push(LOG_HINT.into()),
+            _ => {}
+        }
     }
     let text = with_presets_in_use(&session, &file, text).await?;
     let text = with_collections(path, text, &added)?;
@@ -237,9 +261,16 @@ async fn check_sources(
     let mut failures = Vec::new();
     for NewCollection { name, warnings, .. } in added {
         let checking = async {
-            let source = SourceQuery::current(session, &settings.collections[name]).await?;
+            let collection = &settings.collections[name];
+            let source = SourceQuery::current(session, collection).await?;
             refuse_extension_tables(session, &source).await?;
-            included_partitions(session, &source).await
+            let mut found = included_partitions(session, &source).await?;
+            if collection.capture == CaptureMethod::Log
+                && let Err(error) = ChangeCapture::of(collection).check_log(session).await
+            {
+                found.push(format!("before `freshet capture start`:\n{error:#}"));
+            }
+            anyhow::Ok(found)
         };
         match checking.await {
             Ok(more) => warnings.extend(more),

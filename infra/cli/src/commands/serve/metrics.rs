@@ -10,6 +10,7 @@ use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
 use batch_indexer::internal::HealthReport;
 use freshet_shared::indices::{Index, IndexState};
+use freshet_shared::internal::capture::ChangeLog;
 use freshet_shared::ledger::status::Status;
 use freshet_shared::ledger::{self, Run};
 use freshet_shared::message::RunKind;
@@ -61,6 +62,8 @@ pub struct Metrics {
     run_rows: Gauges,
     run_failed: Gauges,
     purges_waiting: Gauge,
+    slot_held: Gauges,
+    slot_unread: Gauges,
 }
 
 pub async fn answer(State(server): State<Arc<Server>>) -> impl IntoResponse {
@@ -201,6 +204,18 @@ impl Metrics {
                 "Invalidations that no cache has taken yet",
                 Gauge::default(),
             ),
+            slot_held: add(
+                all,
+                "slot_held_bytes",
+                "The write-ahead log that Postgres keeps for the replication slot",
+                Family::default(),
+            ),
+            slot_unread: add(
+                all,
+                "slot_unread_bytes",
+                "The part of that log which has not been read",
+                Family::default(),
+            ),
             problem_counts: ProblemCounts::default(),
             registry,
         };
@@ -283,12 +298,27 @@ impl Metrics {
             self.problems
                 .get_or_create(&labels([("collection", name)]))
                 .set(problems.try_into()?);
-            self.read_collection(&session, name).await?;
+            // Before the backlog, since a key stops being owed only when it is queued.
             self.read_vectors(&session, collection).await?;
+            self.read_collection(&session, name).await?;
             self.read_runs(&session, name).await?;
         }
         self.purges_waiting
             .set(outbox::summary(&session).await?.waiting);
+        self.read_slot(&session).await
+    }
+
+    async fn read_slot(&self, session: &Session) -> Result<()> {
+        let Some(slot) = ChangeLog::slot(session).await? else {
+            self.slot_held.clear();
+            self.slot_unread.clear();
+            return Ok(());
+        };
+        let of_slot = labels([("slot", &slot.name)]);
+        self.slot_held.get_or_create(&of_slot).set(slot.held_bytes);
+        self.slot_unread
+            .get_or_create(&of_slot)
+            .set(slot.unread_bytes);
         Ok(())
     }
 

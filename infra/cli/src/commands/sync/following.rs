@@ -2,7 +2,7 @@
 //! Postgres, the search engine and the queues, and reads the settings file.
 //!
 //! While nothing happens it runs about nine transactions a second, however many collections there
-//! are. It polls, because a `NOTIFY` would make the application's commits take turns.
+//! are, and eight more for the write-ahead log. It polls, because a `NOTIFY` would make the application's commits take turns.
 
 use std::fmt;
 use std::sync::Arc;
@@ -25,6 +25,7 @@ use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
 
 use super::BOTH_URGENCIES;
+use super::log::read_until_failure;
 use super::turns::Turns;
 use crate::app::App;
 use crate::embedded::Channels;
@@ -111,7 +112,7 @@ pub async fn follow_until_settings_change(
     });
     let endless = async {
         futures::join!(
-            keep_draining(app),
+            keep_draining(app, version.subscribe()),
             join_all(health_checks),
             keep_reclaiming(channels),
             keep_closing_idle_connections(app),
@@ -136,7 +137,7 @@ struct DrainLoop<'a> {
 
 /// One query polls for all drains. Each runs in a loop of its own, so that one which is stuck holds
 /// up no other.
-async fn keep_draining(app: &App) {
+async fn keep_draining(app: &App, mut catalog: watch::Receiver<String>) {
     // Apart, so that moderation never waits behind edits.
     let turns = BOTH_URGENCIES.map(|_| Turns::at_once(DRAINS_AT_ONCE));
     let mut drains = Vec::new();
@@ -151,9 +152,19 @@ async fn keep_draining(app: &App) {
             });
         }
     }
+    let queued_from_log = Notify::new();
+    let reading_log = async {
+        let mut log = ProblemLog::default();
+        loop {
+            if let Err(error) = read_until_failure(app, &mut catalog, &queued_from_log).await {
+                log.warn(format!("{error:#}"));
+                sleep(PAUSE_AFTER_FAILURE).await;
+            }
+        }
+    };
     let polling = async {
         loop {
-            if let Err(error) = poll_until_failure(app, &drains).await {
+            if let Err(error) = poll_until_failure(app, &drains, &queued_from_log).await {
                 pause_after(&error).await;
             }
         }
@@ -161,7 +172,8 @@ async fn keep_draining(app: &App) {
     futures::join!(
         join_all(drains.iter().map(|drain| drain.run(app))),
         join_all(drains.iter().map(|drain| drain.keep_fetching_vectors(app))),
-        polling
+        polling,
+        reading_log
     );
 }
 
@@ -199,7 +211,11 @@ impl DrainLoop<'_> {
 }
 
 /// It keeps its connection, because taking one from the pool costs a transaction of its own.
-async fn poll_until_failure(app: &App, drains: &[DrainLoop<'_>]) -> Result<()> {
+async fn poll_until_failure(
+    app: &App,
+    drains: &[DrainLoop<'_>],
+    queued_from_log: &Notify,
+) -> Result<()> {
     let names = app.services.settings.collection_names();
     let session = app.services.session_without_deadline().await?;
     loop {
@@ -210,7 +226,7 @@ async fn poll_until_failure(app: &App, drains: &[DrainLoop<'_>]) -> Result<()> {
                 drain.wake.notify_one();
             }
         }
-        sleep(POLL).await;
+        let _ = timeout(POLL, queued_from_log.notified()).await;
     }
 }
 

@@ -2,6 +2,7 @@
 //! It touches Postgres, the search engine and the queues.
 
 mod following;
+mod log;
 mod runs;
 mod turns;
 
@@ -132,9 +133,10 @@ async fn sync_once(app: &App) -> Result<()> {
 /// Afterwards the queue has every write that was committed before the command began.
 async fn prepare(app: &App, collection: &Collection) -> Result<()> {
     let delivery = app.delivery();
-    let upkeep = health::upkeep(&delivery, collection).await;
+    // First, so that upkeep knows of the application's latest decisions.
     let capture = ChangeCapture::of(collection);
-    upkeep.and(capture.catch_up(&delivery.postgres()?).await)
+    let caught_up = capture.catch_up(&delivery.postgres()?).await;
+    health::upkeep(&delivery, collection).await.and(caught_up)
 }
 
 /// Also tries again each invalidation that failed before.
