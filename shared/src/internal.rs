@@ -145,6 +145,17 @@ pub mod postgres {
     pub use crate::postgres::connect::close_idle_connections;
     pub use crate::postgres::readiness::{check_servable, is_usable_without_rows};
     pub use crate::postgres::source_session::SourceSession;
+    use crate::postgres::{Postgres, Transaction};
+
+    /// One transaction for many reads. Each has its own snapshot, keeps no lock, and fails alone.
+    pub async fn begin_reading(postgres: &Postgres) -> anyhow::Result<Transaction> {
+        postgres.begin_reading().await
+    }
+}
+
+/// The order of texts.
+pub mod sorted_texts {
+    pub use crate::document::sorted_texts::{SUBFIELD, add_to_definition};
 }
 
 /// How the application's writes get into the queue.
@@ -209,6 +220,8 @@ pub mod store {
     pub use crate::store::pending::{
         PendingWork, oldest_changes, overdue_invalidations, pending_work,
     };
+    pub use crate::store::refused_rows::{MOST_COUNTED_ROWS, RefusedRow, RefusedRows};
+    pub use crate::store::runs::last_finished_verify;
 }
 
 /// A run's terms.

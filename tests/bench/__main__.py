@@ -8,6 +8,7 @@ import access
 import asking
 import backlog
 import chart
+import console
 import corpora
 import crowds
 import follower
@@ -37,7 +38,7 @@ from rig import ROOT, Rig
 from watch import stolen_time
 
 ON_THE_DATABASE = ["popularity", "triggers"]
-ON_THE_INDEX = ["refresh", "upkeep", "moderation", "searches", "serve", "follower"]
+ON_THE_INDEX = ["refresh", "upkeep", "moderation", "searches", "serve", "console", "follower"]
 USUAL = ["startup", "single-rows", "crowds", *ON_THE_DATABASE, "matcher", *ON_THE_INDEX]
 SCALE = ["ledger", "backlog", "growth"]
 WITH_VECTORS = ["meaning", "meaning-elsewhere", "vectors"]
@@ -94,6 +95,8 @@ def measure_on_the_index(
         searches.measure(rig, figures, runs, ceiling())
     if "serve" in parts:
         serve.measure(rig, figures, runs, searches.queries(documents))
+    if "console" in parts:
+        console.measure(rig, figures)
     if "follower" in parts:
         follower.measure(rig, figures, rows)
 

@@ -5,7 +5,7 @@ use crate::support::served::Served;
 use crate::support::{Site, files_under};
 
 /// Each page with a script, and what runs it.
-const PAGES: [(&str, &str); 16] = [
+const PAGES: [(&str, &str); 17] = [
     ("browser.md", "access/guide.rs"),
     ("conditions.md", "this file"),
     ("database.md", "database/"),

@@ -11,6 +11,7 @@ mod caches;
 mod changes;
 mod chaos;
 mod connections;
+mod console;
 mod database;
 mod deployed;
 mod examples;

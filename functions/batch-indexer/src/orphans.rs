@@ -251,6 +251,7 @@ impl Renaming<'_> {
     async fn move_records(&self, postgres: &Postgres) -> Result<()> {
         let Self { old, new, .. } = *self;
         let transaction = postgres.begin_giving_way().await?;
+        self.capture.begin(&transaction).await?;
         if self.needs_replay {
             let decided = decisions::identifiers(&transaction, old).await?;
             ChangeQueue::of(new)

@@ -31,7 +31,7 @@ async fn start_drains(delivery: &Delivery) -> Result<()> {
 
 async fn publish_backlogs(delivery: &Delivery) -> Result<()> {
     let session = delivery.session().await?;
-    let slot = ChangeLog::slot(&session).await?;
+    let slot = ChangeLog::slot_even_if_unused(&session).await?;
     for name in delivery.settings.collections.keys() {
         let backlog = ChangeQueue::of(name).backlog(&session).await?;
         delivery.publish(

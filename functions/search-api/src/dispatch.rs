@@ -153,10 +153,12 @@ async fn route(delivery: &Delivery, visit: &Visit<'_>) -> Result<Response> {
         token: token.as_deref(),
         searches: 1,
     };
+    let mut grant = access::admit(delivery, collection, &caller)?;
+    grant.freshness = visit.freshness;
     let handler = Handler {
         delivery,
         collection,
-        grant: &access::admit(delivery, collection, &caller)?,
+        grant: &grant,
         request: visit.request,
     };
     let mut response = handler.answer(route).await?;

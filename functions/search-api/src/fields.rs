@@ -6,8 +6,8 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
-use freshet_shared::internal::field_of_copy;
 use freshet_shared::internal::search::{SearchableFields, searchable_fields};
+use freshet_shared::internal::{field_of_copy, sorted_texts};
 use freshet_shared::not_found;
 use freshet_shared::runtime::Services;
 use freshet_shared::settings::Collection;
@@ -134,6 +134,9 @@ impl Fields {
 
     /// The index may have been built before a field became a text field, or while it was one.
     pub fn find(&self, collection: &Collection, name: &str) -> Option<ExactField> {
+        if name.ends_with(sorted_texts::SUBFIELD) {
+            return None;
+        }
         let copy = field_of_copy(name);
         let paths = [
             collection.exact_field(name),

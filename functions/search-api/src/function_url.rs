@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use crate::access::{Secrets, cors_headers};
 use crate::dispatch;
 use crate::routes::{Request, Response};
-use crate::visit::{Entrance, Visit};
+use crate::visit::{Entrance, Freshness, Visit};
 
 /// The template sets it for the function whose URL needs no signature.
 const IS_PUBLIC_VARIABLE: &str = "FRESHET_IS_PUBLIC";
@@ -52,6 +52,7 @@ async fn invoke(state: &LambdaState, event: Event) -> Result<Value> {
         headers: &headers_of(&event.payload),
         address: text("/requestContext/http/sourceIp").parse().ok(),
         entrance: entrance(&delivery.variables)?,
+        freshness: Freshness::MayBeCached,
     };
 
     let mut answer = dispatch::answer(&delivery, &visit).await;

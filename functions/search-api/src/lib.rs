@@ -62,7 +62,7 @@ pub mod internal {
     pub use crate::expired_responses::forget_expired_responses;
     pub use crate::query::MAX_QUERY_CHARACTERS;
     pub use crate::response_cache::bypass_cache_of;
-    pub use crate::visit::{Entrance, TOKEN_HEADER, Visit};
+    pub use crate::visit::{Entrance, Freshness, TOKEN_HEADER, Visit};
 }
 
 /// What the function may ask of AWS: a review asks for an urgent drain.

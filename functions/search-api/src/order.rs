@@ -1,6 +1,7 @@
 //! The parameters `sort` and `near`, and the order that they make. Pure.
 
 use anyhow::Result;
+use freshet_shared::internal::sorted_texts;
 use freshet_shared::usage;
 use serde_json::{Value, json};
 
@@ -52,7 +53,7 @@ impl Order {
                 None => (name.as_str(), "asc"),
             };
             sort.push(match &self.centre {
-                _ if name != DISTANCE => by_field(&single_valued(index, name)?.path, order),
+                _ if name != DISTANCE => by_field(&sorted_path(index, name)?, order),
                 Some(centre) => centre.sort(index, order)?,
                 None => {
                     return Err(usage!(
@@ -80,6 +81,17 @@ impl Order {
         let metres = hit["sort"].as_array()?.last()?.as_f64();
         Some(metres.map(|metres| (metres * 100.0).round() / 100.0).into())
     }
+}
+
+/// Where the index has it, a text is sorted without regard to case and accents.
+fn sorted_path(index: &LiveIndex<'_>, name: &str) -> Result<String> {
+    let exact = single_valued(index, name)?;
+    let folded = format!("{name}.{}", sorted_texts::SUBFIELD);
+    Ok(if index.has_field(&folded) {
+        folded
+    } else {
+        exact.path
+    })
 }
 
 /// A field that can be sorted or counted.

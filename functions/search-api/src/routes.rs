@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use crate::access::Denial;
 use crate::dispatch::answer;
-use crate::visit::{Entrance, Visit};
+use crate::visit::{Entrance, Freshness, Visit};
 use crate::{ApiResult, CacheStatus};
 
 /// An HTTP request, from whatever server took it.
@@ -43,6 +43,7 @@ pub async fn respond(delivery: &Delivery, request: &Request<'_>) -> Response {
         headers: &HeaderMap::new(),
         address: None,
         entrance: Entrance::Ordinary,
+        freshness: Freshness::MayBeCached,
     };
     answer(delivery, &visit).await.response
 }

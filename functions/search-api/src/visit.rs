@@ -23,6 +23,17 @@ pub struct Visit<'a> {
     pub address: Option<IpAddr>,
     /// Where it came in.
     pub entrance: Entrance,
+    /// Whether Redis may answer it.
+    pub freshness: Freshness,
+}
+
+/// How current an answer must be.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Freshness {
+    /// A cached one will do, though it may lack a new row.
+    MayBeCached,
+    /// For the console, whose open search follows changes.
+    FromTheIndex,
 }
 
 /// What the server knows of a request before it is routed.

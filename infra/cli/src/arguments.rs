@@ -152,6 +152,9 @@ pub enum Command {
         /// The row's public identifier, or its key
         #[arg(value_name = "ID", allow_negative_numbers = true)]
         identifier: String,
+        /// Take ID for a key, even if another row has it as its identifier
+        #[arg(long)]
+        key: bool,
         /// Explain it for the holder of this search token
         #[arg(long)]
         token: Option<String>,

@@ -4,6 +4,8 @@
 # It starts nothing: each test runs a driver of its own.
 start_chromium() {
     need chromium chromium-driver
+    # For axe-core.
+    node_packages "$ROOT/infra/cli/console"
     offer FRESHET_TEST_CHROMIUM "$(command -v chromium)"
 }
 

@@ -183,12 +183,6 @@ impl<'a> ChangeCapture<'a> {
         Ok(())
     }
 
-    /// Whether a queued edit names the identifier that its row had before. Otherwise only the stored
-    /// document knows it.
-    pub fn tells_former_identifiers(self) -> bool {
-        self.collection.capture == CaptureMethod::Triggers
-    }
-
     /// Captures nothing of this transaction, which must then queue its own changes.
     pub async fn silence(self, transaction: &Transaction) -> Result<()> {
         if self.collection.capture == CaptureMethod::Log {
@@ -281,6 +275,11 @@ pub struct CaptureRenaming {
 }
 
 impl CaptureRenaming {
+    /// Call it first. A pass over the log that is under way would queue under the former name.
+    pub async fn begin(&self, transaction: &Transaction) -> Result<()> {
+        slot::keep_passes_out(transaction).await
+    }
+
     /// It may lock the application's tables, so the transaction gives way and commits at once.
     pub async fn run(&self, transaction: &Transaction) -> Result<()> {
         self.alterations.run(transaction).await

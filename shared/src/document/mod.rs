@@ -10,6 +10,7 @@ pub(crate) mod path;
 mod readable;
 pub(crate) mod search_fields;
 mod shape;
+pub(crate) mod sorted_texts;
 pub mod vectors;
 pub mod version;
 

@@ -72,6 +72,13 @@ impl Postgres {
         self.session().await?.begin_giving_way().await
     }
 
+    /// One transaction for many reads, each of which gives up on a lock after the client's patience.
+    pub(crate) async fn begin_reading(&self) -> Result<Transaction> {
+        let mut session = self.session().await?;
+        session.set_source_options(RowSecurity::Refuse, self.lock_patience());
+        session.begin_reading().await
+    }
+
     /// A transaction on a collection's tables, under its `row_security`.
     pub async fn begin_on_source(&self, collection: &Collection) -> Result<Transaction> {
         self.source_session(collection)

@@ -29,6 +29,8 @@ pub struct Session {
     database: Database,
     guard: Option<Guard>,
     is_in_transaction: AtomicBool,
+    /// Its transaction goes back to a savepoint after each statement.
+    undoes_each_statement: bool,
     /// Still set on drop if a statement was abandoned.
     is_mid_statement: AtomicBool,
     /// The server process of a transaction that gives way; otherwise 0.
@@ -42,6 +44,7 @@ impl Session {
             database,
             guard: None,
             is_in_transaction: AtomicBool::new(false),
+            undoes_each_statement: false,
             is_mid_statement: AtomicBool::new(false),
             server_process: AtomicI32::new(0),
         }
@@ -202,6 +205,16 @@ impl Session {
         Ok(self.into_transaction())
     }
 
+    /// For many reads that should count as one transaction. As outside one, each has its own snapshot,
+    /// keeps no lock, and fails alone.
+    pub(super) async fn begin_reading(mut self) -> Result<Transaction> {
+        self.begin_guarded(OnLock::GiveWay).await?;
+        self.script("SET TRANSACTION READ ONLY; SAVEPOINT start")
+            .await?;
+        self.undoes_each_statement = true;
+        Ok(self.into_transaction())
+    }
+
     /// A transaction that has not started. Until it does, each statement commits by itself.
     pub(crate) fn into_transaction(self) -> Transaction {
         Transaction::new(self)
@@ -229,6 +242,11 @@ impl Session {
         };
         self.is_mid_statement.store(true, Relaxed);
         let statement = Box::pin(async {
+            if self.undoes_each_statement {
+                let undo = self.script("ROLLBACK TO start");
+                let (affected, undone) = futures::join!(self.send(sql, params, on_row), undo);
+                return affected.and_then(|affected| undone.map(|()| affected));
+            }
             if self.is_in_transaction() {
                 return self.send(sql, params, on_row).await;
             }
@@ -275,7 +293,7 @@ impl Session {
     }
 
     fn can_repeat_a_statement(&self) -> bool {
-        self.guard.is_some() && !self.is_in_transaction()
+        self.undoes_each_statement || (self.guard.is_some() && !self.is_in_transaction())
     }
 
     async fn send_begin(&self, guard: &Guard, on_lock: OnLock) -> Result<()> {

@@ -72,6 +72,15 @@ pub(crate) async fn add_gap(session: &Session, collection: &str) -> Result<()> {
     session.run(sql, &[&collection]).await
 }
 
+/// A gap that no index has made up for yet must outlast a rename. Delete the old row afterwards.
+pub(super) async fn copy_gaps(session: &Session, old: &str, new: &str) -> Result<()> {
+    let sql = "
+        INSERT INTO freshet.captures AS known (collection, is_wanted, gaps)
+        SELECT $2, false, gaps FROM freshet.captures WHERE collection = $1 AND gaps > 0
+        ON CONFLICT (collection) DO UPDATE SET gaps = known.gaps + excluded.gaps";
+    session.run(sql, &[&old, &new]).await
+}
+
 /// Changes the version of the row and nothing else, so that followers look at the collection again.
 pub(crate) async fn touch(session: &Session, collection: &str) -> Result<()> {
     let sql = "

@@ -105,6 +105,7 @@ pub async fn keep(session: &Session, name: &str) -> Result<()> {
 
 /// Gives its rows the new name, and deletes those that mean nothing under it. It is safe to repeat.
 pub async fn rename(session: &Session, old: &str, new: &str) -> Result<()> {
+    captures::copy_gaps(session, old, new).await?;
     delete_from(session, &NOTES, old).await?;
     log_captures::rename(session, old, new).await?;
     for table in CONTENTS.iter().chain(&HISTORY) {

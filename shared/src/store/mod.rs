@@ -26,6 +26,7 @@ pub mod pool;
 pub mod problems;
 pub(crate) mod ranges;
 pub mod refusals;
+pub(crate) mod refused_rows;
 pub(crate) mod requests;
 pub(crate) mod rules;
 pub(crate) mod runs;

@@ -6,6 +6,8 @@ use anyhow::Result;
 use crate::postgres::{Row, Session};
 use crate::refusal::Refusal;
 
+pub(super) const TABLE: &str = "freshet.refusals";
+
 /// A longer key would not fit in the table's index. The engine takes none that is so long.
 const KEY_CHARACTERS: i32 = 600;
 /// Forgets the refusals of `written_keys`, and records `refusals`.

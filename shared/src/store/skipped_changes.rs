@@ -1,5 +1,5 @@
 //! `freshet.skipped_changes`: a count of the edits that left the queue without reaching the live
-//! index, because it has no table to build documents from.
+//! or the former index, because it has no table to build documents from.
 
 use anyhow::Result;
 

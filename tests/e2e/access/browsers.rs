@@ -188,7 +188,8 @@ async fn the_console_asks_exactly_and_shows_a_search_as_a_token_would_see_it() {
     browser.until_it_shows(".results", "Tin kettle").await;
     browser.click("#viewer").await;
     browser.press(&format!("{token}{ENTER}")).await;
-    browser.until_it_shows("#summary", "1 result ").await;
+    browser.until_it_shows("#summary", "1 result").await;
+    crate::console::check_screen(&browser, "as-a-token").await;
     assert!(!browser.texts("main").await.concat().contains("cost"));
     browser
         .open(&format!("{}/#/document/c?id=1", served.url))

@@ -2,11 +2,14 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use freshet_shared::internal::capture::ChangeLog;
+
+use super::writes::purged;
 use super::{OWN_TRIGGERS, OnLog};
 use crate::migrations::{REPROCESS, follows};
 use crate::support::kettles::{KETTLES, assert_healthy, go_live, settings};
 use crate::support::manual::blocks;
-use crate::support::until;
+use crate::support::{Broker, until};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn no_write_is_lost_and_no_run_is_needed_beside_a_collection_of_the_other_kind() {
@@ -87,6 +90,67 @@ async fn what_the_old_way_missed_is_made_up_for() {
 }
 
 #[tokio::test]
+async fn a_former_identifier_that_the_log_queued_is_purged_under_triggers() {
+    let slugs = "ALTER TABLE t ADD slug text UNIQUE; UPDATE t SET slug = 's' || id";
+    let mut site = OnLog::live(&format!("{KETTLES}; {slugs}"), "identifier = 'slug'").await;
+    purged(&site);
+    site.sql("UPDATE t SET slug = 'renamed' WHERE id = 1").await;
+    site.uses_log = false;
+    site.configure(&settings("identifier = 'slug'"));
+    for command in ["capture start c", "sync", "sync"] {
+        site.ok(command).await;
+    }
+    assert_eq!(purged(&site), ["/c/renamed", "/c/s1"]);
+}
+
+/// In the settings only.
+fn rename_c_to_e(site: &OnLog) {
+    let with_same_alias = settings(&format!("alias = '{}'", site.alias("c")));
+    site.configure(&with_same_alias.replace("collections.c", "collections.e"));
+}
+
+#[tokio::test]
+async fn a_rename_keeps_a_gap_that_is_not_yet_repaired() {
+    let site = OnLog::live(KETTLES, "").await;
+    let postgres = Broker::new(&site).call().postgres().unwrap();
+    site.sql("TRUNCATE t; INSERT INTO t VALUES (1, 'only', 1)")
+        .await;
+    ChangeLog::catch_up(&postgres).await.unwrap();
+    rename_c_to_e(&site);
+    site.ok("collections rename c e").await;
+    site.ok("sync").await;
+    assert_eq!(site.documents("c").await.len(), 1);
+}
+
+#[tokio::test]
+async fn a_rename_waits_for_the_pass_that_is_under_way() {
+    let site = OnLog::live(KETTLES, "").await;
+    let postgres = Broker::new(&site).call().postgres().unwrap();
+    rename_c_to_e(&site);
+    site.sql(
+        "CREATE FUNCTION pause() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep(2); RETURN NEW; END';
+         CREATE TRIGGER pause BEFORE INSERT ON freshet.changes FOR EACH ROW EXECUTE FUNCTION pause();
+         DELETE FROM t WHERE id = 1",
+    )
+    .await;
+    let renaming = async {
+        until("the pass is queuing", async || {
+            site.count("pg_stat_activity WHERE wait_event = 'PgSleep'")
+                .await
+                > 0
+        })
+        .await;
+        site.ok("collections rename c e").await;
+    };
+    let (read, ()) = tokio::join!(ChangeLog::catch_up(&postgres), renaming);
+    read.unwrap();
+    assert_eq!(
+        site.texts("SELECT collection FROM freshet.changes").await,
+        ["e"]
+    );
+}
+
+#[tokio::test]
 async fn a_renamed_collection_and_one_of_another_file_lose_no_write() {
     let site = OnLog::live(KETTLES, "").await;
     site.configure("collections.d.table = 't'");
@@ -99,10 +163,7 @@ async fn a_renamed_collection_and_one_of_another_file_lose_no_write() {
         1
     );
 
-    site.configure(
-        &settings(&format!("alias = '{}'", site.alias("c")))
-            .replace("collections.c", "collections.e"),
-    );
+    rename_c_to_e(&site);
     site.ok("collections forget d").await;
     site.ok("collections rename c e").await;
     site.sql("DELETE FROM t WHERE id = 2").await;

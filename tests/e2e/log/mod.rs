@@ -20,13 +20,13 @@ const PROGRAMS: &str = "FRESHET_TEST_POSTGRES_PROGRAMS";
 const OWN_TRIGGERS: &str = "pg_trigger WHERE starts_with(tgname::text, 'freshet:')";
 
 /// A site whose collections are captured from the log.
-struct OnLog {
+pub struct OnLog {
     site: Site,
-    server: OwnPostgres,
+    pub server: OwnPostgres,
 }
 
 impl OnLog {
-    async fn empty() -> Self {
+    pub async fn empty() -> Self {
         Self::on(OwnPostgres::started(PROGRAMS)).await
     }
 

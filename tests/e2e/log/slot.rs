@@ -174,6 +174,23 @@ async fn it_goes_with_the_last_collection_and_with_an_uninstall() {
 }
 
 #[tokio::test]
+async fn a_slot_that_no_collection_reads_is_reported_and_can_be_dropped() {
+    let mut site = OnLog::live(KETTLES, "").await;
+    site.sql("DROP SCHEMA freshet CASCADE").await;
+    site.uses_log = false;
+    site.configure(&settings(""));
+    site.ok("migrate").await;
+    assert!(
+        site.ok("status")
+            .await
+            .contains("the replication slot freshet_")
+    );
+    site.fails("doctor", 1, "no collection reads it").await;
+    site.ok("capture stop c").await;
+    assert_eq!(site.slots().await, 0);
+}
+
+#[tokio::test]
 async fn doctor_names_all_that_is_missing_with_each_mend() {
     let server = OwnPostgres::of(PROGRAMS);
     server.create_data();

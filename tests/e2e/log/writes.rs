@@ -1,6 +1,7 @@
 //! Each kind of write reaches the index and the caches.
 
 use chrono::{TimeDelta, Utc};
+use freshet_shared::internal::capture::ChangeLog;
 use freshet_shared::message::Queue;
 use serde_json::json;
 
@@ -47,7 +48,7 @@ async fn odd_names_and_keys_are_spelled_as_the_index_has_them() {
     assert_odd_keys_are_followed(&OnLog::empty().await.site).await;
 }
 
-fn purged(site: &Site) -> Vec<String> {
+pub fn purged(site: &Site) -> Vec<String> {
     let urls = std::mem::take(&mut site.stand_ins.record().purges).concat();
     let mut paths = Vec::from_iter(
         urls.iter()
@@ -164,6 +165,19 @@ async fn the_applications_decisions_keep_their_time_and_our_own_are_recorded_onc
         [name_of(&site, 1).await, name_of(&site, 2).await],
         [json!("kettle 1"), json!(null)]
     );
+}
+
+#[tokio::test]
+async fn a_decision_in_a_large_transaction_has_the_time_of_its_commit() {
+    let hidden = "CREATE TABLE hidden (id int PRIMARY KEY)";
+    let site = OnLog::live(&format!("{KETTLES}; {hidden}"), "deleted_table = 'hidden'").await;
+    site.sql("INSERT INTO hidden VALUES (1); INSERT INTO t SELECT generate_series(1000, 26000)")
+        .await;
+    let after_commit = site.text("SELECT clock_timestamp()").await;
+    let postgres = Broker::new(&site).call().postgres().unwrap();
+    ChangeLog::catch_up(&postgres).await.unwrap();
+    let on_time = format!("freshet.decisions WHERE decided_at < '{after_commit}'");
+    assert_eq!(site.count(&on_time).await, 1);
 }
 
 #[tokio::test]

@@ -3,6 +3,7 @@
 use serde_json::json;
 
 use super::{FURNITURE, assert_vectors, live_with, settings, site_with, vector_status};
+use crate::console::{assert_problem_comes_and_goes, check_screen};
 use crate::support::browser::Browser;
 use crate::support::model::KEY;
 use crate::support::until;
@@ -77,7 +78,7 @@ async fn nothing_waits_for_a_hung_model_and_all_is_caught_up_unaided() {
     browser
         .until_it_shows(".figures div", "Vectors owed2")
         .await;
-    browser.save_screenshot("console-vectors-owed").await;
+    check_screen(&browser, "vectors-owed").await;
 
     model.record().status = Some(503);
     model.record().answers_until_hung = None;
@@ -87,7 +88,8 @@ async fn nothing_waits_for_a_hung_model_and_all_is_caught_up_unaided() {
             .contains("PROBLEM: vectors stay owed")
     })
     .await;
-    model.record().status = None;
+    let mend = async { model.record().status = None };
+    assert_problem_comes_and_goes(&browser, "vectors stay owed", mend).await;
     until("all have come", async || {
         let status = site.json("status").await["collections"]["c"].take();
         status["vectors"]["owed"] == 0

@@ -1,7 +1,6 @@
 //! `freshet serve`.
 
 mod background;
-mod console;
 mod http;
 mod proxies;
 mod restarts;

@@ -54,6 +54,7 @@ impl Api {
         let (path, query) = target.split_once('?').unwrap_or((target, ""));
         let body = body.to_string();
         let visit = Visit {
+            freshness: search_api::internal::Freshness::MayBeCached,
             request: &Request {
                 method,
                 path,

@@ -9,11 +9,12 @@ use serde_json::{Value, json};
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::{Child, Command};
 
-use super::{in_time, until, variable};
+use super::{in_checkout, in_time, until, variable};
 
 // WebDriver's characters for keys.
 pub const ENTER: &str = "\u{e007}";
 pub const TAB: &str = "\u{e004}";
+pub const ARROW_DOWN: &str = "\u{e015}";
 
 const FLAGS: [&str; 10] = [
     "--headless",
@@ -109,6 +110,78 @@ impl Browser {
         .await;
     }
 
+    pub async fn until_it_lacks(&self, selector: &str, text: &str) {
+        until(&format!("{selector} lacks {text:?}"), async || {
+            !self.texts(selector).await.concat().contains(text)
+        })
+        .await;
+    }
+
+    pub async fn until_true(&self, expression: &str) {
+        until(expression, async || self.evaluate(expression).await == true).await;
+    }
+
+    pub async fn has_focus(&self, selector: &str) -> bool {
+        self.evaluate(&format!(
+            "document.activeElement.matches({})",
+            json!(selector)
+        ))
+        .await
+            == true
+    }
+
+    /// Not scrolled away, and not under the header.
+    pub async fn is_focus_in_view(&self) -> bool {
+        let script = "(focused => {
+            const box = focused.getClientRects()[0];
+            return focused.contains(document.elementFromPoint(box.left + box.width / 2, box.top + Math.min(box.height / 2, 10)));
+        })(document.activeElement)";
+        self.evaluate(script).await == true
+    }
+
+    /// It goes round the page, and fails if the keyboard cannot reach the element.
+    pub async fn tab_to(&self, selector: &str) {
+        self.until_true(&format!(
+            "document.querySelector({}) !== null",
+            json!(selector)
+        ))
+        .await;
+        for _ in 0..150 {
+            if self.has_focus(selector).await {
+                return assert!(self.is_focus_in_view().await, "{selector} is out of view");
+            }
+            self.press(TAB).await;
+        }
+        panic!("Tab never reached {selector}");
+    }
+
+    /// What axe-core calls serious or critical.
+    pub async fn accessibility_faults(&self) -> Vec<String> {
+        let axe = std::fs::read_to_string(in_checkout(
+            "infra/cli/console/node_modules/axe-core/axe.min.js",
+        ))
+        .unwrap();
+        if self.evaluate("typeof axe").await == "undefined" {
+            self.devtools("Runtime.evaluate", json!({"expression": axe}))
+                .await;
+        }
+        let script = "axe.run({ preload: false, resultTypes: ['violations'] }).then(({ violations }) => violations
+            .filter(({ impact }) => ['serious', 'critical'].includes(impact))
+            .flatMap(({ id, nodes }) => nodes.map(node => `${id}: ${node.html} ${node.failureSummary}`)))";
+        serde_json::from_value(self.evaluate(script).await).unwrap()
+    }
+
+    /// The page's tab is then hidden.
+    pub async fn minimise(&self) {
+        self.post("/window/minimize", json!({})).await;
+        self.until_true("document.hidden").await;
+    }
+
+    pub async fn restore(&self) {
+        self.post("/window/rect", json!({"width": 1200, "height": 800}))
+            .await;
+    }
+
     /// It waits for the element, which the page may replace at any moment.
     pub async fn click(&self, selector: &str) {
         until(&format!("{selector} takes a click"), async || {
@@ -129,9 +202,18 @@ impl Browser {
                 .unwrap()
                 .as_str()
                 .unwrap();
-            self.try_post(&format!("/element/{id}/click"), json!({}))
-                .await
-                .is_ok()
+            let clicked = self
+                .try_post(&format!("/element/{id}/click"), json!({}))
+                .await;
+            if clicked.is_err() {
+                // The driver does not scroll to an element that is under the page's header.
+                let scroll = format!(
+                    "document.querySelector({})?.scrollIntoView({{block: 'nearest'}})",
+                    json!(selector)
+                );
+                self.evaluate(&scroll).await;
+            }
+            clicked.is_ok()
         })
         .await;
     }
@@ -170,7 +252,10 @@ impl Browser {
     pub async fn errors(&self) -> Vec<Value> {
         let mut entries: Vec<Value> =
             serde_json::from_value(self.post("/se/log", json!({"type": "browser"})).await).unwrap();
-        entries.retain(|entry| !entry["message"].to_string().contains("status of 401"));
+        let is_a_refusal = |message: String| {
+            message.contains("/_freshet/") && message.contains("Failed to load resource")
+        };
+        entries.retain(|entry| !is_a_refusal(entry["message"].to_string()));
         entries
     }
 

@@ -92,10 +92,15 @@ async fn open_readers(
             opened => readers.extend(opened?.map(|reader| (table, reader))),
         }
     }
-    if let Some(live) =
-        live.filter(|live| live.table.is_none_or(|table| !readers.contains_key(&table)))
-    {
-        skipped_changes::add(&postgres.session().await?, live.id, new_changes).await?;
+    for index in &indices {
+        let may_be_searched = matches!(index.state, IndexState::Live | IndexState::Former);
+        if may_be_searched
+            && index
+                .table
+                .is_none_or(|table| !readers.contains_key(&table))
+        {
+            skipped_changes::add(&postgres.session().await?, index.id, new_changes).await?;
+        }
     }
     Ok(readers)
 }

@@ -10,7 +10,6 @@ use freshet_shared::indices::ownership::{self, Presence};
 use freshet_shared::indices::{
     Index, IndexClients, IndexState, IndexWriter, Readers, stamps, take_version,
 };
-use freshet_shared::internal::capture::ChangeCapture;
 use freshet_shared::postgres::Session;
 use freshet_shared::refused;
 use freshet_shared::runtime::Delivery;
@@ -237,10 +236,11 @@ impl<'a> BatchWriter<'a> {
         }
     }
 
-    /// If the index is live, records that it does not get the batch's edits of `table`.
+    /// Records that the index does not get the batch's edits of `table`, if it is live or a rollback could
+    /// make it so.
     async fn count_skipped(&self, batch: &ChangeBatch, table: Option<u32>) -> Result<()> {
         match table.and_then(|table| batch.by_table.get(&table)) {
-            Some(changes) if self.index.state == IndexState::Live => {
+            Some(changes) if matches!(self.index.state, IndexState::Live | IndexState::Former) => {
                 skipped_changes::add(&self.session().await?, self.index.id, changes.keys.len())
                     .await
             }
@@ -306,14 +306,10 @@ impl<'a> BatchWriter<'a> {
         }
         let rows = reader.find_by_keys(keys).await?;
         let current = BTreeMap::from_iter(rows.iter().map(|row| (&row.key, &row.identifier)));
-        let mut doubtful = keys.to_vec();
-        if ChangeCapture::of(self.collection).tells_former_identifiers() {
-            doubtful.retain(|key| !current.contains_key(key));
-        }
         let engine = &self.clients.engine;
-        if !doubtful.is_empty() && engine.exists(&self.index.name).await? {
+        if !keys.is_empty() && engine.exists(&self.index.name).await? {
             let mut last_known = Vec::new();
-            for hit in engine.get(&self.index.name, &doubtful).await? {
+            for hit in engine.get(&self.index.name, keys).await? {
                 let stored = self.collection.identifier_of(&hit.document());
                 last_known.extend(stored.filter(|stored| current.get(&hit.id) != Some(&stored)));
             }

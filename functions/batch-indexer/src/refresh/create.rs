@@ -6,6 +6,7 @@ use freshet_shared::fault::Fault;
 use freshet_shared::indices::ownership::{self, Owner};
 use freshet_shared::indices::{Index, IndexClients, Readers};
 use freshet_shared::internal::field_facts;
+use freshet_shared::internal::sorted_texts;
 use freshet_shared::key::KeyRange;
 use freshet_shared::refused;
 use freshet_shared::runtime::Delivery;
@@ -38,6 +39,7 @@ pub(super) async fn plan_and_create(
     let estimated_rows = ranges.len() as i64 * range_rows;
     let mut definition =
         definition::for_loading(collection, fields, key.key_type(), estimated_rows);
+    sorted_texts::add_to_definition(&mut definition, collection, fields);
     definition["aliases"] = json!({index.write_alias(): {}});
     let owner = Owner::of_collection(&clients.postgres.session().await?, &collection.name).await?;
     definition["mappings"]["_meta"] = owner.added_to(&definition["mappings"]["_meta"]);

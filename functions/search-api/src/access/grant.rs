@@ -15,6 +15,7 @@ use crate::filters::Filters;
 use crate::live_index::LiveIndex;
 use crate::mapping::{is_within, paths_to};
 use crate::scope::Needs;
+use crate::visit::Freshness;
 
 pub(crate) struct Grant {
     /// A token's. They bind apart from the caller's own.
@@ -24,6 +25,7 @@ pub(crate) struct Grant {
     /// The token's own, which nothing else has checked against the collection.
     hidden_by_token: Vec<String>,
     pub allows_sensitive: bool,
+    pub freshness: Freshness,
 }
 
 impl Grant {
@@ -34,6 +36,7 @@ impl Grant {
             hidden: HiddenFields::default(),
             hidden_by_token: Vec::new(),
             allows_sensitive: true,
+            freshness: Freshness::MayBeCached,
         }
     }
 
@@ -64,6 +67,7 @@ impl Grant {
             hidden,
             hidden_by_token: claim.hidden_fields.clone(),
             allows_sensitive: claim.sensitive,
+            freshness: Freshness::MayBeCached,
         })
     }
 
@@ -97,7 +101,7 @@ impl Grant {
     /// Neither the time nor a change of a quiet column purges a cache, so no row may leave the grant by
     /// those.
     pub fn may_be_cached(&self, collection: &Collection) -> bool {
-        if self.conditions.may_depend_on_the_time() {
+        if self.freshness == Freshness::FromTheIndex || self.conditions.may_depend_on_the_time() {
             return false;
         }
         let may_follow_a_quiet_column = |path: &&str| {

@@ -1,15 +1,28 @@
-// Requests to the server, and the token that some of them need. It lasts as long as the tab.
-
-import { ask } from "./dialogs.js";
-import { element } from "./dom.js";
+// Requests to the server, with the admin token if there is one. That lasts as long as the tab.
 
 const TOKEN_KEY = "freshet-token";
 
 /** Fires "change" when the token is set or forgotten. */
 export const tokenEvents = new EventTarget();
 
-/** @type {Promise<boolean> | null} */
-let openQuestion = null;
+/** The server has refused the request, in its own words. */
+export class Refusal extends Error {
+  /**
+   * @param {number} status
+   * @param {{detail: string, is_recorded?: boolean}} body
+   */
+  constructor(status, body) {
+    super(body.detail);
+    this.status = status;
+    this.isRecorded = body.is_recorded === true;
+  }
+}
+
+export class NeedsToken extends Error {
+  constructor() {
+    super("This needs the admin token, which is the value of `FRESHET_ADMIN_TOKEN`.");
+  }
+}
 
 /** @type {() => boolean} */
 export const hasToken = () => sessionStorage.getItem(TOKEN_KEY) !== null;
@@ -20,44 +33,62 @@ export function forgetToken() {
 }
 
 /**
- * Resolves to whether the user gave one. Requests that ask at the same time share one dialog.
- * @returns {Promise<boolean>}
+ * Keeps it, unless the server refuses it.
+ * @param {string} typed
  */
-export function askForToken(title = "Enter the admin token") {
-  openQuestion ??= (async () => {
-    const input = element("input", { type: "password", required: true, autocomplete: "off", "aria-label": "Admin token" });
-    const isGiven = await ask(title, "It is the value of `FRESHET_ADMIN_TOKEN`, and is kept until this tab closes.", "Unlock", input);
-    openQuestion = null;
-    if (isGiven) {
-      // A header takes bytes, one to a character.
-      sessionStorage.setItem(TOKEN_KEY, String.fromCharCode(...new TextEncoder().encode(input.value.trim())));
-      tokenEvents.dispatchEvent(new Event("change"));
-    }
-    return isGiven;
-  })();
-  return openQuestion;
+export async function tryToken(typed) {
+  // A header takes bytes, one to a character.
+  const token = String.fromCharCode(...new TextEncoder().encode(typed.trim()));
+  await send("_freshet/token", { method: "POST" }, token);
+  sessionStorage.setItem(TOKEN_KEY, token);
+  tokenEvents.dispatchEvent(new Event("change"));
 }
 
 /**
- * Resolves to the answer's JSON, or fails with the server's own words.
+ * Resolves to the answer's JSON.
  * @param {string} path Relative to the console, which a proxy may serve under a prefix.
  * @param {RequestInit} [options]
  * @returns {Promise<any>}
  */
 export async function request(path, options = {}) {
   const token = sessionStorage.getItem(TOKEN_KEY);
+  try {
+    return await send(path, options, token);
+  } catch (error) {
+    const isStillKept = token !== null && token === sessionStorage.getItem(TOKEN_KEY);
+    if (error instanceof NeedsToken && isStillKept) forgetToken();
+    throw error;
+  }
+}
+
+/**
+ * The path of something about one collection.
+ * @param {string} name
+ * @param {string} what
+ * @param {URLSearchParams | Record<string, string>} parameters
+ * @returns {string}
+ */
+export function pathOf(name, what, parameters) {
+  return `_freshet/collections/${name}/${what}?${new URLSearchParams(parameters)}`;
+}
+
+/**
+ * @param {string} path
+ * @param {RequestInit} options
+ * @param {string | null} token
+ * @returns {Promise<any>}
+ */
+async function send(path, options, token) {
   const headers = new Headers(options.headers);
   if (token !== null) headers.set("authorization", `Bearer ${token}`);
   const response = await fetch(path, { ...options, headers }).catch(() => {
     throw new Error("freshet does not answer. Check that `freshet serve` is running.");
   });
-  const body = await response.json().catch(() => ({ detail: `The server answered ${response.status}.` }));
+  const body = await response.json().catch(() => {
+    throw new Error(`The server's answer, with the status ${response.status}, cannot be read.`);
+  });
   // A search token can be refused too, which another admin token would not mend.
-  if (response.status === 401 && String(body.detail).includes("FRESHET_ADMIN_TOKEN")) {
-    if (token !== null) forgetToken();
-    if (await askForToken(token === null ? undefined : "That token is wrong")) return request(path, options);
-    throw new Error("This needs the admin token.");
-  }
-  if (!response.ok) throw new Error(body.detail);
+  if (response.status === 401 && String(body.detail).includes("FRESHET_ADMIN_TOKEN")) throw new NeedsToken();
+  if (!response.ok) throw new Refusal(response.status, body);
   return body;
 }

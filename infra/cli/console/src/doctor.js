@@ -1,49 +1,71 @@
 // What `freshet doctor` finds, the failures first.
 
 import { request } from "./api.js";
-import { badge, button, element, failure, fill, withCode } from "./dom.js";
+import { element, update } from "./dom.js";
+import { timeNow } from "./format.js";
+import { Panel } from "./panel.js";
+import { badge, button, withCode } from "./parts.js";
+import { status, watchStatus } from "./status.js";
 
-/** @typedef {{level: "ok" | "note" | "fail", subject: string, detail: string}} Finding */
+/** @typedef {{level: "ok" | "note" | "fail", subject: string, detail: string}} Check */
 
-/** @type {Record<Finding["level"], import("./dom.js").Tone>} */
+/** @type {Record<Check["level"], import("./parts.js").Tone>} */
 const TONES = { ok: "good", note: "neutral", fail: "bad" };
 
-/** @returns {{card: HTMLElement, check: () => Promise<void>}} */
-export function doctorCard() {
-  const summary = element("span", { class: "grow" });
-  const findings = element("div", { class: "stack tight" });
-  const check = async () => {
-    fill(summary, badge("busy", "Checking"));
+export class DoctorPage {
+  #panel = new Panel();
+  #summary = element("div", { class: "row" });
+  #checks = element("ul");
+  #card = element("section", { id: "doctor", class: "card stack" }, this.#summary, this.#checks);
+  /** @type {string | null} */
+  #checkedProblems = null;
+  #latest = new AbortController();
+
+  /** @param {AbortSignal} left */
+  constructor(left) {
+    const heading = element("div", { class: "row" }, element("h1", { class: "grow" }, "Doctor"), button("Check again", () => this.#check()));
+    this.root = element("div", { class: "stack" }, heading, this.#panel.root);
+    watchStatus(left, () => this.#checkIfChanged());
+  }
+
+  show() {}
+
+  /** The checks cost much, so they are made again only when their result may differ. */
+  #checkIfChanged() {
+    const { value, error } = status.overview;
+    if (!value && !error) return;
+    const parts = value ? [value, ...Object.values(value.collections)] : [];
+    // Without the words, which may hold a figure that grows.
+    const problems = JSON.stringify(parts.map((part) => part.findings.map((finding) => finding.level)));
+    if (problems !== this.#checkedProblems) this.#check();
+    this.#checkedProblems = problems;
+  }
+
+  async #check() {
+    this.#latest.abort();
+    const { signal } = (this.#latest = new AbortController());
+    this.#panel.loading();
     try {
-      show(await request("_freshet/doctor"), summary, findings);
+      this.#showChecks(await request("_freshet/doctor", { signal }));
     } catch (error) {
-      fill(summary);
-      fill(findings, failure(error));
+      if (!signal.aborted) this.#panel.failed(error, () => this.#check());
     }
-  };
-  const heading = element("div", { class: "row" }, element("h2", {}, "Doctor"), summary, button("Check again", check));
-  return { card: element("section", { id: "doctor", class: "card stack" }, heading, findings), check };
+  }
+
+  /** @param {Check[]} all */
+  #showChecks(all) {
+    const [failed, notes, passed] = ["fail", "note", "ok"].map((level) => all.filter((check) => check.level === level));
+    const verdict = failed.length > 0 ? badge("bad", `${failed.length} failed`) : badge("good", "No check failed");
+    update(this.#summary, verdict, element("span", { class: "muted small" }, `as of ${timeNow()}`));
+    update(this.#checks, ...[...failed, ...notes, ...passed].map(checkItem));
+    this.#panel.ready(this.#card);
+  }
 }
 
 /**
- * @param {Finding[]} all
- * @param {HTMLElement} summary
- * @param {HTMLElement} findings
- */
-function show(all, summary, findings) {
-  const [failed, notes, passed] = ["fail", "note", "ok"].map((level) => all.filter((finding) => finding.level === level));
-  fill(summary, failed.length > 0 ? badge("bad", `${failed.length} failed`) : badge("good", "No check failed"));
-  const folded = element("details", {}, element("summary", {}, `${passed.length} checks passed`), list(passed));
-  fill(findings, list([...failed, ...notes]), folded);
-}
-
-/**
- * @param {Finding[]} findings
+ * @param {Check} check
  * @returns {HTMLElement}
  */
-function list(findings) {
-  const items = findings.map(({ level, subject, detail }) =>
-    element("li", { class: "finding" }, badge(TONES[level], level), element("strong", {}, subject), element("p", {}, ...withCode(detail))),
-  );
-  return element("ul", {}, ...items);
+function checkItem({ level, subject, detail }) {
+  return element("li", { class: "finding" }, badge(TONES[level], level), element("strong", {}, subject), element("p", {}, ...withCode(detail)));
 }

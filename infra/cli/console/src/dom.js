@@ -2,7 +2,8 @@
 
 /** @typedef {Node | string | null | false | undefined} Child */
 /** @typedef {Record<string, string | boolean | undefined | ((event: Event) => unknown)>} Attributes */
-/** @typedef {"good" | "warning" | "bad" | "busy" | "neutral"} Tone */
+
+const FOCUSABLE = "a[href], button:enabled, input, select";
 
 /**
  * A function among the attributes listens for the event of its name.
@@ -19,95 +20,77 @@ export function element(tag, attributes = {}, ...children) {
     else if (typeof value === "string") made.setAttribute(name, value);
     else made.toggleAttribute(name, value === true);
   }
-  fill(made, ...children);
+  made.append(...asNodes(children));
   return made;
 }
 
 /**
- * Replaces the children. The keyboard's focus passes to the new element with the same `data-focus`.
+ * Makes these the children. One that is there already is not touched, so the reader's place, selection and focus last.
  * @param {Element} parent
  * @param {...Child} children
  */
 export function fill(parent, ...children) {
-  const active = document.activeElement;
-  const focused = parent.contains(active) ? active?.getAttribute("data-focus") : null;
-  parent.replaceChildren(...children.flatMap((child) => (child ? [child] : [])));
-  if (!focused) return;
-  const successor = parent.querySelector(`[data-focus="${CSS.escape(focused)}"]`);
-  if (successor instanceof HTMLElement) successor.focus();
+  const focused = document.activeElement;
+  const focusedPosition = [...parent.childNodes].findIndex((child) => child.contains(focused));
+  const wanted = asNodes(children);
+  for (const child of [...parent.childNodes]) {
+    if (!wanted.includes(child)) child.remove();
+  }
+  wanted.forEach((child, position) => {
+    const present = parent.childNodes[position] ?? null;
+    if (present !== child) parent.insertBefore(child, present);
+  });
+  if (focused && focusedPosition >= 0 && document.activeElement !== focused) {
+    successorOf(focused, parent, focusedPosition)?.focus({ preventScroll: true });
+  }
 }
 
 /**
- * The same, but it leaves equal children alone, so that a selection of their text lasts.
- * @param {HTMLElement} parent
+ * The same for children that were built just now: one that equals a present child gives way to that.
+ * So a listener in them must depend only on what their markup shows.
+ * @param {Element} parent
  * @param {...Child} children
  */
 export function update(parent, ...children) {
-  const wanted = children.flatMap((child) => (typeof child === "string" ? [new Text(child)] : child ? [child] : []));
-  const present = parent.childNodes;
-  parent.hidden = wanted.length === 0;
-  if (wanted.length === present.length && wanted.every((node, position) => node.isEqualNode(present[position]))) return;
-  fill(parent, ...wanted);
-}
-
-/** @type {(label: string, click: () => unknown, attributes?: Attributes) => HTMLButtonElement} */
-export const button = (label, click, attributes = {}) =>
-  element("button", { type: "button", click, "data-focus": label, ...attributes }, label);
-
-/** @type {(tone: Tone, label: string) => HTMLElement} */
-export const badge = (tone, label) => element("span", { class: `badge ${tone}` }, label);
-
-/** @type {(tone: Tone, text: string) => HTMLElement} */
-export const message = (tone, text) => element("p", { class: `message ${tone}` }, ...withCode(text));
-
-/** @type {(error: unknown) => HTMLElement} */
-export const failure = (error) => message("bad", error instanceof Error ? error.message : String(error));
-
-/**
- * freshet's messages put commands between backticks.
- * @param {string} text
- * @returns {Child[]}
- */
-export function withCode(text) {
-  return text.split("`").map((part, position) => (position % 2 === 1 ? element("code", {}, part) : part));
+  const unmatched = [...parent.childNodes];
+  const kept = asNodes(children).map((wanted) => {
+    const position = unmatched.findIndex((present) => present.isEqualNode(wanted));
+    return position < 0 ? wanted : unmatched.splice(position, 1)[0];
+  });
+  fill(parent, ...kept);
 }
 
 /**
- * @param {string} label
- * @param {Iterable<{value: string, text: string}>} choices
- * @param {string} chosen
- * @param {(value: string) => unknown} [onChange]
- * @returns {HTMLSelectElement}
+ * `data-focus` names a control across the times that it is built.
+ * @param {ParentNode} parent
+ * @param {string | null | undefined} name
+ * @returns {HTMLElement | null}
  */
-export function select(label, choices, chosen, onChange) {
-  const options = Array.from(choices, ({ value, text }) => element("option", { value, selected: value === chosen }, text));
-  /** @type {HTMLSelectElement} */
-  const made = element("select", { "aria-label": label, change: () => onChange?.(made.value) }, ...options);
-  return made;
+export function controlNamed(parent, name) {
+  return name ? parent.querySelector(`[data-focus="${CSS.escape(name)}"]:not(:disabled)`) : null;
 }
 
-/** @type {(values: string[]) => {value: string, text: string}[]} */
-export const asChoices = (values) => values.map((value) => ({ value, text: value }));
-
-/** @type {(onSubmit: () => unknown, classes: string, ...children: Child[]) => HTMLFormElement} */
-export const form = (onSubmit, classes, ...children) => {
-  /** @param {Event} event */
-  const submit = (event) => {
-    event.preventDefault();
-    onSubmit();
-  };
-  return element("form", { class: classes, submit }, ...children);
-};
+/**
+ * What takes the focus from an element that has gone: its like, else a neighbour, else the region around it.
+ * @param {Element} gone
+ * @param {Element} parent
+ * @param {number} position
+ * @returns {HTMLElement | null}
+ */
+function successorOf(gone, parent, position) {
+  const neighbour = parent.children[Math.min(position, parent.children.length - 1)];
+  const inNeighbour = neighbour?.matches(FOCUSABLE) ? neighbour : neighbour?.querySelector(FOCUSABLE);
+  const found = controlNamed(parent, gone.getAttribute("data-focus")) ?? inNeighbour ?? parent.closest('[tabindex="-1"]');
+  return found instanceof HTMLElement ? found : null;
+}
 
 /**
- * Calls `work` again and again while the tab is visible, until the page is left.
- * @param {number} milliseconds
- * @param {AbortSignal} left
- * @param {() => Promise<unknown>} work
+ * @param {Child[]} children
+ * @returns {Node[]}
  */
-export async function repeat(milliseconds, left, work) {
-  for (let isFirst = true; !left.aborted; isFirst = false) {
-    if (isFirst || !document.hidden) await work();
-    await new Promise((resolve) => setTimeout(resolve, milliseconds));
-  }
+function asNodes(children) {
+  return children.flatMap((child) => {
+    if (!child) return [];
+    return [typeof child === "string" ? new Text(child) : child];
+  });
 }

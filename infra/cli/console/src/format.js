@@ -1,4 +1,7 @@
-// Numbers, times and addresses as people read them.
+// Numbers, times and texts as people read them.
+
+/** A message may also start with a name, whose case must stay. */
+const PLAIN_FIRST_WORD = /^(an?|at|it|its|no|the|there|searches|writes|vectors) /;
 
 /** @type {(number: number) => string} */
 export const count = (number) => Math.round(number).toLocaleString("en");
@@ -30,5 +33,18 @@ export const capitalised = (text) => text.charAt(0).toUpperCase() + text.slice(1
 /** @type {(text: string, most: number) => string} */
 export const shortened = (text, most) => (text.length > most ? `${text.slice(0, most).toWellFormed()}…` : text);
 
-/** @type {(collection: string, id: string) => string} */
-export const documentAddress = (collection, id) => `#/document/${collection}?${new URLSearchParams({ id })}`;
+/** @type {(text: string) => string} */
+export const sentence = (text) => (PLAIN_FIRST_WORD.test(text) ? capitalised(text) : text);
+
+/** @type {() => string} */
+export const timeNow = () => new Date().toLocaleTimeString("en-GB");
+
+/**
+ * @param {number} bytes
+ * @returns {string}
+ */
+export function size(bytes) {
+  const units = ["B", "KiB", "MiB", "GiB", "TiB"];
+  const power = Math.min(Math.floor(Math.log2(Math.max(bytes, 1)) / 10), units.length - 1);
+  return `${Number((bytes / 1024 ** power).toFixed(1))} ${units[power]}`;
+}

@@ -1,54 +1,35 @@
-// Shows the page that the address names, as #/PAGE/COLLECTION?PARAMETERS.
+// The frame around the pages: the links, the health of the whole, and the token's button.
 
-import { askForToken, forgetToken, hasToken, request, tokenEvents } from "./api.js";
-import { documentPage } from "./document.js";
-import { button, element, failure, fill } from "./dom.js";
-import { capitalised } from "./format.js";
-import { overviewPage } from "./overview.js";
-import { searchPage } from "./search.js";
+import { addressEvents, followAddress, go } from "./address.js";
+import { NeedsToken, forgetToken, hasToken, tokenEvents } from "./api.js";
+import { update } from "./dom.js";
+import { badge } from "./parts.js";
+import { showPage } from "./router.js";
+import { healthBadge, keepReadingStatus, readStatus, status, watchStatus } from "./status.js";
+import { askForToken } from "./token.js";
 
-/**
- * @typedef {object} Place
- * @property {string[]} collections
- * @property {string} name The chosen collection.
- * @property {URLSearchParams} parameters
- * @property {AbortSignal} left Aborts when another page is shown.
- */
-/** @typedef {(main: HTMLElement, place: Place) => Promise<void>} Page */
-
-/** @type {Map<string, Page>} */
-const PAGES = new Map([
-  ["overview", overviewPage],
-  ["search", searchPage],
-  ["document", documentPage],
-]);
-
-const main = /** @type {HTMLElement} */ (document.querySelector("main"));
+const health = /** @type {HTMLElement} */ (document.getElementById("health"));
 const tokenButton = /** @type {HTMLElement} */ (document.getElementById("token"));
-let shown = new AbortController();
-let lastCollection = "";
+const never = new AbortController().signal;
 
-async function show() {
-  shown.abort();
-  const { signal: left } = (shown = new AbortController());
-  const [, asked = "", collection = "", query = ""] = /^#\/(\w*)\/?([^?]*)\??(.*)$/s.exec(location.hash) ?? [];
-  const page = PAGES.has(asked) ? asked : "overview";
-  document.title = `${capitalised(page)} · freshet`;
-  for (const link of document.querySelectorAll("nav a")) {
-    if (link.getAttribute("data-page") === page) link.setAttribute("aria-current", "page");
-    else link.removeAttribute("aria-current");
+/** The names, or their failure, that the page on the screen was shown with. */
+let shownNames = "";
+let hasAskedForToken = false;
+
+function followStatus() {
+  const { names, overview } = status;
+  if (overview.error instanceof NeedsToken) update(health, badge("neutral", "Locked"));
+  else if (overview.error) update(health, healthBadge("bad"));
+  else update(health, healthBadge(overview.value?.health ?? "checking"));
+
+  const described = String(names.value ?? names.error);
+  if (described !== shownNames) {
+    shownNames = described;
+    showPage();
   }
-  try {
-    /** @type {string[]} */
-    const collections = await request("_freshet/collections");
-    if (left.aborted) return;
-    lastCollection = [collection, lastCollection].find((name) => collections.includes(name)) ?? collections[0];
-    // A keyboard goes on from the top of the new page.
-    main.focus({ preventScroll: true });
-    scrollTo(0, 0);
-    await PAGES.get(page)?.(main, { collections, name: lastCollection, parameters: new URLSearchParams(query), left });
-  } catch (error) {
-    if (!left.aborted) fill(main, element("div", { class: "stack" }, failure(error), element("div", {}, button("Try again", show))));
+  if (names.error instanceof NeedsToken && !hasAskedForToken) {
+    hasAskedForToken = true;
+    askForToken();
   }
 }
 
@@ -59,7 +40,7 @@ function searchOnSlash(event) {
   event.preventDefault();
   const query = document.getElementById("query");
   if (query) query.focus();
-  else location.hash = "#/search";
+  else go("#/search");
 }
 
 function showTokenState() {
@@ -67,9 +48,17 @@ function showTokenState() {
   tokenButton.title = hasToken() ? "Forget the admin token" : "Enter the admin token, which actions need";
 }
 
-tokenButton.addEventListener("click", () => (hasToken() ? forgetToken() : askForToken()));
+function lock() {
+  hasAskedForToken = true;
+  forgetToken();
+}
+
+tokenButton.addEventListener("click", () => (hasToken() ? lock() : askForToken()));
 tokenEvents.addEventListener("change", showTokenState);
-addEventListener("hashchange", show);
+tokenEvents.addEventListener("change", readStatus);
+addressEvents.addEventListener("change", showPage);
 addEventListener("keydown", searchOnSlash);
 showTokenState();
-show();
+followAddress();
+watchStatus(never, followStatus);
+keepReadingStatus(never);

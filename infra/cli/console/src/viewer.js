@@ -1,6 +1,7 @@
 // The search token that the console looks through. It lasts as long as the tab, and is in no address.
 
-import { element, form } from "./dom.js";
+import { element } from "./dom.js";
+import { form } from "./parts.js";
 
 /** @type {(name: string) => string} */
 const keyOf = (name) => `freshet-search-token ${name}`;
@@ -19,16 +20,18 @@ export const hasViewer = (name) => sessionStorage.getItem(keyOf(name)) !== null;
 
 /**
  * @param {string} name The collection's.
+ * @param {() => unknown} onChange
  * @returns {HTMLElement}
  */
-export function viewerForm(name) {
+export function viewerForm(name, onChange) {
   const input = element("input", { id: "viewer", class: "grow", type: "password", required: true, autocomplete: "off", placeholder: "A search token", "aria-label": "Search token" });
   const change = () => {
     if (hasViewer(name)) sessionStorage.removeItem(keyOf(name));
     else sessionStorage.setItem(keyOf(name), input.value.trim());
-    dispatchEvent(new Event("hashchange"));
+    onChange();
   };
-  if (!hasViewer(name)) return form(change, "row", input, element("button", {}, "See as this token"));
+  const attributes = { "data-focus": "viewer", "data-collection": name };
+  if (!hasViewer(name)) return form(change, "row", input, element("button", attributes, "See as this token"));
   const note = element("span", { id: "viewing", class: "grow" }, "You see what the token's holder sees.");
-  return form(change, "row", note, element("button", {}, "See everything"));
+  return form(change, "row message busy", note, element("button", attributes, "See everything"));
 }

@@ -4,6 +4,7 @@ mod caches;
 mod capture;
 mod changes;
 mod collections;
+mod consequences;
 mod dlq;
 mod doctor;
 mod estimate;
@@ -113,8 +114,16 @@ pub async fn run(
         Command::Explain {
             collection,
             identifier,
+            key,
             token,
-        } => explain::print(app, collection, identifier, token).boxed_local(),
+        } => {
+            let row = if key {
+                explain::Row::Key(identifier)
+            } else {
+                explain::Row::IdentifierOrKey(identifier)
+            };
+            explain::print(app, collection, row, token).boxed_local()
+        }
         Command::Uninstall { yes: false } => uninstall::list(app).boxed_local(),
         Command::Uninstall { yes: true } => uninstall::remove(app).boxed_local(),
         Command::Doctor => doctor::doctor(app).boxed_local(),

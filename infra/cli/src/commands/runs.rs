@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use batch_indexer::{refresh, rollback};
+use freshet_shared::indices::IndexState;
 use freshet_shared::key::KeyRange;
 use freshet_shared::ledger::{self, Run, State};
 use freshet_shared::message::{
@@ -16,6 +17,7 @@ use popularity_updater::{Catalog, setup};
 use reprocessor::verify;
 use serde_json::json;
 
+use super::consequences::Indices;
 use super::{estimate, follow, vectors};
 use crate::app::App;
 use crate::arguments::{Popularity, Refresh, Reprocess};
@@ -46,6 +48,10 @@ pub async fn refresh(app: &App, arguments: Refresh) -> Result<()> {
             .await
             .map(|()| run.id)?,
         None => {
+            let session = app.delivery().session().await?;
+            let indices = Indices::read(&session, app.collection(&collection)?).await?;
+            indices.of_refresh(hold).await?.log_warnings();
+            drop(session);
             follow::request(
                 app,
                 RunKind::Refresh,
@@ -93,30 +99,37 @@ async fn resumable(app: &App, collection: &str, options: &RefreshOptions) -> Res
 }
 
 pub async fn promote(app: &App, collection: String, allow_smaller_index: bool) -> Result<()> {
-    report(
-        app,
-        refresh::promote(
-            &app.delivery(),
-            app.collection(&collection)?,
-            allow_smaller_index,
-        )
-        .await?,
-    )
-    .await
+    let collection = app.collection(&collection)?;
+    let session = app.delivery().session().await?;
+    // What stands in the way, the promotion itself says.
+    if let Ok(consequences) = Indices::read(&session, collection)
+        .await?
+        .of_promotion()
+        .await
+    {
+        consequences.log_warnings();
+    }
+    drop(session);
+    let run = refresh::promote(&app.delivery(), collection, allow_smaller_index).await?;
+    report(app, run).await
 }
 
 pub async fn rollback(app: &App, collection: String, to: Option<String>) -> Result<()> {
     let collection = app.collection(&collection)?;
+    let session = app.delivery().session().await?;
+    let indices = Indices::read(&session, collection).await?;
+    let former = indices
+        .in_state(IndexState::Former)
+        .map(|index| &index.name);
+    if let Some(former) = former.filter(|name| to.as_ref().is_none_or(|to| to == *name)) {
+        indices.of_rollback(former).await?.log_warnings();
+    }
+    drop(session);
     let index = match to {
         Some(name) => rollback::rollback_to(&app.delivery(), collection, &name).await?,
         None => rollback::rollback(&app.delivery(), collection).await?,
     };
-    if index.foreign_aliases.is_some() {
-        tracing::warn!(
-            "freshet did not make this index, so it may lack `sensitivity`; \
-             search it with USE_INDEX_BASED_SENSITIVITY=false"
-        );
-    }
+
     app.output.result(
         json!({"index": index.name}),
         format!("{} now points at {}", collection.alias, index.name),

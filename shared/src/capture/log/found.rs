@@ -18,6 +18,9 @@ use crate::store::pool::tasks;
 
 /// It bounds the memory that a transaction of any size takes.
 const MOST_HELD_VALUES: usize = 20_000;
+/// Of the decisions that wait for their commit's time. It is about 150,000 UUIDs.
+const MOST_UNCOMMITTED_BYTES: usize = 16 << 20;
+const BYTES_PER_ENTRY: usize = 64;
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct KeyGroup<'a> {
@@ -50,6 +53,7 @@ pub(super) struct Found<'a> {
     join_values: BTreeMap<Group<'a>, BTreeSet<String>>,
     /// The time of a decision is that of its commit, which comes last.
     uncommitted: Decided<'a>,
+    uncommitted_bytes: usize,
     committed: Vec<Committed<'a>>,
     /// The cause, by collection.
     gaps: BTreeMap<&'a str, String>,
@@ -93,6 +97,9 @@ impl<'a> Found<'a> {
                 values.or_default().extend(old.into_iter().chain(new));
             }
             Target::Decisions { aspect: name } => {
+                let identifiers = old.iter().chain(&new);
+                let sizes = identifiers.map(|identifier| identifier.len() + BYTES_PER_ENTRY);
+                self.uncommitted_bytes += sizes.sum::<usize>();
                 let decided = self
                     .uncommitted
                     .entry(Group { collection, name })
@@ -111,7 +118,18 @@ impl<'a> Found<'a> {
         if !self.uncommitted.is_empty() {
             let decided = std::mem::take(&mut self.uncommitted);
             self.committed.push(Committed { decided, at });
+            self.uncommitted_bytes = 0;
         }
+    }
+
+    /// All that can be queued in the middle of a transaction. Its decisions stay until its commit.
+    pub fn take_ready(&mut self) -> Self {
+        let mut ready = std::mem::take(self);
+        if ready.uncommitted_bytes <= MOST_UNCOMMITTED_BYTES {
+            self.uncommitted = std::mem::take(&mut ready.uncommitted);
+            self.uncommitted_bytes = ready.uncommitted_bytes;
+        }
+        ready
     }
 
     pub fn is_full(&self) -> bool {
@@ -119,7 +137,7 @@ impl<'a> Found<'a> {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.held_values == 0 && self.gaps.is_empty()
+        self.held_values == 0 && self.committed.is_empty() && self.gaps.is_empty()
     }
 
     /// In one transaction, which is on disk when this returns.

@@ -41,7 +41,7 @@ pub(super) async fn run(postgres: &Postgres, turn: &SlotTurn, end: i64) -> Resul
     while let Some(row) = rows.try_next().await? {
         pass.take(&row);
         if pass.found.is_full() {
-            std::mem::take(&mut pass.found).queue(postgres).await?;
+            pass.found.take_ready().queue(postgres).await?;
             has_queued = true;
         }
     }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use tokio_postgres::error::SqlState;
 
-use super::slot::{self, LONGEST_PEEK, SlotState, SlotTurn};
+use super::slot::{self, SlotState, SlotTurn};
 use super::{gaps, pass, requirements};
 use crate::postgres::{self, Postgres, Session};
 use crate::store::log_captures;
@@ -15,6 +15,9 @@ use crate::waiting::Wait;
 /// While another process reads, or a commit is not yet visible.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
+
+/// A peek that had less time says nothing of the log, and a caller with more time tries again.
+const SHORTEST_FAIR_PEEK: Duration = Duration::from_secs(60);
 
 /// The database's one slot.
 pub struct ChangeLog;
@@ -35,6 +38,13 @@ impl ChangeLog {
             return Ok(None);
         }
         SlotState::read(session).await.map(Some)
+    }
+
+    /// As `slot`, and also one that no collection reads, as after schema `freshet` was dropped.
+    pub async fn slot_even_if_unused(session: &Session) -> Result<Option<SlotState>> {
+        let state = SlotState::read(session).await?;
+        let is_needed = !log_captures::names(session).await?.is_empty();
+        Ok((is_needed || !state.is_lost).then_some(state))
     }
 
     /// For a caller that knows that the log is in use. It is one cheap query.
@@ -115,7 +125,8 @@ impl ChangeLog {
 }
 
 async fn read_in_turn(postgres: &Postgres) -> Result<LogReading> {
-    let Some(turn) = SlotTurn::try_take(postgres).await? else {
+    let longest = longest_peek(postgres.deadline().time_left());
+    let Some(turn) = SlotTurn::try_take(postgres, longest).await? else {
         return Ok(LogReading::NothingQueued);
     };
     let session = postgres.session().await?;
@@ -139,7 +150,7 @@ async fn read_in_turn(postgres: &Postgres) -> Result<LogReading> {
             turn.end().await?;
             has_queued
         }
-        Err(error) if would_fail_again(&error, began.elapsed()) => {
+        Err(error) if is_unreadable(&error) || is_too_slow(&error, began.elapsed(), longest) => {
             drop(turn);
             pass_over(postgres, state.flushed_up_to, &error).await?;
             true
@@ -160,14 +171,27 @@ async fn read_in_turn(postgres: &Postgres) -> Result<LogReading> {
     })
 }
 
+/// The rest of the time is for passing over what could not be read.
+fn longest_peek(time_left: Duration) -> Duration {
+    time_left / 2
+}
+
 /// Whether the cause is in the log itself, such as a row or a transaction too large to print.
-fn would_fail_again(error: &anyhow::Error, time_taken: Duration) -> bool {
+fn is_unreadable(error: &anyhow::Error) -> bool {
     let is_too_large = matches!(
         postgres::code_of(error),
-        Some(&SqlState::INTERNAL_ERROR | &SqlState::CONFIGURATION_LIMIT_EXCEEDED)
+        Some(
+            &SqlState::INTERNAL_ERROR
+                | &SqlState::CONFIGURATION_LIMIT_EXCEEDED
+                | &SqlState::DISK_FULL
+                | &SqlState::OUT_OF_MEMORY
+        )
     );
-    let is_too_slow = postgres::ran_out_of_time(error) && time_taken >= LONGEST_PEEK;
-    is_too_large || is_too_slow || postgres::may_come_from_a_row(error)
+    is_too_large || postgres::may_come_from_a_row(error)
+}
+
+fn is_too_slow(error: &anyhow::Error, time_taken: Duration, longest: Duration) -> bool {
+    postgres::ran_out_of_time(error) && time_taken >= longest && longest >= SHORTEST_FAIR_PEEK
 }
 
 /// A slot that never moves would fill the disk, so a repair takes the place of that part of the log.
@@ -177,4 +201,19 @@ async fn pass_over(postgres: &Postgres, end: i64, error: &anyhow::Error) -> Resu
     gaps::record_for_all(postgres, &cause).await?;
     turn.advance(end).await?;
     turn.end().await
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_stacks_batch_indexer_has_the_time_to_give_up_on_a_peek() {
+        let template = include_str!("../../../../template.yaml");
+        let (_, function) = template.split_once("\n  BatchIndexer:\n").unwrap();
+        let (_, rest) = function.split_once("Timeout: ").unwrap();
+        let seconds = rest.split_whitespace().next().unwrap().parse().unwrap();
+        let start_up = Duration::from_secs(20);
+        assert!(longest_peek(Duration::from_secs(seconds) - start_up) >= SHORTEST_FAIR_PEEK);
+    }
 }

@@ -83,6 +83,7 @@ impl<'a> LogSetup<'a> {
     pub async fn stop(self, postgres: &Postgres) -> Result<Vec<String>> {
         let session = postgres.session().await?;
         let Some(watches) = self.stored(&session).await? else {
+            drop_unused_slot(postgres, &session).await?;
             return Ok(Vec::new());
         };
         let turn = SlotTurn::take(postgres).await?;
@@ -329,6 +330,22 @@ impl<'a> LogSetup<'a> {
     fn name(self) -> &'a str {
         &self.collection.name
     }
+}
+
+async fn drop_unused_slot(postgres: &Postgres, session: &Session) -> Result<()> {
+    let is_unused = async || {
+        let exists = ChangeLog::slot_name(session).await?.is_some();
+        anyhow::Ok(exists && log_captures::names(session).await?.is_empty())
+    };
+    if !is_unused().await? {
+        return Ok(());
+    }
+    let turn = SlotTurn::take(postgres).await?;
+    // A collection may have started meanwhile.
+    if is_unused().await? {
+        turn.drop_slot().await?;
+    }
+    turn.end().await
 }
 
 fn refuse_any(causes: &[String]) -> Result<()> {

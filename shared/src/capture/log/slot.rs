@@ -19,8 +19,7 @@ pub(super) const NAME_SQL: &str =
 const LOCK_NAME: &str = "slot";
 /// A pass ends with the transaction that takes it past this many lines, of any table.
 pub(super) const LINES_PER_PASS: i64 = 100_000;
-/// It leaves a function the time to record that it gave up.
-pub(super) const LONGEST_PEEK: Duration = Duration::from_secs(600);
+
 /// A new slot waits for every transaction that is writing, in any database.
 const CREATION_PATIENCE_SECONDS: u32 = 60;
 
@@ -118,6 +117,11 @@ pub(crate) async fn silence(transaction: &Transaction, collection: &str) -> Resu
     transaction.run(sql, &[&MESSAGE_PREFIX, &collection]).await
 }
 
+/// Waits for the pass that is under way. No other begins until the transaction ends.
+pub(crate) async fn keep_passes_out(transaction: &Transaction) -> Result<()> {
+    transaction.lock(LOCK_NAME).await
+}
+
 /// One row of a peek.
 pub(super) struct Peeked(Row);
 
@@ -148,14 +152,14 @@ pub(super) struct SlotTurn(Transaction);
 impl SlotTurn {
     /// Waits for whoever has it.
     pub async fn take(postgres: &Postgres) -> Result<Self> {
-        let turn = Self::begin(postgres).await?;
+        let turn = Self::begin(postgres, postgres.deadline().time_left()).await?;
         turn.0.lock(LOCK_NAME).await?;
         Ok(turn)
     }
 
-    /// `None` if another has it.
-    pub async fn try_take(postgres: &Postgres) -> Result<Option<Self>> {
-        let turn = Self::begin(postgres).await?;
+    /// `None` if another has it. No statement of it takes more than `longest`.
+    pub async fn try_take(postgres: &Postgres, longest: Duration) -> Result<Option<Self>> {
+        let turn = Self::begin(postgres, longest).await?;
         if turn.0.try_lock(LOCK_NAME).await? {
             return Ok(Some(turn));
         }
@@ -164,9 +168,8 @@ impl SlotTurn {
     }
 
     /// It is idle while another connection queues what it has read.
-    async fn begin(postgres: &Postgres) -> Result<Self> {
+    async fn begin(postgres: &Postgres, longest: Duration) -> Result<Self> {
         let transaction = postgres.begin_short().await?;
-        let longest = LONGEST_PEEK.min(postgres.deadline().time_left());
         let settings = format!(
             "SET LOCAL idle_in_transaction_session_timeout = '60s'; SET LOCAL statement_timeout = {}",
             longest.as_millis().max(1000)

@@ -46,6 +46,16 @@ pub(crate) async fn select(
     }
     Ok(runs)
 }
+
+/// The newest verify of the index that compared every document.
+pub async fn last_finished_verify(
+    session: &Session,
+    collection: &str,
+    index: i64,
+) -> Result<Option<Run>> {
+    let rest = "collection = $1 AND kind = 'verify' AND state = 'done' AND index_id = $2 ORDER BY id DESC LIMIT 1";
+    Ok(select(session, rest, &[&collection, &index]).await?.pop())
+}
 /// Finding runs.
 impl Run {
     /// In any state.

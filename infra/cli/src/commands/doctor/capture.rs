@@ -1,6 +1,6 @@
 //! `doctor`'s checks of how a collection's writes are followed. It only reads Postgres.
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use freshet_shared::internal::capture::{ChangeCapture, ChangeLog, GapKind};
 use freshet_shared::postgres::Session;
 use freshet_shared::runtime::Delivery;
@@ -50,6 +50,11 @@ pub async fn slot(delivery: &Delivery) -> Option<CheckResult> {
     let checking = async {
         let session = delivery.session().await?;
         let slot = ChangeLog::slot(&session).await?;
+        if let (None, Some(name)) = (&slot, ChangeLog::slot_name(&session).await?) {
+            bail!(
+                "the replication slot {name} keeps the log on disk, and no collection reads it; `freshet capture stop C` drops it, for any collection C"
+            );
+        }
         let mut collections = delivery.settings.collections.values();
         if slot.is_none() && !collections.any(|each| each.capture == CaptureMethod::Log) {
             return Ok(None);

@@ -90,13 +90,7 @@ fn note(detail: impl Into<String>) -> CheckResult {
 pub async fn check_everything(app: &App) -> Findings {
     let delivery = &app.delivery().with_lock_patience(LOCK_PATIENCE);
     let mut findings = Findings::default();
-    findings.add(
-        "settings",
-        delivery
-            .variables
-            .flag("USE_INDEX_BASED_SENSITIVITY", true)
-            .and_then(|_| ok("valid")),
-    );
+    findings.add("settings", check_settings(app));
     if let Some(checked) = services::search_secret(delivery) {
         findings.add("search tokens", checked);
     }
@@ -129,6 +123,15 @@ pub async fn check_everything(app: &App) -> Findings {
         }
     }
     findings
+}
+
+/// A server that keeps running has read the file some time ago.
+fn check_settings(app: &App) -> CheckResult {
+    app.read_settings_again().transpose()?;
+    app.services
+        .variables
+        .flag("USE_INDEX_BASED_SENSITIVITY", true)?;
+    ok("valid")
 }
 
 pub async fn doctor(app: &App) -> Result<()> {

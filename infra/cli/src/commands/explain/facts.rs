@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use batch_indexer::internal::HealthReport;
+
 use freshet_shared::document::CompiledRules;
-use freshet_shared::indices::{Index, IndexClients, IndexState, Readers};
+use freshet_shared::indices::{Index, IndexState, Readers};
 use freshet_shared::internal::capture::ChangeCapture;
 use freshet_shared::internal::stored_vectors::use_model_of;
 use freshet_shared::internal::stored_vectors::vector_uses::{self, Absence};
@@ -20,16 +20,29 @@ use freshet_shared::store::decisions::{self, Aspect};
 use freshet_shared::store::refusals;
 use freshet_shared::usage;
 use serde_json::{Value, json};
+use tokio::time::timeout;
 
 use crate::commands::vectors::VectorStatus;
 
-const LOCK_PATIENCE: Duration = Duration::from_secs(2);
+const ENGINE_PATIENCE: Duration = Duration::from_secs(5);
+
+pub const LOCK_PATIENCE: Duration = Duration::from_secs(2);
 /// No decision can be recorded for a longer one.
 const MAX_ID_BYTES: usize = 2000;
 
+/// How a row is named.
+pub enum Row {
+    /// It is taken for an identifier and, if no row has that, for a key.
+    IdentifierOrKey(String),
+    Key(String),
+}
+
 #[derive(Default)]
 pub struct Facts {
+    /// What was asked, unless a row or a document gives another.
     pub identifier: String,
+    /// Set while `identifier` is only a key, for which no decision may be recorded.
+    pub is_only_a_key: bool,
     /// Set if the table has the row.
     pub key: Option<String>,
     /// Why the table could not be read.
@@ -41,6 +54,8 @@ pub struct Facts {
     pub values_left_out: usize,
     /// The document that searches see.
     pub stored: Option<Value>,
+    /// Why the search engine could not be asked for that.
+    pub engine_failure: Option<String>,
     pub live: Option<Index>,
     pub refusal: Option<Refusal>,
     pub is_marked: bool,
@@ -59,8 +74,9 @@ pub struct Facts {
 }
 
 impl Facts {
-    /// `id` is taken for an identifier and, if no row has that, for a key.
-    pub async fn gather(delivery: &Delivery, collection: &Collection, id: &str) -> Result<Self> {
+    /// All but `problems`.
+    pub async fn gather(delivery: &Delivery, collection: &Collection, row: &Row) -> Result<Self> {
+        let (Row::IdentifierOrKey(id) | Row::Key(id)) = row;
         if id.is_empty() || id.len() > MAX_ID_BYTES || id.contains('\0') {
             return Err(usage!(
                 "{id:.100?} is no identifier; give 1 to {MAX_ID_BYTES} bytes, none of them zero"
@@ -71,6 +87,7 @@ impl Facts {
         let is_cached = delivery.cache()?.is_some();
         let mut facts = Facts {
             identifier: id.to_owned(),
+            is_only_a_key: matches!(row, Row::Key(_)) && collection.identifier != collection.key,
             live: Index::in_state(&session, &collection.name, IndexState::Live).await?,
             cache_seconds: is_cached.then(|| delivery.settings.cache_seconds(collection)),
             ..Facts::default()
@@ -81,32 +98,41 @@ impl Facts {
         }
         // In this order, a change that is being drained shows in one of the two.
         facts.read_records(&session, collection).await?;
-        facts.read_index(delivery, collection).await?;
-        facts.read_problems(delivery, collection).await?;
+        let reading = timeout(ENGINE_PATIENCE, facts.read_index(delivery, collection)).await;
+        facts.engine_failure = match reading {
+            Ok(read) => read.err().map(|error| format!("{error:#}")),
+            Err(_) => Some(format!(
+                "no answer came within {} s",
+                ENGINE_PATIENCE.as_secs()
+            )),
+        };
+        // A moderation table that cannot be read leaves the row unreadable too, which says why.
+        if let Err(error) = facts.read_decisions(delivery, collection).await {
+            facts.unreadable.get_or_insert(format!("{error:#}"));
+        }
         Ok(facts)
     }
 
     async fn read_row(&mut self, delivery: &Delivery, collection: &Collection) -> Result<()> {
         let mut reader = self.open_reader(delivery, collection).await?;
         let as_key = Vec::from_iter(reader.source.key.canonical(&self.identifier));
-        if let Some(spelled) = reader.source.identifier.canonical(&self.identifier) {
-            self.identifier = spelled;
+        let mut rows = Vec::new();
+        if !self.is_only_a_key {
+            if let Some(spelled) = reader.source.identifier.canonical(&self.identifier) {
+                self.identifier = spelled;
+            }
+            rows = reader
+                .find_by_identifiers(std::slice::from_ref(&self.identifier))
+                .await?;
         }
-        let asked = [self.identifier.clone()];
-        let mut rows = reader.find_by_identifiers(&asked).await?;
         if rows.is_empty() {
             rows = reader.find_by_keys(&as_key).await?;
         }
         if let Some(row) = rows.pop() {
             self.key = Some(row.key);
             self.identifier = row.identifier;
+            self.is_only_a_key = false;
         }
-        self.is_marked = self
-            .has_aspect(reader.session(), collection, Aspect::Sensitive)
-            .await?;
-        self.is_deindexed = self
-            .has_aspect(reader.session(), collection, Aspect::Deindexed)
-            .await?;
         let capture = ChangeCapture::of(collection);
         self.has_triggers = capture.is_enabled(reader.session()).await?;
 
@@ -148,6 +174,21 @@ impl Facts {
         Ok(reader)
     }
 
+    /// It needs neither the collection's table nor the search engine.
+    async fn read_decisions(&mut self, delivery: &Delivery, collection: &Collection) -> Result<()> {
+        if self.is_only_a_key {
+            return Ok(());
+        }
+        let session = delivery.postgres()?.source_session(collection).await?;
+        self.is_marked = self
+            .has_aspect(&session, collection, Aspect::Sensitive)
+            .await?;
+        self.is_deindexed = self
+            .has_aspect(&session, collection, Aspect::Deindexed)
+            .await?;
+        Ok(())
+    }
+
     async fn has_aspect(
         &self,
         session: &Session,
@@ -180,6 +221,7 @@ impl Facts {
     async fn read_index(&mut self, delivery: &Delivery, collection: &Collection) -> Result<()> {
         let query = match &self.key {
             Some(key) => json!({"ids": {"values": [key]}}),
+            None if self.is_only_a_key => json!({"ids": {"values": [self.identifier]}}),
             None => json!({"term": {collection.identifier_field(): self.identifier}}),
         };
         let request = json!({"size": 1, "query": query});
@@ -188,16 +230,14 @@ impl Facts {
             .search_current(&collection.alias, &request)
             .await?;
         self.stored = answer.and_then(|answer| answer.pointer("/hits/hits/0/_source").cloned());
-        Ok(())
-    }
-
-    async fn read_problems(&mut self, delivery: &Delivery, collection: &Collection) -> Result<()> {
-        let session = delivery.session().await?;
-        let mut report = HealthReport::read(&session, &delivery.settings, collection).await?;
-        report
-            .check_alias(&IndexClients::of(delivery)?, collection)
-            .await;
-        self.problems = report.lines();
+        let of_document = self
+            .stored
+            .as_ref()
+            .and_then(|stored| collection.identifier_of(stored));
+        if let Some(identifier) = of_document.filter(|_| self.is_only_a_key) {
+            self.identifier = identifier;
+            self.is_only_a_key = false;
+        }
         Ok(())
     }
 }

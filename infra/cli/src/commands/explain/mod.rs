@@ -6,14 +6,17 @@ mod reasons;
 use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::Result;
+use batch_indexer::internal::HealthReport;
 use freshet_shared::document::Sensitivity;
+use freshet_shared::indices::IndexClients;
+use freshet_shared::refused;
 use freshet_shared::runtime::Delivery;
 use freshet_shared::settings::Collection;
 use search_api::internal::{Visibility, visibility};
 use serde::Serialize;
 use serde_json::Value;
 
-use self::facts::Facts;
+pub use self::facts::{Facts, Row};
 use self::reasons::Reason;
 use crate::app::App;
 
@@ -32,6 +35,12 @@ pub struct Explanation {
     queued: Vec<String>,
     is_marked: bool,
     is_deindexed: bool,
+    /// False where only a key is known, so that `identifier` may be another row's.
+    can_be_moderated: bool,
+    /// False where the search engine gave no answer, so that `index` says nothing.
+    is_index_known: bool,
+    /// False where the row cannot be read, so that `postgres` says nothing.
+    is_row_known: bool,
     /// The document that Postgres would give now.
     postgres: Option<Value>,
     /// The one that the index holds.
@@ -53,11 +62,14 @@ struct ComparedField {
 pub async fn explain(
     delivery: &Delivery,
     collection: &Collection,
-    id: &str,
+    facts: Facts,
     token: Option<&str>,
 ) -> Result<Explanation> {
-    let facts = Facts::gather(delivery, collection, id).await?;
-    let fields = compare(facts.built.as_ref(), facts.stored.as_ref());
+    let is_index_known = facts.engine_failure.is_none();
+    let mut fields = compare(facts.built.as_ref(), facts.stored.as_ref());
+    if !is_index_known {
+        fields.clear();
+    }
     let is_hidden = |document| Sensitivity::of(document).is_some_and(|flags| flags.any);
     let is_searchable = facts
         .stored
@@ -66,7 +78,7 @@ pub async fn explain(
     let is_outdated = facts.unreadable.is_none() && fields.iter().any(|field| field.differs);
     let mut reasons = reasons::of(collection, &facts, is_outdated);
     let mut for_token = Visibility::Shown;
-    if let Some(token) = token {
+    if let Some(token) = token.filter(|_| is_index_known) {
         for_token = visibility(delivery, collection, token, &facts.identifier).await?;
     }
     if let Some(reason) = reasons::of_token(for_token).filter(|_| facts.stored.is_some()) {
@@ -74,6 +86,7 @@ pub async fn explain(
         reasons.insert(0, reason);
     }
     let summary = match &facts.stored {
+        None if !is_index_known => "Whether searches find it cannot be told now.",
         None => "It is not in the index, so no search finds it.",
         Some(_) if for_token != Visibility::Shown => "It is in the index, but the token hides it.",
         Some(_) if !is_searchable => {
@@ -95,20 +108,37 @@ pub async fn explain(
         key: facts.key,
         is_marked: facts.is_marked,
         is_deindexed: facts.is_deindexed,
+        can_be_moderated: !facts.is_only_a_key,
+        is_index_known,
+        is_row_known: facts.unreadable.is_none(),
         postgres: facts.built,
         index: facts.stored,
         fields,
     })
 }
 
-pub async fn print(app: &App, collection: String, id: String, token: Option<String>) -> Result<()> {
-    let explanation = explain(
-        &app.delivery(),
-        app.collection(&collection)?,
-        &id,
-        token.as_deref(),
-    )
-    .await?;
+async fn problems(
+    delivery: &Delivery,
+    collection: &Collection,
+    facts: &Facts,
+) -> Result<Vec<String>> {
+    let session = delivery.session().await?;
+    let mut report = HealthReport::read(&session, &delivery.settings, collection).await?;
+    if facts.engine_failure.is_none() {
+        report
+            .check_alias(&IndexClients::of(delivery)?, collection)
+            .await;
+    }
+    Ok(report.lines())
+}
+
+pub async fn print(app: &App, collection: String, row: Row, token: Option<String>) -> Result<()> {
+    let delivery = app.delivery().with_lock_patience(facts::LOCK_PATIENCE);
+    let settings = app.collection(&collection)?;
+    delivery.engine()?;
+    let mut facts = Facts::gather(&delivery, settings, &row).await?;
+    facts.problems = problems(&delivery, settings, &facts).await?;
+    let explanation = explain(&delivery, settings, facts, token.as_deref()).await?;
     let mut lines = vec![format!(
         "{collection} {}: {}",
         explanation.identifier, explanation.summary
@@ -152,7 +182,13 @@ pub async fn print(app: &App, collection: String, id: String, token: Option<Stri
             lines.push(format!("  {name}: {}", shown(index)));
         }
     }
-    app.output.lines(&explanation, lines, "")
+    app.output.lines(&explanation, lines, "")?;
+    if !explanation.is_index_known {
+        return Err(refused!(
+            "the search engine does not answer; `freshet doctor` checks it"
+        ));
+    }
+    Ok(())
 }
 
 /// By dotted path, without freshet's own bookkeeping.

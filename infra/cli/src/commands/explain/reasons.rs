@@ -29,7 +29,12 @@ impl Reasons {
 pub fn of(collection: &Collection, facts: &Facts, is_outdated: bool) -> Vec<Reason> {
     let name = &collection.name;
     let mut reasons = Reasons::default();
-    if facts.live.as_ref().is_none_or(|index| index.pin.is_none()) {
+    if let Some(cause) = &facts.engine_failure {
+        reasons.add(
+            "engine",
+            format!("The search engine does not answer: {cause}"),
+        );
+    } else if facts.live.as_ref().is_none_or(|index| index.pin.is_none()) {
         reasons.add(
             "no_index",
             format!("freshet has built no index for {name} yet; run `freshet refresh {name}`."),
@@ -155,11 +160,11 @@ fn why_it_differs(name: &str, facts: &Facts) -> Reason {
 fn add_absence(reasons: &mut Reasons, collection: &Collection, facts: &Facts) {
     let Collection { name, table, .. } = collection;
     let identifier = &facts.identifier;
-    if let Some(cause) = &facts.unreadable {
-        return reasons.add("unreadable", format!("Its row cannot be read: {cause}"));
-    }
     if facts.is_deindexed {
         reasons.add("deindexed", format!("A moderator has deindexed it; `freshet moderate {name} restore {identifier}` undoes that."));
+    }
+    if let Some(cause) = &facts.unreadable {
+        return reasons.add("unreadable", format!("Its row cannot be read: {cause}"));
     }
     if let Some(refusal) = &facts.refusal {
         reasons.add(
@@ -181,7 +186,11 @@ fn add_absence(reasons: &mut Reasons, collection: &Collection, facts: &Facts) {
             "no_row",
             format!(
                 "{table} has no row{visible} whose {} is {identifier:?}.",
-                collection.identifier
+                if facts.is_only_a_key {
+                    &collection.key
+                } else {
+                    &collection.identifier
+                }
             ),
         );
     } else if facts.built.is_none()

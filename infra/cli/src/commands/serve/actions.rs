@@ -1,21 +1,23 @@
-//! What the console can change. It touches what the commands of the same names do.
+//! What the console can change, and what each change would do. It touches what the commands of the
+//! same names do.
 
 use std::sync::Arc;
 
 use anyhow::Result;
 use axum::body::Bytes;
-use axum::extract::{Path, State};
-use batch_indexer::{changes, refresh, rollback};
+use axum::extract::{Path, RawQuery, State};
+use batch_indexer::{refresh, rollback};
 use freshet_shared::ledger::RunRequest;
 use freshet_shared::message::{self, Message, RefreshOptions, Request, RunKind, VerifyOptions};
 use freshet_shared::settings::Collection;
-use freshet_shared::usage;
+use freshet_shared::{refused, usage};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::Server;
+use super::console::parameter;
 use super::reply::Reply;
-use crate::commands::changes::wait_until_shown;
+use super::{Server, decisions};
+use crate::commands::consequences::{Consequences, Indices};
 use crate::commands::follow;
 
 /// A request's body.
@@ -42,36 +44,92 @@ enum Action {
     },
 }
 
+impl Action {
+    fn parse(json: &[u8]) -> Result<Self> {
+        serde_json::from_slice(json)
+            .map_err(|error| usage!("the action cannot be read ({error}); docs/http.md lists them"))
+    }
+}
+
+/// What the action in the parameter `action` would do now.
+pub async fn describe(
+    State(server): State<Arc<Server>>,
+    Path(name): Path<String>,
+    RawQuery(query): RawQuery,
+) -> Reply {
+    let describing = async {
+        let action = Action::parse(
+            parameter(query.as_deref(), "action")
+                .unwrap_or_default()
+                .as_bytes(),
+        )?;
+        let _place = server.postgres_requests.acquire().await?;
+        Ok(json!(
+            consequences(&server, server.app.collection(&name)?, &action).await?
+        ))
+    };
+    Reply::for_the_operator(describing.await)
+}
+
+/// With the parameter `state`, it is refused unless `describe` would still give that.
 pub async fn answer(
     State(server): State<Arc<Server>>,
     Path(name): Path<String>,
+    RawQuery(query): RawQuery,
     body: Bytes,
 ) -> Reply {
     // In a task of its own, so that a client which leaves does not stop it halfway.
     let acting = tokio::spawn(async move {
-        let action = serde_json::from_slice(&body).map_err(|error| {
-            usage!("the action cannot be read ({error}); docs/http.md lists them")
-        })?;
+        let action = Action::parse(&body)?;
         let _place = server.postgres_requests.acquire().await?;
         let collection = server.app.collection(&name)?;
-        tokio::time::timeout(super::ACTION_TIME, carry_out(&server, collection, action)).await?
+        if let Some(expected) = parameter(query.as_deref(), "state")
+            && consequences(&server, collection, &action).await?.state != expected
+        {
+            return Err(refused!(
+                "{name} has changed since this was asked, so nothing was done; look again"
+            ));
+        }
+        let reply =
+            tokio::time::timeout(super::ACTION_TIME, carry_out(&server, collection, action)).await;
+        server.overview.forget().await;
+        reply?
     });
-    Reply::of(acting.await.unwrap_or_else(|error| Err(error.into())))
+    match acting.await.unwrap_or_else(|error| Err(error.into())) {
+        Ok(reply) => reply,
+        Err(error) => Reply::for_the_operator(Err(error)),
+    }
 }
 
-/// A decision is answered once searches show it, and a run once it has started.
-async fn carry_out(server: &Server, collection: &Collection, action: Action) -> Result<Value> {
-    let delivery = server.app.delivery();
+async fn consequences(
+    server: &Server,
+    collection: &Collection,
+    action: &Action,
+) -> Result<Consequences> {
+    let delivery = server.delivery();
+    let session = delivery.session().await?;
+    let indices = Indices::read(&session, collection).await?;
     match action {
         Action::Moderate {
             decision,
             identifiers,
+        } => decisions::consequences(&delivery, collection, *decision, identifiers).await,
+        Action::Refresh { hold } => indices.of_refresh(*hold).await,
+        Action::Promote { .. } => indices.of_promotion().await,
+        Action::Rollback { to } => indices.of_rollback(to).await,
+        Action::Verify { repair } => indices.of_verify(*repair).await,
+    }
+}
+
+/// A run is answered once it has started.
+async fn carry_out(server: &Server, collection: &Collection, action: Action) -> Result<Reply> {
+    let delivery = server.app.delivery();
+    let answer = match action {
+        Action::Moderate {
+            decision,
+            identifiers,
         } => {
-            let recorded =
-                changes::moderate(&delivery, collection, decision, &identifiers, None).await?;
-            wait_until_shown(&server.app, collection, &recorded).await?;
-            recorded.check()?;
-            Ok(json!(recorded))
+            return decisions::carry_out(server, collection, decision, &identifiers).await;
         }
         Action::Refresh { hold } => {
             let options = RefreshOptions {
@@ -85,17 +143,16 @@ async fn carry_out(server: &Server, collection: &Collection, action: Action) -> 
                 options,
                 Message::Refresh,
             )
-            .await
+            .await?
         }
         Action::Promote {
             allow_smaller_index,
         } => {
-            let run = refresh::promote(&delivery, collection, allow_smaller_index).await?;
-            Ok(json!({"run": run}))
+            json!({"run": refresh::promote(&delivery, collection, allow_smaller_index).await?})
         }
         Action::Rollback { to } => {
             let index = rollback::rollback_to(&delivery, collection, &to).await?;
-            Ok(json!({"index": index.name}))
+            json!({"index": index.name, "summary": format!("searches moved to {}", index.name)})
         }
         Action::Verify { repair } => {
             start(
@@ -105,9 +162,10 @@ async fn carry_out(server: &Server, collection: &Collection, action: Action) -> 
                 VerifyOptions { repair },
                 Message::Verify,
             )
-            .await
+            .await?
         }
-    }
+    };
+    Ok(Reply::of(Ok(answer)))
 }
 
 async fn start<Options>(

@@ -1,5 +1,6 @@
 //! Lets many requests share one reading, so that no number of them burdens a service. Pure.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use tokio::sync::Mutex;
@@ -9,7 +10,10 @@ const LONGEST_REST: Duration = Duration::from_secs(10);
 /// A reading is kept for this many times as long as it took.
 const REST_PER_WORK: u32 = 3;
 
-pub struct Cached<T>(Mutex<Option<Reading<T>>>);
+pub struct Cached<T> {
+    last: Mutex<Option<Reading<T>>>,
+    is_expired_early: AtomicBool,
+}
 
 struct Reading<T> {
     value: T,
@@ -18,14 +22,25 @@ struct Reading<T> {
 
 impl<T> Default for Cached<T> {
     fn default() -> Self {
-        Self(Mutex::new(None))
+        Self {
+            last: Mutex::new(None),
+            is_expired_early: AtomicBool::new(false),
+        }
     }
 }
 
 impl<T: Clone> Cached<T> {
+    /// Also the value of a reading that is under way. It does not wait for that.
+    pub fn expire(&self) {
+        self.is_expired_early.store(true, Ordering::Relaxed);
+    }
+
     /// `read` is awaited only if the last value has expired, and by one caller at a time.
     pub async fn get(&self, read: impl Future<Output = T>) -> T {
-        let mut last = self.0.lock().await;
+        let mut last = self.last.lock().await;
+        if self.is_expired_early.swap(false, Ordering::Relaxed) {
+            *last = None;
+        }
         if let Some(reading) = last
             .as_ref()
             .filter(|reading| Instant::now() < reading.expires_at)

@@ -1,31 +1,21 @@
 //! What the console shows. It changes nothing, and may touch every service.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::Result;
 use axum::extract::{Path, RawQuery, State};
 use axum::http::HeaderMap;
-use freshet_shared::runtime::Delivery;
-use freshet_shared::settings::Collection;
+use freshet_shared::indices::Index;
 use freshet_shared::usage;
-use futures::future::join_all;
 use search_api::internal::{TOKEN_HEADER, fields_for_token};
-use serde_json::{Value, json};
-use tokio::time::timeout;
+use serde_json::json;
 
+use super::Server;
 use super::reply::Reply;
-use super::{Server, lag};
-use crate::commands::{doctor, explain, status};
+use crate::commands::explain::{self, Facts, Row};
+use crate::commands::{doctor, status};
 
-/// The overview is shown without the engine's count, sooner than not at all.
-const COUNT_PATIENCE: Duration = Duration::from_secs(1);
-
-/// What `freshet status --json` prints, with each collection's size and lag.
-pub async fn overview(State(server): State<Arc<Server>>) -> Reply {
-    let reading = async { Reply::of(read_overview(&server).await) };
-    server.overview.get(reading).await
-}
+const REFUSED_ROWS_PER_PAGE: i64 = 20;
 
 pub async fn doctor(State(server): State<Arc<Server>>) -> Reply {
     let checking = async { Reply::of(Ok(json!(doctor::check_everything(&server.app).await))) };
@@ -49,16 +39,21 @@ pub async fn collection(
             Some(token) => fields_for_token(&delivery, collection, token).await?,
             None => search_api::filterable_fields(&delivery, collection).await?,
         };
+        let documents = delivery
+            .engine()?
+            .count(&collection.alias, json!({"match_all": {}}))
+            .await?;
         Ok(json!({
-            "takes_tokens": collection.access.is_some(),
+        "html_fields": collection.search.as_ref().map(|search| &search.html_fields),
+        "has_vectors": collection.embedding.is_some(),
+        "takes_tokens": collection.access.is_some(),
             "path": collection.routes.path,
             "identifier_field": collection.identifier_field(),
             "text_fields": Vec::from_iter(searched),
             "fields": fields,
-            "documents": count_documents(&delivery, collection).await,
-        }))
+            "documents": documents, }))
     };
-    Reply::of(describing.await)
+    Reply::for_the_operator(describing.await)
 }
 
 /// The names of the collections. It needs no service, so that searches work without Postgres.
@@ -66,6 +61,60 @@ pub async fn names(State(server): State<Arc<Server>>) -> Reply {
     Reply::of(Ok(json!(server.app.services.settings.collection_names())))
 }
 
+/// The guard has checked the admin token, as for every `POST`.
+pub async fn token() -> Reply {
+    Reply::of(Ok(json!({})))
+}
+
+pub async fn refused_rows(
+    State(server): State<Arc<Server>>,
+    Path(name): Path<String>,
+    RawQuery(query): RawQuery,
+) -> Reply {
+    let reading = async {
+        let collection = server.app.collection(&name)?;
+        let after = parameter(query.as_deref(), "after");
+        if after.as_ref().is_some_and(|key| key.contains('\0')) {
+            return Err(usage!(
+                "after holds a zero byte, as no key does; leave it out"
+            ));
+        }
+        let _place = server.postgres_requests.acquire().await?;
+        let session = server.delivery().session().await?;
+        let indices = Index::targets(&session, &collection.name).await?;
+        let rows =
+            status::refused_rows(&session, &indices, after.as_deref(), REFUSED_ROWS_PER_PAGE);
+        Ok(json!(rows.await?))
+    };
+    Reply::for_the_operator(reading.await)
+}
+
+/// A value that changes whenever the row's document is written. It asks only the search engine, so a
+/// page may poll it.
+pub async fn revision(
+    State(server): State<Arc<Server>>,
+    Path(name): Path<String>,
+    RawQuery(query): RawQuery,
+) -> Reply {
+    let reading = async {
+        let collection = server.app.collection(&name)?;
+        let query = match row_of(query.as_deref())? {
+            Row::Key(key) => json!({"ids": {"values": [key]}}),
+            Row::IdentifierOrKey(id) => json!({"term": {collection.identifier_field(): id}}),
+        };
+        let request = json!({"size": 1, "query": query, "version": true, "_source": false});
+        let answer = server
+            .delivery()
+            .engine()?
+            .search_current(&collection.alias, &request)
+            .await?;
+        let hit = &answer.unwrap_or_default()["hits"]["hits"][0];
+        Ok(json!(format!("{} {}", hit["_index"], hit["_version"])))
+    };
+    Reply::for_the_operator(reading.await)
+}
+
+/// Without the collection's problems, which the overview has.
 pub async fn explanation(
     State(server): State<Arc<Server>>,
     Path(name): Path<String>,
@@ -73,47 +122,29 @@ pub async fn explanation(
     headers: HeaderMap,
 ) -> Reply {
     let explaining = async {
-        let query = query.unwrap_or_default();
-        let id = url::form_urlencoded::parse(query.as_bytes()).find(|(name, _)| name == "id");
-        let (_, id) = id.ok_or_else(|| usage!("name the row, as in ?id=1"))?;
+        let collection = server.app.collection(&name)?;
+        let row = row_of(query.as_deref())?;
         let _place = server.postgres_requests.acquire().await?;
-        let explanation = explain::explain(
-            &server.delivery(),
-            server.app.collection(&name)?,
-            &id,
-            search_token(&headers),
-        )
-        .await?;
-        Ok(json!(explanation))
+        let delivery = server.delivery();
+        let facts = Facts::gather(&delivery, collection, &row).await?;
+        let explanation = explain::explain(&delivery, collection, facts, search_token(&headers));
+        Ok(json!(explanation.await?))
     };
-    Reply::of(explaining.await)
+    Reply::for_the_operator(explaining.await)
+}
+
+pub fn parameter(query: Option<&str>, wanted: &str) -> Option<String> {
+    let mut parameters = url::form_urlencoded::parse(query?.as_bytes());
+    let (_, value) = parameters.find(|(name, _)| name == wanted)?;
+    Some(value.into_owned())
+}
+
+fn row_of(query: Option<&str>) -> Result<Row> {
+    let by_key = parameter(query, "key").map(Row::Key);
+    let row = by_key.or_else(|| parameter(query, "id").map(Row::IdentifierOrKey));
+    row.ok_or_else(|| usage!("name the row, as in ?id=1 or ?key=1"))
 }
 
 fn search_token(headers: &HeaderMap) -> Option<&str> {
     Some(headers.get(TOKEN_HEADER)?.to_str().unwrap_or_default())
-}
-
-async fn read_overview(server: &Server) -> Result<Value> {
-    let delivery = server.delivery();
-    let mut overview = json!(status::read(&server.app).await?);
-    let collections = Vec::from_iter(delivery.settings.collections.values());
-    let counting = Vec::from_iter(
-        collections
-            .iter()
-            .map(|collection| count_documents(&delivery, collection)),
-    );
-    for (collection, documents) in collections.iter().zip(join_all(counting).await) {
-        let shown = &mut overview["collections"][&collection.name];
-        shown["table"] = json!(collection.table);
-        shown["documents"] = json!(documents);
-        shown["lag"] =
-            json!({"step_seconds": lag::STEP_SECONDS, "seconds": server.lag.of(&collection.name)});
-    }
-    Ok(overview)
-}
-
-async fn count_documents(delivery: &Delivery, collection: &Collection) -> Option<i64> {
-    let engine = delivery.engine().ok()?;
-    let counting = engine.count(&collection.alias, json!({"match_all": {}}));
-    timeout(COUNT_PATIENCE, counting).await.ok()?.ok()?
 }

@@ -54,14 +54,18 @@ async fn state_of(check: impl Future<Output = Result<()>>) -> &'static str {
     }
 }
 
-async fn ask_engine(delivery: &Delivery) -> Result<()> {
+pub async fn ask_engine(delivery: &Delivery) -> Result<()> {
     let reply = delivery.engine()?.request(Method::HEAD, "", None).await?;
     // A role that may only use its indices gets 403 here.
-    ensure!([200, 403].contains(&reply.status));
+    ensure!(
+        [200, 403].contains(&reply.status),
+        "its status is {}",
+        reply.status
+    );
     Ok(())
 }
 
-async fn ask_redis(delivery: &Delivery) -> Result<()> {
+pub async fn ask_redis(delivery: &Delivery) -> Result<()> {
     if let Some(cache) = delivery.cache()? {
         cache.all::<String>(&[cmd("PING")]).await?;
     }

@@ -30,11 +30,11 @@ use prometheus_client::registry::{Metric, Registry};
 use tokio::time::timeout;
 
 use super::Server;
-use super::problem_counts::ProblemCounts;
+use super::checks::{self, Checks};
 use crate::commands::vectors::VectorStatus;
 
 /// Well under the ten seconds that Prometheus waits by default.
-const PATIENCE: Duration = Duration::from_secs(5);
+const PATIENCE: Duration = Duration::from_secs(7);
 
 type Labels = Vec<(&'static str, String)>;
 type Counters = Family<Labels, Counter>;
@@ -57,7 +57,6 @@ pub struct Metrics {
     vectors_owed_age: Gauges,
     vectors_refused: Gauges,
     problems: Gauges,
-    problem_counts: ProblemCounts,
     running: Gauges,
     run_rows: Gauges,
     run_failed: Gauges,
@@ -69,7 +68,11 @@ pub struct Metrics {
 pub async fn answer(State(server): State<Arc<Server>>) -> impl IntoResponse {
     let metrics = &server.metrics;
     let reading = async {
-        let outcome = timeout(PATIENCE, metrics.read_gauges(&server.delivery())).await;
+        let outcome = timeout(
+            PATIENCE,
+            metrics.read_gauges(&server.delivery(), &server.checks),
+        )
+        .await;
         metrics
             .postgres_up
             .set(matches!(outcome, Ok(Ok(()))).into());
@@ -216,7 +219,6 @@ impl Metrics {
                 "The part of that log which has not been read",
                 Family::default(),
             ),
-            problem_counts: ProblemCounts::default(),
             registry,
         };
         metrics.start_at_zero(settings);
@@ -289,15 +291,12 @@ impl Metrics {
             .observe(time.as_secs_f64());
     }
 
-    async fn read_gauges(&self, delivery: &Delivery) -> Result<()> {
-        let session = delivery.session().await?;
-        self.problem_counts.update(delivery).await?;
+    async fn read_gauges(&self, delivery: &Delivery, checks: &Checks) -> Result<()> {
+        let session = checks::begin(delivery).await?;
+        let mut recorded_problems = Vec::new();
         for (name, collection) in &delivery.settings.collections {
             let recorded = HealthReport::recorded(&session, collection).await?;
-            let problems = recorded.problems.len() + self.problem_counts.of(name).await;
-            self.problems
-                .get_or_create(&labels([("collection", name)]))
-                .set(problems.try_into()?);
+            recorded_problems.push((name, recorded.problems.len()));
             // Before the backlog, since a key stops being owed only when it is queued.
             self.read_vectors(&session, collection).await?;
             self.read_collection(&session, name).await?;
@@ -305,11 +304,22 @@ impl Metrics {
         }
         self.purges_waiting
             .set(outbox::summary(&session).await?.waiting);
-        self.read_slot(&session).await
+        self.read_slot(&session).await?;
+
+        let checked = checks.current(session, &delivery.settings).await?;
+        for (name, recorded) in recorded_problems {
+            let of_checks = checked
+                .get(name)
+                .map_or(0, |each| each.report.problems.len());
+            self.problems
+                .get_or_create(&labels([("collection", name)]))
+                .set((recorded + of_checks).try_into()?);
+        }
+        Ok(())
     }
 
     async fn read_slot(&self, session: &Session) -> Result<()> {
-        let Some(slot) = ChangeLog::slot(session).await? else {
+        let Some(slot) = ChangeLog::slot_even_if_unused(session).await? else {
             self.slot_held.clear();
             self.slot_unread.clear();
             return Ok(());

@@ -7,13 +7,15 @@
 mod actions;
 mod assets;
 mod cached;
+mod checks;
 mod console;
+mod decisions;
 mod guard;
 mod health;
 mod lag;
 mod listener;
 mod metrics;
-mod problem_counts;
+mod overview;
 mod reply;
 mod routes;
 mod schedules;
@@ -35,10 +37,12 @@ use tokio::sync::{Semaphore, watch};
 use tokio::time::{sleep, timeout};
 
 use self::cached::Cached;
+use self::checks::Checks;
 use self::guard::Guard;
 use self::lag::LagHistory;
 pub use self::listener::reserve;
 use self::metrics::Metrics;
+use self::overview::LastOverview;
 use self::reply::Reply;
 use self::unsent::UnsentAnswers;
 use super::sync::follow_until_settings_change;
@@ -71,7 +75,8 @@ struct Server {
     postgres_requests: Semaphore,
     health: Cached<Reply>,
     gauges: Cached<()>,
-    overview: Cached<Reply>,
+    checks: Checks,
+    overview: LastOverview,
     doctor: Cached<Reply>,
 }
 
@@ -89,7 +94,8 @@ impl Server {
             postgres_requests: Semaphore::new(POSTGRES_REQUESTS_AT_ONCE),
             health: Cached::default(),
             gauges: Cached::default(),
-            overview: Cached::default(),
+            checks: Checks::default(),
+            overview: LastOverview::default(),
             doctor: Cached::default(),
         };
         app.services.observe(move |event| {

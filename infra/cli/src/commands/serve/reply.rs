@@ -30,6 +30,16 @@ impl Reply {
             Err(error) => routes::Response::of_error(&error).into(),
         }
     }
+
+    /// The same, but an outage is told with its cause, as `doctor` would.
+    pub fn for_the_operator(result: Result<Value>) -> Self {
+        let cause = result.as_ref().err().map(|error| format!("{error:#}"));
+        let mut reply = Self::of(result);
+        if reply.status == StatusCode::SERVICE_UNAVAILABLE {
+            reply.body["detail"] = cause.into();
+        }
+        reply
+    }
 }
 
 impl From<routes::Response> for Reply {

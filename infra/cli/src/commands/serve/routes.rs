@@ -16,7 +16,7 @@ use tokio::time::timeout;
 use super::guard::{CONSOLE_PREFIX, Guard, METRICS_PATH};
 use super::reply::Reply;
 use super::searches::{self, MayBeKeptByCdn};
-use super::{REQUEST_TIME, Server, actions, assets, console, health, metrics};
+use super::{REQUEST_TIME, Server, actions, assets, console, health, metrics, overview};
 
 const MAX_BODY_BYTES: usize = 1 << 20;
 const BODY_TIME: Duration = Duration::from_secs(10);
@@ -47,7 +47,20 @@ pub fn all(server: Arc<Server>) -> Router {
     assets::routes()
         .route("/healthz", get(health::answer))
         .route(METRICS_PATH, get(metrics::answer))
-        .route(&in_console("overview"), get(console::overview))
+        .route(&in_console("overview"), get(overview::answer))
+        .route(&in_console("token"), post(console::token))
+        .route(
+            &in_console("collections/{name}/refused"),
+            get(console::refused_rows),
+        )
+        .route(
+            &in_console("collections/{name}/revision"),
+            get(console::revision),
+        )
+        .route(
+            &in_console("collections/{name}/consequences"),
+            get(actions::describe),
+        )
         .route(&in_console("doctor"), get(console::doctor))
         .route(&in_console("collections"), get(console::names))
         .route(&in_console("collections/{name}"), get(console::collection))

@@ -8,7 +8,7 @@ use axum::extract::{Path, State};
 use axum::http::request::Parts;
 use axum::http::{HeaderValue, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use search_api::internal::{Entrance, Purpose, Visit, purpose_of};
+use search_api::internal::{Entrance, Freshness, Purpose, Visit, purpose_of};
 use search_api::{CacheStatus, routes};
 
 use super::Server;
@@ -33,7 +33,13 @@ pub fn request_of<'a>(head: &'a Parts, body: &'a [u8]) -> routes::Request<'a> {
 }
 
 pub async fn answer(State(server): State<Arc<Server>>, head: Parts, body: Bytes) -> Response {
-    answer_request(&server, &head, &request_of(&head, &body)).await
+    answer_request(
+        &server,
+        &head,
+        &request_of(&head, &body),
+        Freshness::MayBeCached,
+    )
+    .await
 }
 
 /// A collection's search, where the guard has asked for the admin token if it has an `access` table.
@@ -50,10 +56,15 @@ pub async fn for_the_console(
         path: &collection.routes.path,
         ..request_of(&head, b"")
     };
-    answer_request(&server, &head, &request).await
+    answer_request(&server, &head, &request, Freshness::FromTheIndex).await
 }
 
-async fn answer_request(server: &Server, head: &Parts, request: &routes::Request<'_>) -> Response {
+async fn answer_request(
+    server: &Server,
+    head: &Parts,
+    request: &routes::Request<'_>,
+    freshness: Freshness,
+) -> Response {
     let began = Instant::now();
     let settings = &server.app.services.settings;
     let only_reads = purpose_of(settings, request.method, request.path) == Purpose::Reading;
@@ -68,6 +79,7 @@ async fn answer_request(server: &Server, head: &Parts, request: &routes::Request
         headers: &head.headers,
         address: head.extensions.get().map(|Peer(address)| *address),
         entrance: head.extensions.get().copied().unwrap_or(Entrance::Ordinary),
+        freshness,
     };
     let answer = search_api::internal::answer(&server.delivery(), &visit).await;
 
@@ -81,7 +93,8 @@ async fn answer_request(server: &Server, head: &Parts, request: &routes::Request
     response
         .headers_mut()
         .insert("x-cache", HeaderValue::from_static(cache));
-    if only_reads && head.method != Method::OPTIONS {
+    // An open console repeats its search, which would distort the figures.
+    if only_reads && head.method != Method::OPTIONS && freshness == Freshness::MayBeCached {
         let status = response.status().as_u16();
         for collection in search_api::internal::collections_of(settings, request) {
             server

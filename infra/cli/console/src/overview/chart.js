@@ -1,7 +1,7 @@
 // The chart of a collection's lag.
 
-import { element } from "./dom.js";
-import { duration } from "./format.js";
+import { element } from "../dom.js";
+import { duration } from "../format.js";
 
 /** @typedef {{step_seconds: number, seconds: (number | null)[]}} Lag */
 

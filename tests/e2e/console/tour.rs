@@ -1,31 +1,12 @@
-//! The console, in headless Chromium. Each test leaves screenshots in `target/tmp`.
+//! A new user's way through the console, on rows that hold markup.
 
 use serde_json::Value;
 
-use crate::support::browser::{Browser, ENTER, TAB};
+use super::{CONFIRM, Console, check_screen};
+use crate::support::browser::{Browser, ENTER};
 use crate::support::served::TOKEN;
 use crate::support::shelf::MARKUP;
 use crate::support::{Site, until};
-
-const CONFIRM: &str = "dialog button.primary";
-
-/// In both schemes, and at a phone's width, where nothing may scroll sideways.
-async fn check_layouts(browser: &Browser, page: &str) {
-    for (width, scheme) in [
-        (360, "dark"),
-        (360, "light"),
-        (1200, "dark"),
-        (1200, "light"),
-    ] {
-        browser.set_screen(width, scheme).await;
-        browser
-            .save_screenshot(&format!("console-{page}-{width}-{scheme}"))
-            .await;
-        let overflow =
-            "document.documentElement.scrollWidth - document.documentElement.clientWidth";
-        assert_eq!(browser.evaluate(overflow).await, 0, "{page} at {width}");
-    }
-}
 
 async fn assert_no_markup_ran(browser: &Browser) {
     assert_eq!(
@@ -69,17 +50,20 @@ async fn a_document_is_searched_opened_and_moderated_and_its_markup_stays_text()
         .await;
     browser.click("[aria-label=Value]").await;
     browser.press(&format!("..2{ENTER}")).await;
-    browser.until_it_shows("#summary", "1 result ").await;
-    check_layouts(&browser, "search").await;
+    browser.until_it_shows("#summary", "1 result").await;
+    check_screen(&browser, "search").await;
     browser.click(".results a").await;
     browser.until_it_shows("#verdict", "up to date").await;
     browser.until_it_shows("td", "<b>Bold</b>").await;
 
     browser.click("[data-action=deindex]").await;
-    browser.press(&format!("{TAB}{ENTER}")).await;
+    browser.click(CONFIRM).await;
     browser.until_it_shows("dialog h2", "admin token").await;
     browser.press(&format!("not-it{ENTER}")).await;
-    browser.until_it_shows("dialog h2", "wrong").await;
+    browser
+        .until_it_shows("dialog", "That token is wrong")
+        .await;
+    check_screen(&browser, "token").await;
     assert_eq!(served.found("goods", "bold").await, Some(1));
     browser.press(&format!("{TOKEN}{ENTER}")).await;
     browser
@@ -97,7 +81,7 @@ async fn a_document_is_searched_opened_and_moderated_and_its_markup_stays_text()
     browser
         .until_it_shows("#verdict .badge", "Searchable")
         .await;
-    check_layouts(&browser, "document").await;
+    check_screen(&browser, "document").await;
     assert_no_markup_ran(&browser).await;
 }
 
@@ -124,14 +108,10 @@ async fn a_corrected_search_says_so_and_can_be_made_as_typed() {
 }
 
 #[tokio::test]
-async fn the_overview_follows_runs_and_lag_and_its_actions_move_the_index() {
+async fn the_overview_follows_writes_and_problems_and_a_hidden_tab_asks_nothing() {
     let mut site = Site::with_live_shelf("").await;
-    let first = site.behind("goods").await;
-    let (served, browser) = tokio::join!(site.serve(), Browser::start());
-    browser.open(&served.url).await;
-    browser.until_it_shows("#doctor", "No check failed").await;
-    browser.click("#token").await;
-    browser.press(&format!("{TOKEN}{ENTER}")).await;
+    let browser = Console::open(&mut site, "/").await;
+    browser.until_it_shows("main .badge", "Healthy").await;
     site.sql("INSERT INTO goods (id, name) VALUES (6, 'Ladle')")
         .await;
     browser.until_it_shows(".figures div", "Documents6").await;
@@ -141,42 +121,18 @@ async fn the_overview_follows_runs_and_lag_and_its_actions_move_the_index() {
     .await;
     assert!(!browser.texts(".chart path.line").await.is_empty());
 
-    browser.click("[data-action=Refresh]").await;
-    browser.click("dialog input").await;
-    browser.click(CONFIRM).await;
-    browser.until_it_shows(".runs .badge", "held").await;
-    assert_eq!(site.behind("goods").await, first);
-    browser.click("[data-action=Promote]:enabled").await;
-    browser.click(CONFIRM).await;
-    until("it is promoted", async || {
-        site.behind("goods").await != first
-    })
-    .await;
-    browser.click("[data-action='Roll back']:enabled").await;
-    browser.click(CONFIRM).await;
-    browser.until_it_shows("#notices", "former index").await;
-    assert_eq!(site.behind("goods").await, first);
+    check_screen(&browser, "overview").await;
 
-    site.engine(
-        "DELETE",
-        &format!("{}/_doc/1?refresh=true", first[0]),
-        Value::Null,
-    )
-    .await;
-    browser.click("[data-action=Verify]").await;
-    browser.click(CONFIRM).await;
-    browser.until_it_shows(".runs", "missing 1").await;
-    browser.click("[data-action=Repair]").await;
-    browser.click(CONFIRM).await;
-    until("it is repaired", async || {
-        served.found("goods", "copper").await == Some(1)
-    })
-    .await;
-
+    browser.minimise().await;
+    browser.evaluate("(window.asked = 0, window.real = fetch, window.fetch = (...all) => (asked++, real(...all)), null)").await;
     site.sql("ALTER TABLE goods RENAME price TO \"<b>cost</b>\"")
         .await;
+    // Longer than two of its pauses.
+    tokio::time::sleep(std::time::Duration::from_secs(5)).await;
+    assert_eq!(browser.evaluate("asked").await, 0);
+    browser.restore().await;
     browser.until_it_shows("main .badge", "Has a problem").await;
     browser.until_it_shows("main .message", "price").await;
-    check_layouts(&browser, "overview").await;
+    check_screen(&browser, "overview-problem").await;
     assert_no_markup_ran(&browser).await;
 }
