@@ -155,7 +155,7 @@ pub mod postgres {
 
 /// The order of texts.
 pub mod sorted_texts {
-    pub use crate::document::sorted_texts::{SUBFIELD, add_to_definition};
+    pub use crate::document::sorted_texts::{SUBFIELD, add_to_definition, give_way_to};
 }
 
 /// How the application's writes get into the queue.

@@ -18,11 +18,12 @@ MEASURED_SECONDS = 60
 def measure(rig: Rig, figures: Figures) -> None:
     rig.freshet("triggers install image")
     rig.settle()
-    with serving(rig, {}) as server, closing(HTTPConnection(server.address)) as connection:
+    with serving(rig, {}) as server:
 
         def poll() -> None:
-            for path in POLLED_PATHS:
-                require(ask(connection, path).status == 200, f"{path} failed")
+            with closing(HTTPConnection(server.address)) as connection:
+                for path in POLLED_PATHS:
+                    require(ask(connection, path).status == 200, f"{path} failed")
 
         alone = idle_transactions(rig, MEASURED_SECONDS)
         with repeatedly(poll, POLL_SECONDS):

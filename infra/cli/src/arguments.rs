@@ -107,8 +107,8 @@ pub enum Command {
     #[command(subcommand)]
     Terms(Terms),
     /// Follow your own writes, by triggers or from the write-ahead log, as `capture` in the settings says
-    #[command(subcommand)]
-    Capture(CaptureCommand),
+    #[command(subcommand, name = "capture")]
+    Capturing(CaptureCommand),
     /// Make your own writes queue their keys
     #[command(subcommand)]
     Triggers(Triggers),
@@ -216,7 +216,7 @@ pub struct Up {
     /// Also show the rows that foreign keys lead to, as album.artist; may be repeated
     #[arg(long, value_name = "PATH")]
     pub include: Vec<String>,
-    /// How to follow its writes; triggers unless given
+    /// Follow its writes by triggers, as by default, or from the write-ahead log
     #[arg(long, value_name = "WAY")]
     pub capture: Option<CaptureChoice>,
     #[command(flatten)]
@@ -257,7 +257,7 @@ pub struct Init {
     /// Write a collection for each index in PGSync's schema file
     #[arg(long, value_name = "FILE", conflicts_with = "table")]
     pub from_pgsync: Option<PathBuf>,
-    /// How to follow their writes; triggers unless given
+    /// Follow their writes by triggers, as by default, or from the write-ahead log
     #[arg(long, value_name = "WAY")]
     pub capture: Option<CaptureChoice>,
 }
@@ -320,9 +320,7 @@ pub enum CaptureCommand {
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum CaptureChoice {
-    /// Each write queues its own keys
     Triggers,
-    /// freshet reads the write-ahead log, and puts nothing on the tables
     Log,
 }
 

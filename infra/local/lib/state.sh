@@ -51,6 +51,8 @@ is_running() {
     local pid started
     [ -f "$STATE/$1.pid" ] || return 1
     { read -r pid && IFS= read -r started; } <"$STATE/$1.pid" || return 1
+    # It had ended before its start was recorded.
+    [ -n "$started" ] || return 1
     [ "$(started_at "$pid")" = "$started" ] || [ "$(start_date "$pid")" = "$started" ]
 }
 

@@ -14,6 +14,8 @@ pub const SUBFIELD: &str = "freshet_sorted";
 /// A longer text comes last, as one with no value does.
 const MOST_CHARACTERS: u64 = 4000;
 const NORMALIZER: &str = "index.analysis.normalizer.freshet_sorted";
+const ACCENT_FILTER: &str = "asciifolding";
+const CASE_FILTER: &str = "lowercase";
 const FIELD_LIMIT: &str = "index.mapping.total_fields.limit";
 
 /// It adds nothing where a definition file has an analysis of its own, since that may be for an engine
@@ -32,10 +34,23 @@ pub fn add_to_definition(definition: &mut Value, collection: &Collection, fields
     add_subfields(&mut definition["mappings"], fields, &mut added);
     let settings = &mut definition["settings"];
     settings[format!("{NORMALIZER}.type")] = "custom".into();
-    settings[format!("{NORMALIZER}.filter")] = json!(["asciifolding", "lowercase"]);
+    settings[format!("{NORMALIZER}.filter")] = json!([ACCENT_FILTER, CASE_FILTER]);
     if let Some(limit) = settings[FIELD_LIMIT].as_u64() {
         settings[FIELD_LIMIT] = (limit + added).into();
     }
+}
+
+/// Folds only case, if the engine has refused the definition for lack of the filter for accents. Returns
+/// whether it changed the definition.
+pub fn give_way_to(refusal: &str, definition: &mut Value) -> bool {
+    let Some(filters) = definition["settings"].get_mut(format!("{NORMALIZER}.filter")) else {
+        return false;
+    };
+    let is_the_cause = refusal.contains(ACCENT_FILTER) && filters[0] == ACCENT_FILTER;
+    if is_the_cause {
+        *filters = json!([CASE_FILTER]);
+    }
+    is_the_cause
 }
 
 fn add_subfields(parent: &mut Value, fields: &[Field], added: &mut u64) {

@@ -139,7 +139,11 @@ async fn a_verify_that_finds_damage_warns_with_its_keys_until_a_repair() {
     console.act("Verify").await;
     console.until_it_shows(".findings", "Row 7: missing").await;
     assert_eq!(console.texts(CARD_HEALTH).await, ["Needs a look"]);
-    assert!(site.ok("status").await.contains("differ from Postgres"));
+    assert!(
+        site.ok("status")
+            .await
+            .contains("1 document differs from Postgres")
+    );
     check_screen(&console, "differences").await;
 
     console.click(".findings [data-action=Repair]").await;

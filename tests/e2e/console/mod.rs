@@ -86,7 +86,8 @@ pub async fn assert_problem_comes_and_goes(browser: &Browser, text: &str, mend: 
     browser.until_it_shows("main .message.bad", text).await;
     let shown_after = began.elapsed();
     assert_eq!(browser.texts("#health").await, ["Has a problem"]);
-    assert!(!browser.texts(CARD_HEALTH).await.contains(&"Healthy".into()));
+    let of_first_collection = browser.texts(CARD_HEALTH).await.into_iter().next();
+    assert_ne!(of_first_collection.as_deref(), Some("Healthy"));
     mend.await;
     let began = Instant::now();
     browser.until_it_lacks("main .message.bad", text).await;

@@ -89,7 +89,8 @@ async fn nothing_waits_for_a_hung_model_and_all_is_caught_up_unaided() {
     })
     .await;
     let mend = async { model.record().status = None };
-    assert_problem_comes_and_goes(&browser, "vectors stay owed", mend).await;
+    assert_problem_comes_and_goes(&browser, "Vectors stay owed", mend).await;
+    browser.until_it_shows("#health", "Healthy").await;
     until("all have come", async || {
         let status = site.json("status").await["collections"]["c"].take();
         status["vectors"]["owed"] == 0

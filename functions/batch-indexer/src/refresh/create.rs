@@ -88,6 +88,10 @@ async fn create_as_the_cluster_allows(
             definition["settings"]
                 .as_object_mut()
                 .map(|settings| settings.remove(REFRESH_INTERVAL));
+        } else if sorted_texts::give_way_to(&refusal, &mut definition) {
+            tracing::warn!(
+                "the search engine lacks the module analysis-common, so accents count in a sort"
+            );
         } else if is_about_zones && definition["settings"][REPLICAS] != replicas {
             definition["settings"][REPLICAS] = replicas.into();
         } else if is_about_zones {

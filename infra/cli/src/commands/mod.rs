@@ -137,7 +137,7 @@ pub async fn run(
         Command::Cancel { collection, kind } => runs::cancel(app, collection, kind).boxed_local(),
         Command::Preview(options) => preview::preview(app, options).boxed_local(),
         Command::Terms(Terms::Check) => terms::check(app).boxed_local(),
-        Command::Capture(command) => capture::run(app, command).boxed_local(),
+        Command::Capturing(command) => capture::run(app, command).boxed_local(),
         Command::Triggers(command) => capture::triggers(app, command).boxed_local(),
         Command::Collections(command) => collections::run(app, command).boxed_local(),
         Command::Sync { follow } => sync::sync(app, follow).boxed_local(),

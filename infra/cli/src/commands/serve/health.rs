@@ -56,9 +56,9 @@ async fn state_of(check: impl Future<Output = Result<()>>) -> &'static str {
 
 pub async fn ask_engine(delivery: &Delivery) -> Result<()> {
     let reply = delivery.engine()?.request(Method::HEAD, "", None).await?;
-    // A role that may only use its indices gets 403 here.
+    // A role that may only use its indices gets 403 here, and a minimal build of Elasticsearch gives 405.
     ensure!(
-        [200, 403].contains(&reply.status),
+        [200, 403, 405].contains(&reply.status),
         "its status is {}",
         reply.status
     );

@@ -122,9 +122,13 @@ fn describe_run(status: &Status) -> String {
 impl Overview {
     pub fn describe_differences(&self, name: &str) -> Option<String> {
         let documents = self.differences.as_ref()?.documents;
+        let (differ, them) = match documents {
+            1 => ("document differs", "it"),
+            _ => ("documents differ", "them"),
+        };
         Some(format!(
-            "the last verify found that {documents} documents differ from Postgres; \
-             `freshet verify {name} --repair` writes them again"
+            "the last verify found that {documents} {differ} from Postgres; \
+             `freshet verify {name} --repair` writes {them} again"
         ))
     }
 

@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use axum::extract::State;
 use freshet_shared::runtime::Delivery;
 use serde_json::{Value, json};
@@ -74,7 +74,10 @@ pub async fn answer(State(server): State<Arc<Server>>) -> Reply {
     };
     let ((recorded, work), services) =
         tokio::join!(timed, ServiceReport::read(&server.app, &delivery));
-    let recorded = recorded.context("Postgres cannot be read, so nothing is known of the collections; start it, or correct DATABASE_URL");
+    let recorded = recorded.map_err(|error| {
+        let cause = error.root_cause();
+        anyhow!("Postgres cannot be read ({cause}), so nothing is known of the collections; start it, or correct DATABASE_URL")
+    });
     let reply =
         Reply::for_the_operator(recorded.map(|recorded| compose(&server, recorded, &services)));
     let levels = levels_in(&reply.body);
