@@ -7,7 +7,7 @@ use std::process::Command;
 use regex::{Captures, Regex};
 use serde_json::{Value, json};
 
-use crate::support::kettles::{KETTLES, assert_healthy, go_live, settings};
+use crate::support::kettles::{KETTLES, assert_healthy, settings};
 use crate::support::{Fate, Proxy, Site, in_time, until, variable};
 
 #[derive(Clone, Copy)]
@@ -235,7 +235,9 @@ async fn related_tables_a_queued_change_and_a_run_in_progress_carry_over() {
     site.configure(&settings(
         "fields.twice = 't.n * 2', include.brand.on.n = 'id', include.tag.through = 'tagged'",
     ));
-    go_live(&site).await;
+    for released_command in ["migrate", "triggers install c", "refresh c"] {
+        site.ok(released_command).await;
+    }
 
     let proxy = Proxy::before(&mut site).await;
     proxy.script([Fate::Forward], || Fate::Hang);
