@@ -114,6 +114,40 @@ async fn the_problems_that_postgres_knows_of_show() {
 }
 
 #[tokio::test]
+async fn a_check_that_hangs_is_a_problem_and_leaves_no_statement_running() {
+    // Postgres runs an immutable function while it plans. Only the polls' transactions are read-only.
+    let slow_function = "CREATE TABLE delay AS SELECT 0 AS seconds;
+        CREATE FUNCTION slow() RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN
+            PERFORM pg_sleep(seconds) FROM delay WHERE current_setting('transaction_read_only') = 'on';
+            RETURN 1;
+        END $$";
+    let mut site = live(
+        &format!("{KETTLES}; {slow_function}"),
+        "fields.one = 'slow()'",
+    )
+    .await;
+    let console = Console::open(&mut site, "/").await;
+    console.until_it_shows(CARD_HEALTH, "Healthy").await;
+
+    site.sql("UPDATE delay SET seconds = 3600").await;
+    let mend = async {
+        let served = &console.served;
+        assert_eq!(served.metric("freshet_postgres_up").await, Some(1.0));
+        let problems = served.metric("freshet_problems{collection=\"c\"}").await;
+        assert_eq!(problems, Some(1.0));
+        site.sql("UPDATE delay SET seconds = 0").await;
+    };
+    console
+        .assert_problem_comes_and_goes("its checks took over", mend)
+        .await;
+    let sleeping = "pg_stat_activity WHERE datname = current_database() AND wait_event = 'PgSleep'";
+    until("the statements that were given up end", async || {
+        site.count(sleeping).await == 0
+    })
+    .await;
+}
+
+#[tokio::test]
 async fn the_page_follows_the_settings_file_with_its_errors_and_its_collections() {
     let mut site = kettles().await;
     let console = Console::open(&mut site, "/").await;
